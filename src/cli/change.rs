@@ -1,0 +1,232 @@
+//! `portway build` and `portway apply`, which read the same files in the same way.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use encoding_rs::Encoding;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use super::location::Usage;
+use super::output::tell;
+use super::{Location, Output, diff};
+use crate::config::{Config, parse_country};
+use crate::control::{Command, Routers, now};
+use crate::import::{DateOrder, Faults, Format, Import, Input};
+use crate::number::DialPlan;
+use crate::store::{Changes, Commit, Difference, EventKind, Options, Store};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+A file is CSV with a header, and may be packed with gzip or zip, or be an xlsx workbook.
+
+Examples:
+  portway build --data ./data ported.csv
+  portway build --data ./data --layout ofcom S7.csv
+  portway build --data ./data --map 'number=+44{1}*' --map 'carrier={CP Name}' --where 2=Allocated S7.csv
+  xz -dc full.csv.xz | portway build --data ./data -")]
+pub struct BuildArgs {
+    #[command(flatten)]
+    pub common: CommonArgs,
+    /// Accept a table of under half the current size
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+With a router running, this returns once every worker answers from the new generation.
+
+Examples:
+  portway apply --data ./data todays-ports.csv
+  portway apply --data ./data --dry-run --country GB todays-ports.xlsx
+  printf 'number,rn\\n+447700900123,+447992000\\n' | portway apply --data ./data -")]
+pub struct ApplyArgs {
+    #[command(flatten)]
+    pub common: CommonArgs,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct CommonArgs {
+    /// The files, in order; - is standard input
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Say what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Leave bad rows out, and write them to a file in the data directory's rejects/
+    #[arg(long)]
+    skip_bad: bool,
+    /// The country of numbers in national form, such as GB [default: the configuration's]
+    #[arg(long, value_name = "CC", value_parser = parse_country, help_heading = "Format")]
+    country: Option<&'static DialPlan>,
+    /// A known layout: arcep, bdpn, brazil, jerasoft, npac, ofcom, pdbt or portabilling
+    #[arg(long, value_name = "NAME", value_parser = Format::layout, help_heading = "Format")]
+    layout: Option<Format>,
+    /// Fill a field from text and columns, by position from 1 or by header: 'number=+44{1}*'
+    #[arg(long, value_name = "FIELD=TEMPLATE", help_heading = "Format")]
+    map: Vec<String>,
+    /// Read only rows with this value; values for one column are alternatives
+    #[arg(long = "where", value_name = "COLUMN=VALUE", help_heading = "Format")]
+    filters: Vec<String>,
+    /// How to read a date such as 01/02/2027
+    #[arg(long, value_name = "ORDER", help_heading = "Format")]
+    date_order: Option<DateOrder>,
+    /// The delimiter, one punctuation mark or `tab` [default: detected]
+    #[arg(long, value_name = "CHAR", value_parser = parse_delimiter, help_heading = "Format")]
+    delimiter: Option<u8>,
+    /// The encoding, such as windows-1251 [default: detected]
+    #[arg(long, value_name = "NAME", value_parser = parse_encoding, help_heading = "Format")]
+    encoding: Option<&'static Encoding>,
+}
+
+fn parse_delimiter(text: &str) -> Result<u8, String> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" | b"\t" => Ok(b'\t'),
+        &[mark] if mark.is_ascii_punctuation() && mark != b'"' => Ok(mark),
+        _ => Err("give one punctuation mark, or `tab`".to_owned()),
+    }
+}
+
+fn parse_encoding(name: &str) -> Result<&'static Encoding, String> {
+    let find = |label: &str| Encoding::for_label_no_replacement(label.as_bytes());
+    find(name)
+        .or_else(|| find(&name.replace('-', "")))
+        .ok_or_else(|| "give a name such as utf-8, utf-16le or windows-1252".to_owned())
+}
+
+impl CommonArgs {
+    fn format(&self, config: &Config) -> Result<Format, Usage> {
+        let mut format = self.layout.clone().unwrap_or_default();
+        format.country = self.country.or(format.country).or(config.policy.network.plan);
+        format.date_order = self.date_order.or(format.date_order);
+        (format.delimiter, format.encoding) = (self.delimiter, self.encoding);
+        for map in &self.map {
+            format.add_map(map).map_err(|reason| Usage(format!("--map {map:?}: {reason}")))?;
+        }
+        for filter in &self.filters {
+            format.add_filter(filter).map_err(|reason| Usage(format!("--where {filter:?}: {reason}")))?;
+        }
+        Ok(format)
+    }
+}
+
+pub fn run(
+    kind: EventKind,
+    args: &CommonArgs,
+    force: bool,
+    location: &Location,
+    output: &mut Output,
+) -> anyhow::Result<()> {
+    let (config, store) = location.open()?;
+    let (changes, rejects) = read_files(args, &args.format(&config)?, &store)?;
+    if let Some((count, path)) = &rejects {
+        tell(format_args!("{count} bad row(s) were left out, and are in {}", path.display()));
+        ensure!(changes.rows() > 0, "every row is bad, so nothing was changed");
+    }
+
+    let bar = progress_bar(Some(changes.rows()), "writing {wide_bar} {human_pos}/{human_len} rows");
+    let mut listed = Ok(());
+    let mut list = |difference: &Difference| {
+        if listed.is_ok() {
+            listed = diff::describe(difference, output);
+        }
+    };
+    // Only a shortcut, so a router that cannot be asked just means a slower check.
+    let live_bases: Vec<Option<u64>> = Routers::of(store.root()).ask(Command::LiveBase).unwrap_or_default();
+    let options = Options {
+        force,
+        checked_base: live_bases.into_iter().flatten().next(),
+        keep_generations: config.keep_generations,
+        dry_run: args.dry_run.then_some(&mut list),
+        progress: Some(&|rows| bar.set_position(rows)),
+    };
+    let commit =
+        if kind == EventKind::Build { store.build(changes, options) } else { store.apply(changes, options) };
+    bar.finish_and_clear();
+    let (commit, ()) = (commit?, listed?);
+
+    if args.dry_run {
+        let mut summary = json!(commit.event.counts);
+        (summary["rows"], summary["dry_run"]) = (commit.event.rows.into(), true.into());
+        return output
+            .result(&summary, format_args!("dry run: {}; {} rows", commit.event.counts, commit.event.rows));
+    }
+    let mut summary = json!(commit.event);
+    if let Some((count, path)) = rejects {
+        (summary["rejected"], summary["rejects"]) = (count.into(), path.to_string_lossy().into());
+    }
+    announce(&commit, summary, &store, output)
+}
+
+/// Has every running router answer from a new generation, and then reports it.
+pub fn announce(
+    commit: &Commit,
+    mut summary: serde_json::Value,
+    store: &Store,
+    output: &mut Output,
+) -> anyhow::Result<()> {
+    let event = &commit.event;
+    if let Some(error) = &commit.cleanup_error {
+        tell(format_args!("warning: cannot remove old generations: {error}"));
+    }
+    let live: Vec<Option<u64>> = Routers::of(store.root())
+        .ask(Command::Refresh)
+        .with_context(|| format!("generation {} is stored, but is not known to be live", event.generation))?;
+    summary["live"] = (!live.is_empty()).into();
+    let state = if live.is_empty() { "stored" } else { "live" };
+    output.result(
+        &summary,
+        format_args!("generation {} is {state}: {}; {} rows", event.generation, event.counts, event.rows),
+    )
+}
+
+/// Also returns how many rows were left out, and where they are.
+fn read_files(
+    args: &CommonArgs,
+    format: &Format,
+    store: &Store,
+) -> anyhow::Result<(Changes, Option<(u64, PathBuf)>)> {
+    let mut changes = store.changes(now())?;
+    let rejects_name =
+        format!("{}-{}.csv", jiff::Timestamp::now().strftime("%Y%m%dT%H%M%SZ"), std::process::id());
+    let mut faults = if args.skip_bad {
+        Faults::set_aside_in(store.root().join("rejects").join(rejects_name))
+    } else {
+        Faults::default()
+    };
+    for path in &args.files {
+        let (name, mut bytes, length) = open(path).with_context(|| path.display().to_string())?;
+        let bar = progress_bar(length, "reading {wide_bar} {bytes}/{total_bytes} {eta}");
+        let mut import = Import {
+            format,
+            changes: &mut changes,
+            faults: &mut faults,
+            progress: &|bytes| bar.set_position(bytes),
+        };
+        let notes = import.read(Input { name, bytes: &mut bytes, receipt: None });
+        bar.finish_and_clear();
+        notes?.into_iter().for_each(tell);
+    }
+    Ok((changes, faults.finish()?))
+}
+
+fn open(path: &Path) -> io::Result<(String, Box<dyn Read>, Option<u64>)> {
+    if path == Path::new("-") {
+        return Ok(("standard input".to_owned(), Box::new(io::stdin().lock()), None));
+    }
+    let file = File::open(path)?;
+    let length = Some(file.metadata()?.len()).filter(|&length| length > 0);
+    Ok((Input::name_of(path), Box::new(file), length))
+}
+
+/// It shows only on a terminal.
+fn progress_bar(length: Option<u64>, template: &str) -> ProgressBar {
+    let (bar, template) = match length {
+        Some(length) => (ProgressBar::new(length), template),
+        None => (ProgressBar::new_spinner(), "reading {spinner} {bytes}"),
+    };
+    bar.with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
+}

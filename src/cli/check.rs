@@ -1,0 +1,26 @@
+//! `portway check`.
+
+use serde_json::json;
+
+use super::output::tell;
+use super::{Location, Output};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+It reads only the configuration, so it works on a host that has no data.
+
+Example:
+  portway check --config /etc/portway/portway.toml")]
+pub struct Args {}
+
+pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
+    let config = location.settings()?.load()?;
+    let mut warnings = config.warnings;
+    if config.startup.data.is_none() {
+        warnings.push("there is no `data` key, so every command needs --data".to_owned());
+    }
+    warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+    let (peers, routes) = (config.policy.peers.iter().count(), config.policy.routes.count());
+    let json = json!({"ok": true, "peers": peers, "routes": routes, "warnings": warnings});
+    output.result(&json, format_args!("ok: {peers} peer(s), {routes} route(s)"))
+}

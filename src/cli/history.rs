@@ -1,0 +1,38 @@
+//! `portway history`.
+
+use super::{Location, Output};
+use crate::store::{Event, EventKind, StoreError};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Oldest first. A generation marked \"not kept\" can no longer be dumped or brought back.
+
+Examples:
+  portway history --data ./data
+  portway history --data ./data --json | tail -n 1")]
+pub struct Args {}
+
+pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
+    let (_, store) = location.open()?;
+    if !store.root().is_dir() {
+        return Err(StoreError::Empty(store.root().to_owned()).into());
+    }
+    for (event, is_kept) in store.history()? {
+        let mut json = serde_json::json!(event);
+        json["kept"] = is_kept.into();
+        let note = if is_kept { "" } else { " (not kept)" };
+        output.result(&json, format_args!("{:>4}  {}{note}", event.generation, describe(&event)))?;
+    }
+    Ok(())
+}
+
+pub fn describe(event: &Event) -> String {
+    let files: Vec<String> =
+        event.files.iter().map(|file| format!("{} (sha256 {})", file.name, file.sha256)).collect();
+    let what = match event.kind {
+        EventKind::Build => format!("build {}", files.join(", ")),
+        EventKind::Apply => format!("apply {}", files.join(", ")),
+        EventKind::Rollback => format!("rollback to {}", event.restored.unwrap_or_default()),
+    };
+    format!("{}  {}; {} rows  {what}", event.time, event.counts, event.rows)
+}

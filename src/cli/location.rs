@@ -1,0 +1,41 @@
+//! The flags that say where the data and the configuration are.
+
+use std::path::{Path, PathBuf};
+
+use crate::config::Config;
+use crate::control::Settings;
+use crate::store::Store;
+
+const DEFAULT_CONFIG: &str = "/etc/portway/portway.toml";
+
+/// Wrong usage that the parser of flags cannot see.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+#[derive(Debug, clap::Args)]
+pub struct Location {
+    /// The data directory; it overrides the configuration's `data`
+    #[arg(long, global = true, value_name = "DIR", display_order = 100)]
+    data: Option<PathBuf>,
+    /// The configuration file [default, without --data: /etc/portway/portway.toml]
+    #[arg(long, global = true, value_name = "FILE", display_order = 101)]
+    config: Option<PathBuf>,
+}
+
+impl Location {
+    pub fn settings(&self) -> anyhow::Result<Settings> {
+        let config_path = match (&self.config, &self.data) {
+            (None, None) if Path::new(DEFAULT_CONFIG).exists() => Some(DEFAULT_CONFIG.into()),
+            (None, None) => {
+                return Err(Usage("say where the data is, with --data DIR or --config FILE".to_owned()).into());
+            }
+            (config, _) => config.clone(),
+        };
+        Ok(Settings { config_path, data: self.data.clone(), ..Settings::default() })
+    }
+
+    pub fn open(&self) -> anyhow::Result<(Config, Store)> {
+        self.settings()?.open()
+    }
+}

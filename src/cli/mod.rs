@@ -1,0 +1,116 @@
+//! The command line: a file for each command. Results go to standard output, and
+//! progress and errors to standard error. Exit status: 0 done, 1 refused or failed, 2 wrong usage.
+
+mod change;
+mod check;
+mod demo;
+mod diff;
+mod dump;
+mod history;
+mod location;
+mod logging;
+mod lookup;
+mod output;
+mod reload;
+mod rollback;
+mod route;
+mod serve;
+mod status;
+mod verify;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::store::EventKind;
+use location::Location;
+use output::Output;
+
+/// A number-portability SIP router
+#[derive(Debug, Parser)]
+#[command(
+    name = "portway",
+    version,
+    max_term_width = 110,
+    after_help = "\
+Examples:
+  portway demo
+  portway build --data ./data ported.csv
+  portway serve --data ./data --listen udp:127.0.0.1:5060
+  portway apply --data ./data todays-ports.csv"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    location: Location,
+    /// Print results as JSON, one object to a line
+    #[arg(long, global = true, display_order = 102)]
+    json: bool,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Serve a built-in sample on loopback, show real dips and a live port, and stay up to be tried
+    Demo(demo::Args),
+    /// Run the router
+    Serve(serve::Args),
+    /// Replace the whole table with a new generation
+    Build(change::BuildArgs),
+    /// Apply deltas, all or nothing
+    Apply(change::ApplyArgs),
+    /// Print the row that answers for each number
+    Lookup(lookup::Args),
+    /// Explain how a URI is routed, and print the outgoing URI
+    Route(route::Args),
+    /// Print the table in the form that build reads
+    Dump(dump::Args),
+    /// Print the delta that leads from one generation to another
+    Diff(diff::Args),
+    /// Check the files of every kept generation
+    Verify(verify::Args),
+    /// List the builds, deltas and rollbacks
+    History(history::Args),
+    /// Make a new generation with earlier content
+    Rollback(rollback::Args),
+    /// Validate the configuration
+    Check(check::Args),
+    /// Have the running router load its configuration again
+    Reload(reload::Args),
+    /// Show the running router's generation, alarms, counters and latency
+    Status(status::Args),
+}
+
+pub fn main() -> ExitCode {
+    let Cli { command, location, json } = Cli::parse();
+    let mut output = Output::new(json);
+    let done = run(command, &location, &mut output);
+    match done.and(output.flush()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, such as `head`, has seen enough.
+        Err(error) if error.is::<output::ReaderLeft>() => ExitCode::SUCCESS,
+        Err(error) => {
+            output::tell(format_args!("error: {error:#}"));
+            ExitCode::from(if error.is::<location::Usage>() { 2 } else { 1 })
+        }
+    }
+}
+
+fn run(command: Command, location: &Location, output: &mut Output) -> anyhow::Result<()> {
+    match command {
+        Command::Demo(args) => demo::run(args, output),
+        Command::Serve(args) => serve::run(args, location),
+        Command::Build(args) => change::run(EventKind::Build, &args.common, args.force, location, output),
+        Command::Apply(args) => change::run(EventKind::Apply, &args.common, false, location, output),
+        Command::Lookup(args) => lookup::run(&args, location, output),
+        Command::Route(args) => route::run(&args, location, output),
+        Command::Dump(args) => dump::run(&args, location, output),
+        Command::Diff(args) => diff::run(&args, location, output),
+        Command::Verify(_) => verify::run(location, output),
+        Command::History(_) => history::run(location, output),
+        Command::Rollback(args) => rollback::run(&args, location, output),
+        Command::Check(_) => check::run(location, output),
+        Command::Reload(_) => reload::run(location, output),
+        Command::Status(args) => status::run(&args, location, output),
+    }
+}

@@ -1,0 +1,50 @@
+//! `portway verify`.
+
+use anyhow::bail;
+use serde_json::json;
+
+use super::{Location, Output};
+use crate::store::{Generation, Scrutiny, StoreError};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+It checks every checksum, and finds each entry of the current generation as a lookup would.
+
+Example:
+  portway verify --data ./data")]
+pub struct Args {}
+
+pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
+    let (_, store) = location.open()?;
+    let generations = store.generations()?;
+    if generations.is_empty() {
+        return Err(StoreError::Empty(store.root().to_owned()).into());
+    }
+    let mut faults: Vec<String> = Vec::new();
+    let mut last_sound: Option<Generation> = None;
+    for number in generations.into_iter().rev() {
+        match store.load(
+            number,
+            last_sound.as_ref().map_or(Scrutiny::Entries, |sound| Scrutiny::Beyond(&sound.table)),
+        ) {
+            Ok(generation) => {
+                let (table, rows) = (&generation.table, generation.manifest.census.rows);
+                let bytes: u64 =
+                    table.overlay.iter().chain([&table.base]).map(|file| file.file_bytes()).sum();
+                let json = json!({"generation": number, "ok": true, "rows": rows, "bytes": bytes});
+                output
+                    .result(&json, format_args!("generation {number}: ok, {rows} rows in {bytes} bytes"))?;
+                last_sound = Some(generation);
+            }
+            // A writer has removed it meanwhile.
+            Err(StoreError::NotKept(_)) => {}
+            Err(error) => {
+                let json = json!({"generation": number, "ok": false, "error": error.to_string()});
+                output.result(&json, format_args!("generation {number}: NOT USABLE"))?;
+                faults.push(error.to_string());
+            }
+        }
+    }
+    faults.dedup();
+    if faults.is_empty() { Ok(()) } else { bail!("{}", faults.join("\n  ")) }
+}

@@ -1,0 +1,273 @@
+//! Checks what spans several keys, fills in the defaults, and builds the policy.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
+
+use ipnet::{IpNet, Ipv4Net};
+use toml::Spanned;
+
+use super::schema::{self, Mode};
+use super::{Config, MAX_WORKERS, Problem, Startup};
+use crate::io::{IoMode, MAX_LISTENERS};
+use crate::number::DialPlan;
+use crate::route::{
+    Dialect, Network, Peer, PeerId, Peers, Policy, Route, RouteBy, Routes, Selector, SourceRule,
+};
+use crate::sip::DEFAULT_PORT;
+
+/// Each gets a `q` of its own, in steps of 0.1.
+const MAX_PEERS_PER_ROUTE: usize = 10;
+const MAX_ADDRESSES_PER_PEER: usize = 16;
+const DEFAULT_PORTING_WINDOW_SECONDS: i64 = 24 * 3600;
+
+/// Emergency numbers beyond 112 and 911, which count everywhere (3GPP TS 22.101).
+const NATIONAL_EMERGENCY_NUMBERS: &[(&str, &[&str])] = &[
+    ("AU", &["000", "106"]),
+    ("BR", &["190", "192", "193"]),
+    ("DE", &["110"]),
+    ("FR", &["15", "17", "18", "114"]),
+    ("GB", &["999"]),
+    ("IE", &["999"]),
+    ("JP", &["110", "118", "119"]),
+    ("NZ", &["111"]),
+    ("RU", &["101", "102", "103", "104"]),
+    ("TW", &["110", "119"]),
+];
+
+fn problem<T>(at: &Spanned<T>, reason: impl Into<String>) -> Problem {
+    Problem(Some(at.span()), reason.into())
+}
+
+pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> {
+    refuse_unavailable(&file)?;
+    let startup = Startup {
+        data: file.data.map(|data| directory.join(data)),
+        workers: within(file.workers, "workers", 1..=MAX_WORKERS)?,
+        io: file.io.map(Spanned::into_inner).unwrap_or_default(),
+        listen: listen(file.sip.listen)?,
+    };
+    let has_own_numbers = !file.network.rn.is_empty() || !file.network.ranges.is_empty();
+    let network = network(file.network);
+    let dialects = file.dialect.into_iter().map(|(name, keys)| (name, Arc::new(dialect(keys)))).collect();
+    let peers = peers(file.peer, &dialects, network.plan)?;
+    let routes = routes(file.route, &peers)?;
+
+    let mut warnings = Vec::new();
+    if routes.choose(RouteBy::Emergency).is_none() {
+        warnings.push(
+            "emergency calls have no route and get 404; add a [[route]] with emergency = true".to_owned(),
+        );
+    }
+    if has_own_numbers && routes.count() > 0 && routes.choose(RouteBy::Own).is_none() {
+        warnings.push(
+            "calls to our own numbers have no route and get 404; add a [[route]] with own = true".to_owned(),
+        );
+    }
+    if !peers.has_senders() {
+        warnings.push("no [[peer]] has a `from`, so nobody is served".to_owned());
+    }
+    let redirect_permanently = within(file.sip.redirect_code, "redirect_code", 301..=302)? == Some(301);
+    Ok(Config {
+        startup,
+        keep_generations: within(file.keep_generations, "keep_generations", 2..=10_000)?,
+        policy: Arc::new(Policy { network, peers, routes, redirect_permanently }),
+        warnings,
+    })
+}
+
+/// These are refused rather than ignored, so that nobody believes that they are in force.
+fn refuse_unavailable(file: &schema::File) -> Result<(), Problem> {
+    for (table, name) in [(&file.xdp, "[xdp]"), (&file.enum_, "[enum]"), (&file.http, "[http]")] {
+        if let Some(table) = table {
+            return Err(problem(table, format!("{name} is not available in this version")));
+        }
+    }
+    if let Some(io) = file.io.as_ref().filter(|io| *io.get_ref() == IoMode::Xdp) {
+        return Err(problem(io, "AF_XDP is not available in this version; use auto, uring or socket"));
+    }
+    let mut modes = file.peer.iter().map(|peer| &peer.mode).chain([&file.sip.mode]).flatten();
+    match modes.find(|mode| *mode.get_ref() == Mode::Proxy) {
+        Some(mode) => Err(problem(mode, "proxy mode is not available in this version")),
+        None => Ok(()),
+    }
+}
+
+fn within<T: PartialOrd + std::fmt::Display>(
+    value: Option<Spanned<T>>,
+    key: &str,
+    range: RangeInclusive<T>,
+) -> Result<Option<T>, Problem> {
+    match value {
+        Some(value) if !range.contains(value.get_ref()) => {
+            Err(problem(&value, format!("{key} must be from {} to {}", range.start(), range.end())))
+        }
+        value => Ok(value.map(Spanned::into_inner)),
+    }
+}
+
+fn listen(listen: Option<Spanned<Vec<super::ListenAddress>>>) -> Result<Vec<SocketAddr>, Problem> {
+    let Some(listen) = listen else { return Ok(vec![(Ipv4Addr::LOCALHOST, DEFAULT_PORT).into()]) };
+    let addresses: Vec<SocketAddr> = listen.get_ref().iter().map(|address| address.0).collect();
+    if !(1..=MAX_LISTENERS).contains(&addresses.len()) {
+        return Err(problem(&listen, format!("listen takes from 1 to {MAX_LISTENERS} addresses")));
+    }
+    match addresses
+        .iter()
+        .enumerate()
+        .find(|(at, address)| address.port() != 0 && addresses[..*at].contains(address))
+    {
+        Some((_, twice)) => Err(problem(&listen, format!("udp:{twice} is listed twice"))),
+        None => Ok(addresses),
+    }
+}
+
+fn network(keys: schema::Network) -> Network {
+    let plan = keys.country.map(|country| country.0);
+    let digits =
+        |prefixes: &[super::values::NumberPrefix]| prefixes.iter().map(|prefix| prefix.0.digits()).collect();
+    let codes = |codes: &[super::values::CodeValue]| codes.iter().map(|code| code.0.as_bytes()).collect();
+    let national = NATIONAL_EMERGENCY_NUMBERS
+        .iter()
+        .filter(|(country, _)| plan.is_some_and(|plan| plan.country == *country));
+    let default_emergency = ["112", "911"].iter().chain(national.flat_map(|(_, numbers)| *numbers));
+    Network {
+        plan,
+        own_rns: codes(&keys.rn),
+        own_cics: codes(&keys.cic),
+        ranges: digits(&keys.ranges),
+        covers: keys
+            .covers
+            .as_deref()
+            .map(digits)
+            .or_else(|| plan.map(|plan| [plan.code].into_iter().collect())),
+        emergency: match keys.emergency {
+            Some(numbers) => numbers.into_iter().map(|number| number.0).collect(),
+            None => default_emergency.map(|number| number.as_bytes().to_vec()).collect(),
+        },
+        porting_window: keys.porting_window.map_or(DEFAULT_PORTING_WINDOW_SECONDS, |window| window.0),
+    }
+}
+
+fn dialect(keys: schema::Dialect) -> Dialect {
+    let standard = Dialect::standard().clone();
+    Dialect {
+        ported: keys.ported.map_or(standard.ported, |template| template.0),
+        refuses_not_ported: keys.not_ported.as_ref().is_some_and(|template| template.0.is_none()),
+        not_ported: keys.not_ported.and_then(|template| template.0).unwrap_or(standard.not_ported),
+        number_form: keys.number_form,
+        rn_form: keys.rn_form.unwrap_or(standard.rn_form),
+        scheme: keys.scheme,
+        keep_params: keys.keep_params.unwrap_or(standard.keep_params),
+    }
+}
+
+fn peers(
+    listed: Vec<schema::Peer>,
+    dialects: &BTreeMap<String, Arc<Dialect>>,
+    plan: Option<&'static DialPlan>,
+) -> Result<Peers, Problem> {
+    if listed.is_empty() {
+        let loopback = [
+            IpNet::from(Ipv4Net::new_assert(Ipv4Addr::new(127, 0, 0, 0), 8)),
+            std::net::IpAddr::from(Ipv6Addr::LOCALHOST).into(),
+        ];
+        let rules = loopback.map(|network| (SourceRule { network, port: None }, 0));
+        return Ok(Peers::new(
+            vec![Peer { name: "loopback".to_owned(), plan, ..Peer::default() }],
+            rules.to_vec(),
+        ));
+    }
+    let mut peers: Vec<Peer> = Vec::new();
+    let mut names = std::collections::HashSet::new();
+    let mut rules: HashMap<SourceRule, PeerId> = HashMap::new();
+    for keys in listed {
+        let name = keys.name.get_ref().0.clone();
+        if !names.insert(name.clone()) {
+            return Err(problem(&keys.name, format!("an earlier peer is named {name:?} too")));
+        }
+        if keys.to.len() > MAX_ADDRESSES_PER_PEER {
+            return Err(problem(
+                &keys.name,
+                format!("a peer has at most {MAX_ADDRESSES_PER_PEER} `to` addresses"),
+            ));
+        }
+        for source in &keys.from {
+            if let Some(other) =
+                rules.insert(source.get_ref().0, peers.len()).and_then(|other| peers.get(other))
+            {
+                return Err(problem(source, format!("this source already belongs to peer {:?}", other.name)));
+            }
+        }
+        let find_dialect = |name: Spanned<String>| {
+            dialects
+                .get(name.get_ref())
+                .cloned()
+                .ok_or_else(|| problem(&name, format!("there is no [dialect.{}]", name.get_ref())))
+        };
+        peers.push(Peer {
+            name,
+            to: keys.to.into_iter().map(|target| target.0).collect(),
+            trusted: keys.trusted,
+            disabled: keys.disabled,
+            tenant: keys.tenant.map(|tenant| tenant.0).unwrap_or_default(),
+            plan: keys.country.map_or(plan, |country| country.0),
+            dialect: keys.dialect.map(find_dialect).transpose()?,
+            rn_prefixes: keys.rn_prefixes.into_iter().map(|shape| shape.0).collect(),
+            force_rport: keys.force_rport,
+            redirect_unchanged: keys.redirect_unchanged,
+        });
+    }
+    Ok(Peers::new(peers, rules.into_iter().collect()))
+}
+
+fn routes(listed: Vec<Spanned<schema::Route>>, peers: &Peers) -> Result<Routes, Problem> {
+    let by_name: HashMap<&str, (PeerId, &Peer)> =
+        peers.iter().enumerate().map(|(id, peer)| (&*peer.name, (id, peer))).collect();
+    let mut routes = Routes::default();
+    for route in &listed {
+        let keys = route.get_ref();
+        let selectors = [
+            keys.rn.clone().map(|rn| Selector::Rn(rn.0)),
+            keys.cic.clone().map(|cic| Selector::Cic(cic.0)),
+            keys.number.clone().map(|number| Selector::Number(number.0)),
+            keys.carrier.clone().map(|carrier| Selector::Carrier(carrier.0)),
+            keys.own.then_some(Selector::Own),
+            keys.emergency.then_some(Selector::Emergency),
+            keys.default.then_some(Selector::Default),
+        ];
+        let Ok([selector]) = <[Selector; 1]>::try_from(selectors.into_iter().flatten().collect::<Vec<_>>())
+        else {
+            return Err(problem(
+                route,
+                "a route takes exactly one of rn, cic, number, carrier, own, emergency and default",
+            ));
+        };
+        if !(1..=MAX_PEERS_PER_ROUTE).contains(&keys.via.len()) {
+            return Err(problem(
+                route,
+                format!("a route's `via` names from 1 to {MAX_PEERS_PER_ROUTE} peers"),
+            ));
+        }
+        let mut via = Vec::new();
+        for name in &keys.via {
+            match by_name.get(name.get_ref().as_str()) {
+                None => return Err(problem(name, format!("no [[peer]] is named {:?}", name.get_ref()))),
+                Some((_, peer)) if peer.to.is_empty() => {
+                    return Err(problem(name, format!("peer {:?} has no `to` address", peer.name)));
+                }
+                Some((id, _)) if via.contains(id) => {
+                    return Err(problem(name, format!("{:?} is listed twice", name.get_ref())));
+                }
+                Some((id, peer)) => via.extend((!peer.disabled).then_some(*id)),
+            }
+        }
+        let duplicate = format!("an earlier route has {selector} too; list all its peers in one `via`");
+        if !routes.add(Route { selector, via }) {
+            return Err(problem(route, duplicate));
+        }
+    }
+    Ok(routes)
+}

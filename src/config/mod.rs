@@ -1,0 +1,88 @@
+//! The configuration file: its keys, their checks, and its compilation into a
+//! routing policy. Every error names its file and line.
+
+mod compile;
+mod schema;
+mod values;
+
+use std::io::Read;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use values::{ListenAddress, MAX_WORKERS, parse_country};
+
+use crate::io::IoMode;
+use crate::route::Policy;
+
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {}{reason}", path.display(), line.map(|line| format!("line {line}: ")).unwrap_or_default())]
+pub struct ConfigError {
+    path: PathBuf,
+    line: Option<usize>,
+    reason: String,
+}
+
+/// What is wrong, and the bytes of the file that it is about.
+#[derive(Debug)]
+struct Problem(Option<Range<usize>>, String);
+
+/// The settings that only a restart can change.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Startup {
+    pub data: Option<PathBuf>,
+    /// `None` is one for each core that the process may use.
+    pub workers: Option<usize>,
+    pub io: IoMode,
+    pub listen: Vec<SocketAddr>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub startup: Startup,
+    pub keep_generations: Option<u32>,
+    pub policy: Arc<Policy>,
+    /// Legal, but unlikely to be meant.
+    pub warnings: Vec<String>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let refuse = |reason: String| ConfigError { path: path.to_owned(), line: None, reason };
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| refuse(error.to_string()))?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(refuse(format!("it is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20)));
+        }
+        // Windows editors may save UTF-16, which a byte-order mark shows.
+        let (text, _, has_errors) = encoding_rs::UTF_8.decode(&bytes);
+        if has_errors {
+            let line =
+                text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)).map(|at| at + 1);
+            return Err(ConfigError { line, ..refuse("it is not UTF-8; save it as that".to_owned()) });
+        }
+        Self::parse(&text, path)
+    }
+
+    /// `path` names the text in errors, and relative paths in it start from there.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+        let file = toml::from_str(text).map_err(|error| Problem(error.span(), error.message().to_owned()));
+        file.and_then(|file| compile::compile(file, path.parent().unwrap_or(Path::new("")))).map_err(
+            |Problem(span, reason)| {
+                let line =
+                    span.map(|span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count());
+                ConfigError { path: path.to_owned(), line, reason }
+            },
+        )
+    }
+
+    /// What an empty file gives.
+    pub fn defaults() -> Result<Self, ConfigError> {
+        Self::parse("", Path::new("the default configuration"))
+    }
+}

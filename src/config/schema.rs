@@ -1,0 +1,108 @@
+//! The file's tables and keys, exactly as they are written. docs/configuration.md describes each.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::values::{
+    CodeValue, Country, ListenAddress, Name, NotPortedTemplate, NumberPrefix, PeerCountry, PortedTemplate,
+    PortingWindow, RnShape, ShortNumber, Source, TargetValue,
+};
+use crate::io::IoMode;
+use crate::route::{NumberForm, UriScheme};
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct File {
+    pub data: Option<PathBuf>,
+    pub workers: Option<Spanned<usize>>,
+    pub io: Option<Spanned<IoMode>>,
+    pub keep_generations: Option<Spanned<u32>>,
+    pub network: Network,
+    pub sip: Sip,
+    pub dialect: BTreeMap<String, Dialect>,
+    pub peer: Vec<Peer>,
+    pub route: Vec<Spanned<Route>>,
+    /// Reserved: named so that the error can say more than "unknown".
+    pub xdp: Option<Spanned<toml::Table>>,
+    #[serde(rename = "enum")]
+    pub enum_: Option<Spanned<toml::Table>>,
+    pub http: Option<Spanned<toml::Table>>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Network {
+    pub country: Option<Country>,
+    pub rn: Vec<CodeValue>,
+    pub cic: Vec<CodeValue>,
+    pub ranges: Vec<NumberPrefix>,
+    pub covers: Option<Vec<NumberPrefix>>,
+    pub emergency: Option<Vec<ShortNumber>>,
+    pub porting_window: Option<PortingWindow>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Redirect,
+    Proxy,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Sip {
+    pub listen: Option<Spanned<Vec<ListenAddress>>>,
+    pub mode: Option<Spanned<Mode>>,
+    pub redirect_code: Option<Spanned<u16>>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Dialect {
+    pub ported: Option<PortedTemplate>,
+    pub not_ported: Option<NotPortedTemplate>,
+    pub number_form: Option<NumberForm>,
+    pub rn_form: Option<NumberForm>,
+    pub scheme: Option<UriScheme>,
+    pub keep_params: Option<bool>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Peer {
+    pub name: Spanned<Name>,
+    #[serde(default)]
+    pub from: Vec<Spanned<Source>>,
+    #[serde(default)]
+    pub to: Vec<TargetValue>,
+    #[serde(default)]
+    pub trusted: bool,
+    #[serde(default)]
+    pub disabled: bool,
+    pub mode: Option<Spanned<Mode>>,
+    pub tenant: Option<Name>,
+    pub country: Option<PeerCountry>,
+    pub dialect: Option<Spanned<String>>,
+    #[serde(default)]
+    pub rn_prefixes: Vec<RnShape>,
+    #[serde(default)]
+    pub force_rport: bool,
+    #[serde(default)]
+    pub redirect_unchanged: bool,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Route {
+    pub rn: Option<CodeValue>,
+    pub cic: Option<CodeValue>,
+    pub number: Option<NumberPrefix>,
+    pub carrier: Option<Name>,
+    pub own: bool,
+    pub emergency: bool,
+    pub default: bool,
+    pub via: Vec<Spanned<String>>,
+}

@@ -1,0 +1,160 @@
+//! The values that keys and flags take, each checked as it is read so that an error has its place.
+
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use crate::number::{Code, DialPlan, Number, RnPattern, is_separator};
+use crate::route::{SourceRule, Target, Transport, UserTemplate};
+use crate::sip::{DEFAULT_PORT, Uri};
+use crate::snapshot::Timestamp;
+use crate::store::DATE_HORIZON_SECONDS;
+
+pub const MAX_WORKERS: usize = 256;
+
+/// Declares a value that is written as a string, with the function that reads it.
+macro_rules! text_value {
+    ($name:ident($inner:ty) = $parse:expr) => {
+        #[derive(Clone, Debug, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(pub $inner);
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                let parse: fn(&str) -> Result<$inner, String> = $parse;
+                parse(text).map(Self)
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                text.parse().map_err(|reason| format!("{text:?}: {reason}"))
+            }
+        }
+    };
+}
+
+text_value!(ListenAddress(SocketAddr) = parse_listen);
+text_value!(TargetValue(Target) = parse_target);
+text_value!(Source(SourceRule) = parse_source);
+text_value!(Country(&'static DialPlan) = parse_country);
+text_value!(PeerCountry(Option<&'static DialPlan>) = |text| (text != "none").then(|| parse_country(text)).transpose());
+text_value!(NumberPrefix(Number) = parse_number_prefix);
+text_value!(CodeValue(Code) = |text| Code::parse(text.bytes()).map_err(|error| error.to_string()));
+text_value!(RnShape(RnPattern) = parse_rn_shape);
+text_value!(ShortNumber(Vec<u8>) = parse_short_number);
+text_value!(PortingWindow(Timestamp) = parse_porting_window);
+text_value!(PortedTemplate(UserTemplate) = UserTemplate::parse);
+text_value!(NotPortedTemplate(Option<UserTemplate>) = parse_not_ported);
+text_value!(Name(String) = parse_name);
+
+pub fn parse_country(text: &str) -> Result<&'static DialPlan, String> {
+    let hint = if text.eq_ignore_ascii_case("UK") {
+        "the United Kingdom is GB"
+    } else {
+        "use a code such as GB or US"
+    };
+    DialPlan::for_country(text).ok_or_else(|| format!("it is not an ISO 3166 country code; {hint}"))
+}
+
+fn split_transport(text: &str) -> Result<(Transport, &str), String> {
+    let after =
+        |transport: Transport| Some((transport, text.strip_prefix(transport.name())?.strip_prefix(':')?));
+    [Transport::Udp, Transport::Tcp, Transport::Tls].into_iter().find_map(after).ok_or_else(|| {
+        "start it with the transport, as in udp:192.0.2.2:5060 or udp:[2001:db8::2]:5060".to_owned()
+    })
+}
+
+fn parse_listen(text: &str) -> Result<SocketAddr, String> {
+    match split_transport(text)? {
+        (Transport::Udp, address) => {
+            address.parse().map_err(|_| "give an IP address and a port, as in udp:192.0.2.2:5060".to_owned())
+        }
+        _ => Err("this version listens on UDP only".to_owned()),
+    }
+}
+
+fn parse_target(text: &str) -> Result<Target, String> {
+    let (transport, host_port) = split_transport(text)?;
+    let as_uri = format!("sip:{host_port}");
+    let uri = Uri::parse(as_uri.as_bytes()).ok().filter(|uri| uri.host_port == host_port.as_bytes());
+    let uri = uri.ok_or("give a host and a port, as in udp:198.51.100.7:5060")?;
+    let host = String::from_utf8_lossy(uri.host);
+    let is_name = host.bytes().any(|byte| byte.is_ascii_alphabetic()) && !host.starts_with('[');
+    if !is_name && format!("{host}:{DEFAULT_PORT}").parse::<SocketAddr>().is_err() {
+        return Err(format!("{host} is neither an IP address nor a host name"));
+    }
+    Ok(Target { transport, host_port: host_port.to_owned() })
+}
+
+fn parse_source(text: &str) -> Result<SourceRule, String> {
+    let network =
+        |text: &str| text.parse::<IpNet>().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    let with_port = || {
+        let (address, port) = text.rsplit_once(':')?;
+        let address = address.strip_prefix('[').map_or(Some(address), |inside| inside.strip_suffix(']'))?;
+        Some((network(address)?, Some(port.parse().ok().filter(|&port| port != 0)?)))
+    };
+    let (network, port) = network(text)
+        .map(|network| (network, None))
+        .or_else(with_port)
+        .ok_or("give an address, a network such as 198.51.100.0/24, or an address and a port")?;
+    Ok(SourceRule { network: network.trunc(), port })
+}
+
+fn parse_number_prefix(text: &str) -> Result<Number, String> {
+    let digits: String = text
+        .trim_end_matches('*')
+        .chars()
+        .filter(|&c| c != ' ' && !u8::try_from(c).is_ok_and(is_separator))
+        .collect();
+    let prefix = Number::from_global(&digits).filter(|prefix| prefix.digits()[0] != b'0');
+    prefix
+        .ok_or_else(|| "write + and the leading digits of an international number, as in +4477009".to_owned())
+}
+
+fn parse_rn_shape(text: &str) -> Result<RnPattern, String> {
+    let shape = RnPattern::parse(text.as_bytes()).ok().filter(|_| !text.starts_with('+'));
+    shape
+        .ok_or_else(|| "write the prefix's fixed digits and an x for each other one, as in 5xxxxx".to_owned())
+}
+
+fn parse_short_number(text: &str) -> Result<Vec<u8>, String> {
+    let number =
+        Number::from_digits(text.as_bytes()).ok_or("write the digits as they are dialled, as in 112")?;
+    Ok(number.digits().to_vec())
+}
+
+fn parse_porting_window(text: &str) -> Result<Timestamp, String> {
+    let span: jiff::Span = text.parse().map_err(|_| "write a duration such as 24h, 90m or 2d")?;
+    let seconds =
+        span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).map(|duration| duration.as_secs());
+    seconds
+        .ok()
+        .filter(|seconds| (0..=DATE_HORIZON_SECONDS).contains(seconds))
+        .ok_or_else(|| "it must be from 0s to 7d".to_owned())
+}
+
+/// `None` stands for `404`.
+fn parse_not_ported(text: &str) -> Result<Option<UserTemplate>, String> {
+    match (text != "404").then(|| UserTemplate::parse(text)).transpose()? {
+        Some(template) if template.has_rn() => {
+            Err("there is no {rn} here; for an rn equal to the number write rn={number}".to_owned())
+        }
+        template => Ok(template),
+    }
+}
+
+fn parse_name(text: &str) -> Result<String, String> {
+    let is_sound =
+        (1..=crate::snapshot::MAX_TEXT_BYTES).contains(&text.len()) && !text.contains(char::is_control);
+    is_sound
+        .then(|| text.to_owned())
+        .ok_or_else(|| "a name is 1 to 255 bytes with no control characters".to_owned())
+}

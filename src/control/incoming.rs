@@ -1,0 +1,133 @@
+//! Applies the files that are renamed into `incoming/`, in name order, and moves them to `done/`.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+
+use super::keeper::{Alarm, Keeper};
+use crate::import::{Faults, Format, Import, Input};
+use crate::store::Options;
+
+/// A refused file is tried again this often, in case the cause was the disk and not the file.
+const RETRY_AFTER: Duration = Duration::from_secs(30);
+
+#[derive(Debug)]
+pub struct Incoming {
+    incoming: PathBuf,
+    done: PathBuf,
+    /// The receipt of the file that holds the rest back, and when it was refused.
+    refused: Option<(String, Instant)>,
+}
+
+impl Incoming {
+    pub fn open(data: &Path) -> std::io::Result<Self> {
+        let (incoming, done) = (data.join("incoming"), data.join("done"));
+        fs::create_dir_all(&incoming)?;
+        fs::create_dir_all(&done)?;
+        Ok(Self { incoming, done, refused: None })
+    }
+
+    /// Applies the first waiting file. True if there may be another to apply at once.
+    pub fn apply_next(&mut self, keeper: &Keeper) -> bool {
+        // Routers that share a directory take turns.
+        let Some(_turn) = File::open(&self.incoming).ok().filter(|directory| directory.try_lock().is_ok())
+        else {
+            return false;
+        };
+        let Some((path, receipt)) = self.first_waiting() else {
+            self.refused = None;
+            keeper.state().alarms.remove(&Alarm::RefusedDelta);
+            return false;
+        };
+        if self
+            .refused
+            .as_ref()
+            .is_some_and(|(refused, when)| *refused == receipt && when.elapsed() < RETRY_AFTER)
+        {
+            return false;
+        }
+        match self.apply(keeper, &path, &receipt) {
+            Ok(()) => {
+                self.refused = None;
+                keeper.state().alarms.remove(&Alarm::RefusedDelta);
+            }
+            Err(error) => {
+                self.refused = Some((receipt, Instant::now()));
+                let message = format!(
+                    "{path:?} is refused, and holds back later files until it is replaced or removed: {error:#}"
+                );
+                keeper.state().raise(Alarm::RefusedDelta, message);
+            }
+        }
+        self.refused.is_none()
+    }
+
+    /// With its receipt. Renaming a file changes its ctime, so each arrival has a new one.
+    fn first_waiting(&self) -> Option<(PathBuf, String)> {
+        let visible = fs::read_dir(&self.incoming)
+            .ok()?
+            .flatten()
+            .filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
+        let path = visible.map(|entry| entry.path()).filter(|path| !path.is_dir()).min()?;
+        let file = fs::symlink_metadata(&path).ok()?;
+        Some((path, format!("{}-{}.{:09}", file.ino(), file.ctime(), file.ctime_nsec())))
+    }
+
+    fn apply(&self, keeper: &Keeper, path: &Path, receipt: &str) -> anyhow::Result<()> {
+        let name = path.file_name().unwrap_or_default();
+        // A crash between the commit and the move leaves a file that must not be applied again.
+        let store = &keeper.store;
+        let mut kept =
+            store.generations()?.into_iter().rev().filter_map(|generation| store.manifest(generation).ok());
+        let applied = kept.find(|manifest| {
+            manifest.event.files.iter().any(|file| file.receipt.as_deref() == Some(receipt))
+        });
+        let generation = match applied {
+            Some(manifest) => manifest.event.generation,
+            None => commit(keeper, path, Input::name_of(Path::new(name)), receipt)?,
+        };
+        keeper.refresh()?;
+
+        let mut destination = self.done.join(name);
+        if destination.exists() {
+            destination.add_extension(generation.to_string());
+        }
+        fs::create_dir_all(&self.done)
+            .and_then(|()| fs::rename(path, &destination))
+            .and_then(|()| File::open(&self.incoming)?.sync_all())
+            .with_context(|| {
+                format!("it is applied as generation {generation}, but cannot be moved to {destination:?}")
+            })
+    }
+}
+
+fn commit(keeper: &Keeper, path: &Path, name: String, receipt: &str) -> anyhow::Result<u64> {
+    // Without blocking, since opening a named pipe would otherwise wait for ever.
+    let mut file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    anyhow::ensure!(file.metadata()?.is_file(), "it is not a regular file");
+    let config = keeper.state().config.clone();
+    let mut format = Format::default();
+    format.country = config.policy.network.plan;
+
+    let (mut changes, mut faults) = (keeper.store.changes(super::now())?, Faults::default());
+    let mut import =
+        Import { format: &format, changes: &mut changes, faults: &mut faults, progress: &|_| {} };
+    for note in import.read(Input { name, bytes: &mut file, receipt: Some(receipt.to_owned()) })? {
+        tracing::info!("{note}");
+    }
+    faults.finish()?;
+    let options = Options {
+        checked_base: keeper.live_base(),
+        keep_generations: config.keep_generations,
+        ..Options::default()
+    };
+    let commit = keeper.store.apply(changes, options)?;
+    tracing::info!("{path:?} is applied as generation {}: {}", commit.event.generation, commit.event.counts);
+    if let Some(error) = commit.cleanup_error {
+        tracing::warn!("cannot remove old generations: {error}");
+    }
+    Ok(commit.event.generation)
+}

@@ -1,0 +1,150 @@
+//! Keeps what is live in step with the data directory and the configuration, and holds the alarms.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::live::{Live, numbering};
+use crate::config::Config;
+use crate::route::Routing;
+use crate::store::{Generation, Manifest, Scrutiny, Store, StoreError};
+
+/// Something that needs an operator. It lasts until its cause is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Alarm {
+    /// The newest generation cannot be loaded, and an older one is live.
+    StaleGeneration,
+    RefusedDelta,
+    RefusedConfig,
+    MergeFailed,
+}
+
+#[derive(Debug)]
+pub struct State {
+    pub config: Config,
+    pub generation: Option<Generation>,
+    pub alarms: BTreeMap<Alarm, String>,
+    /// The generation that last failed to load, so that polling does not read it all again.
+    unloadable: Option<(u64, Option<Manifest>)>,
+}
+
+/// Shared by the router's threads other than the workers.
+#[derive(Debug)]
+pub struct Keeper {
+    pub store: Store,
+    pub live: Live,
+    state: Mutex<State>,
+}
+
+impl Keeper {
+    pub fn open(store: Store, config: Config) -> Result<Self, StoreError> {
+        let (generation, damage) = store.load_last_good()?;
+        let state = State { config, generation, alarms: BTreeMap::new(), unloadable: None };
+        let keeper = Self { store, live: Live::new(state.routing()), state: Mutex::new(state) };
+        let mut state = keeper.state();
+        match (&state.generation, damage) {
+            (None, _) => {
+                tracing::warn!("{} holds no table yet, so calls get 503", keeper.store.root().display())
+            }
+            (Some(generation), None) => log_live(generation),
+            (Some(_), Some(damage)) => state.note_unloadable(&damage),
+        }
+        drop(state);
+        Ok(keeper)
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Makes the newest generation live, and returns its number once every worker answers from it.
+    pub fn refresh(&self) -> Result<Option<u64>, StoreError> {
+        let mut state = self.state();
+        let scrutiny =
+            state.generation.as_ref().map_or(Scrutiny::Checksums, |live| Scrutiny::Beyond(&live.table));
+        let newest = match self.store.load_newest(scrutiny) {
+            Ok(newest) => newest,
+            Err(error) => {
+                state.note_unloadable(&error);
+                state.unloadable = self.newest_on_disk();
+                return Err(error);
+            }
+        };
+        // A directory that has been emptied under us takes no table away.
+        if let Some(newest) = newest {
+            state.unloadable = None;
+            state.alarms.remove(&Alarm::StaleGeneration);
+            let previous = state.generation.replace(newest.clone());
+            if previous.as_ref().map(|live| &live.manifest) != Some(&newest.manifest) {
+                self.live.replace(state.routing());
+            }
+            if previous.is_none_or(|live| live.number() != newest.number()) {
+                log_live(&newest);
+            }
+        }
+        Ok(state.generation.as_ref().map(Generation::number))
+    }
+
+    /// Catches a generation whose writer died before it could tell us.
+    pub fn poll(&self) {
+        let on_disk = self.newest_on_disk();
+        let state = self.state();
+        let live = state.generation.as_ref().map(|live| (live.number(), Some(live.manifest.clone())));
+        let is_news = on_disk != live && on_disk != state.unloadable;
+        drop(state);
+        if is_news {
+            // A failure has raised the alarm.
+            let _ = self.refresh();
+        }
+    }
+
+    /// The id of the base that is live, and so has been checked.
+    pub fn live_base(&self) -> Option<u64> {
+        self.state().generation.as_ref().map(|live| live.manifest.base)
+    }
+
+    pub fn replace_config(&self, config: Config) {
+        let mut state = self.state();
+        state.config = config;
+        state.alarms.remove(&Alarm::RefusedConfig);
+        self.live.replace(state.routing());
+    }
+
+    fn newest_on_disk(&self) -> Option<(u64, Option<Manifest>)> {
+        let newest = self.store.newest().ok()??;
+        Some((newest, self.store.manifest(newest).ok()))
+    }
+}
+
+impl State {
+    /// Logs the message, unless this alarm already stands with it.
+    pub fn raise(&mut self, alarm: Alarm, message: String) {
+        if self.alarms.get(&alarm) != Some(&message) {
+            tracing::error!("{message}");
+            self.alarms.insert(alarm, message);
+        }
+    }
+
+    fn note_unloadable(&mut self, error: &StoreError) {
+        let live = self.generation.as_ref().map(Generation::number);
+        let instead = live.map_or("calls get 503".to_owned(), |live| {
+            format!("FALLING BACK to generation {live}, which lacks later changes")
+        });
+        self.raise(Alarm::StaleGeneration, format!("{error}; {instead}"));
+    }
+
+    fn routing(&self) -> Routing {
+        Routing {
+            policy: Arc::clone(&self.config.policy),
+            numbering: self.generation.as_ref().map(numbering),
+        }
+    }
+}
+
+fn log_live(generation: &Generation) {
+    tracing::info!(
+        "generation {} is live, with {} rows",
+        generation.number(),
+        generation.manifest.census.rows
+    );
+}

@@ -1,0 +1,24 @@
+//! A running router, less its workers: it loads and swaps what they answer from,
+//! takes in deltas, merges in the background, and serves the local control socket.
+//! Nothing here is on a call's path, except [`live::Answering`].
+
+mod client;
+mod incoming;
+mod keeper;
+mod live;
+mod merger;
+mod router;
+mod secret;
+mod server;
+mod status;
+
+pub use client::{Command, Routers};
+pub use live::numbering;
+pub use router::{Router, Settings};
+pub use status::Status;
+
+use crate::snapshot::Timestamp;
+
+pub fn now() -> Timestamp {
+    jiff::Timestamp::now().as_second()
+}

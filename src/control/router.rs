@@ -1,0 +1,257 @@
+//! Starts a router, and runs its main thread: signals, the control socket and housekeeping.
+
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use sd_notify::NotifyState;
+
+use super::incoming::Incoming;
+use super::keeper::{Alarm, Keeper};
+use super::live::Answering;
+use super::merger::Merger;
+use super::server::ControlSocket;
+use super::{Command, Status, secret};
+use crate::config::{Config, MAX_WORKERS};
+use crate::engine::Engine;
+use crate::io::{IoMode, Latencies, Listener, MAX_LISTENERS, Workers, bind_all};
+use crate::store::Store;
+
+/// How often the data directory is looked at for work that nobody has announced.
+const TICK: Duration = Duration::from_millis(100);
+
+/// Where the configuration comes from: a file, and the flags that override it.
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    pub config_path: Option<PathBuf>,
+    pub data: Option<PathBuf>,
+    pub listen: Vec<SocketAddr>,
+    pub workers: Option<usize>,
+    pub io: Option<IoMode>,
+}
+
+impl Settings {
+    pub fn load(&self) -> anyhow::Result<Config> {
+        let mut config = self.config_path.as_deref().map_or_else(Config::defaults, Config::load)?;
+        let startup = &mut config.startup;
+        startup.data = self.data.clone().or(startup.data.take());
+        startup.workers = self.workers.or(startup.workers);
+        startup.io = self.io.unwrap_or(startup.io);
+        if !self.listen.is_empty() {
+            ensure!(self.listen.len() <= MAX_LISTENERS, "there can be at most {MAX_LISTENERS} listeners");
+            startup.listen.clone_from(&self.listen);
+        }
+        Ok(config)
+    }
+
+    /// Loads the configuration, and names the data directory that it or the flags give.
+    pub fn open(&self) -> anyhow::Result<(Config, Store)> {
+        let config = self.load()?;
+        let data = config
+            .startup
+            .data
+            .clone()
+            .context("the configuration has no `data` key; add one, or give --data DIR")?;
+        Ok((config, Store::new(data)))
+    }
+}
+
+#[derive(Debug)]
+pub struct Router {
+    settings: Settings,
+    started: jiff::Timestamp,
+    signals: SignalFd,
+    control: Option<ControlSocket>,
+    keeper: Arc<Keeper>,
+    listeners: Vec<Listener>,
+    workers: Workers,
+    latencies: Latencies,
+}
+
+impl Router {
+    /// Returns once calls are being answered. Must be called before any other thread starts,
+    /// so that all inherit its blocking of signals.
+    pub fn start(settings: Settings) -> anyhow::Result<Self> {
+        let handled = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+        handled.thread_block()?;
+        let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
+
+        let (config, store) = settings.open()?;
+        let (startup, data) = (config.startup.clone(), store.root().to_owned());
+        let count = startup
+            .workers
+            .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
+        let listeners = bind_all(&startup.listen, count, true)?;
+        for warning in &config.warnings {
+            tracing::warn!("{warning}");
+        }
+
+        // Bound before the table is loaded, so that no generation can slip in between unannounced.
+        let writable = ControlSocket::bind(&data).and_then(|control| Ok((control, Incoming::open(&data)?)));
+        let (control, incoming) = match writable {
+            Ok((control, incoming)) => (Some(control), Some(incoming)),
+            Err(error) if store.newest()?.is_none() => bail!("cannot use {}: {error}", data.display()),
+            Err(error) => {
+                tracing::warn!(
+                    "cannot write to {}: {error}; status, reload and incoming/ are off",
+                    data.display()
+                );
+                (None, None)
+            }
+        };
+        let secret = secret::load_or_create(&data).or_else(|error| {
+            tracing::warn!(
+                "cannot keep a secret key in {}: {error}; using one that lasts until the restart",
+                data.display()
+            );
+            secret::random()
+        })?;
+        let keeper = Arc::new(Keeper::open(store, config)?);
+
+        let workers = Workers::start(&listeners, count, startup.io, |counters| Answering {
+            live: keeper.live.clone(),
+            engine: Engine::new(secret, counters),
+        })?;
+        match (&workers.fallback_reason, startup.io) {
+            (Some(reason), _) => {
+                tracing::warn!("using the socket datapath, because io_uring is not available: {reason}")
+            }
+            (None, IoMode::Auto) => tracing::info!("using the uring datapath, because io_uring is available"),
+            (None, asked) => tracing::info!("using the {} datapath, as configured", asked.name()),
+        }
+        for listener in &listeners {
+            tracing::info!("listening on {listener} with {count} worker(s)");
+        }
+        start_housekeeping(&keeper, incoming)?;
+        notify(&[NotifyState::Ready]);
+        Ok(Self {
+            settings,
+            started: jiff::Timestamp::now(),
+            signals,
+            control,
+            keeper,
+            listeners,
+            workers,
+            latencies: Latencies::default(),
+        })
+    }
+
+    pub fn listeners(&self) -> &[Listener] {
+        &self.listeners
+    }
+
+    /// Runs until SIGTERM or SIGINT.
+    pub fn run(mut self) -> anyhow::Result<()> {
+        let control = self.control.take();
+        while !self.workers.has_failed() {
+            let sources = [self.signals.as_fd()].into_iter().chain(control.as_ref().map(AsFd::as_fd));
+            let mut sources: Vec<PollFd> =
+                sources.map(|source| PollFd::new(source, PollFlags::POLLIN)).collect();
+            match poll(&mut sources, 500u16) {
+                Ok(_) | Err(nix::errno::Errno::EINTR) => {}
+                Err(error) => return Err(error.into()),
+            }
+            match self.signals.read_signal()?.map(|signal| signal.ssi_signo as i32) {
+                // A refusal has raised the alarm.
+                Some(libc::SIGHUP) => drop(self.reload()),
+                Some(_) => break,
+                None => {}
+            }
+            // No client is waiting, or one hung up; neither concerns the router.
+            let _ = control.as_ref().map(|control| control.serve(|command| self.execute(command)));
+        }
+        notify(&[NotifyState::Stopping]);
+        let status = self.status();
+        self.workers.stop().context("a worker failed")?;
+        tracing::info!(
+            "{}",
+            ["stopped".to_owned()].into_iter().chain(status.summary()).collect::<Vec<_>>().join("; ")
+        );
+        Ok(())
+    }
+
+    fn execute(&mut self, command: Command) -> anyhow::Result<serde_json::Value> {
+        Ok(match command {
+            Command::Refresh => self.keeper.refresh()?.into(),
+            Command::LiveBase => self.keeper.live_base().into(),
+            Command::Reload => self.reload()?.into(),
+            Command::Status => serde_json::to_value(self.status())?,
+        })
+    }
+
+    fn status(&mut self) -> Status {
+        for worker in &self.workers.handles {
+            worker.collect_latencies(&mut self.latencies);
+        }
+        Status::gather(&self.keeper.state(), self.started, &self.listeners, &self.workers, &self.latencies)
+    }
+
+    /// Returns the new configuration's warnings.
+    fn reload(&self) -> anyhow::Result<Vec<String>> {
+        ensure!(
+            self.settings.config_path.is_some(),
+            "the router was started without --config, so there is nothing to reload"
+        );
+        let config = self.reloaded_config().inspect_err(|error| {
+            self.keeper.state().raise(
+                Alarm::RefusedConfig,
+                format!("the new configuration is refused, and the old one stays: {error:#}"),
+            );
+        })?;
+        let warnings = config.warnings.clone();
+        self.keeper.replace_config(config);
+        tracing::info!("the configuration is reloaded");
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(warnings)
+    }
+
+    fn reloaded_config(&self) -> anyhow::Result<Config> {
+        let config = self.settings.load()?;
+        let (old, new) = (self.keeper.state().config.startup.clone(), &config.startup);
+        let changes = [
+            ("data", old.data != new.data),
+            ("workers", old.workers != new.workers),
+            ("io", old.io != new.io),
+            ("listen", old.listen != new.listen),
+        ];
+        match changes.iter().find(|(_, is_changed)| *is_changed) {
+            Some((key, _)) => bail!("`{key}` has changed, and that needs a restart"),
+            None => Ok(config),
+        }
+    }
+}
+
+/// The threads end with the process. Whatever they are doing then is safe to cut short.
+fn start_housekeeping(keeper: &Arc<Keeper>, incoming: Option<Incoming>) -> std::io::Result<()> {
+    let (watched, mut merger) = (Arc::clone(keeper), incoming.is_some().then(Merger::default));
+    thread::Builder::new().name("keeper".to_owned()).spawn(move || {
+        loop {
+            thread::sleep(TICK);
+            watched.poll();
+            merger.iter_mut().for_each(|merger| merger.step(&watched));
+        }
+    })?;
+    if let Some(mut incoming) = incoming {
+        let keeper = Arc::clone(keeper);
+        thread::Builder::new().name("incoming".to_owned()).spawn(move || {
+            loop {
+                while incoming.apply_next(&keeper) {}
+                thread::sleep(TICK);
+            }
+        })?;
+    }
+    Ok(())
+}
+
+fn notify(state: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
+}

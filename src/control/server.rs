@@ -1,0 +1,67 @@
+//! The router's end of the control socket.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::Command;
+use super::client::{run_directory, short_path};
+
+/// Clients are served one at a time, so one that stalls is soon dropped.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_REQUEST_BYTES: u64 = 4096;
+
+#[derive(Debug)]
+pub struct ControlSocket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl ControlSocket {
+    pub fn bind(data: &Path) -> io::Result<Self> {
+        let run = run_directory(data);
+        fs::create_dir_all(&run)?;
+        // Process ids repeat across containers. The final name comes only once the socket
+        // listens, or a client would take it for a dead one and remove it.
+        let unique = getrandom::u32().map_err(|error| io::Error::other(error.to_string()))?;
+        let draft = PathBuf::from(format!("{}-{unique:08x}.new", std::process::id()));
+        let listener = UnixListener::bind(short_path(&File::open(&run)?, &draft))?;
+        listener.set_nonblocking(true)?;
+        let (draft, path) = (run.join(&draft), run.join(draft.with_extension("socket")));
+        fs::set_permissions(&draft, Permissions::from_mode(0o660))?;
+        fs::rename(&draft, &path)?;
+        Ok(Self { listener, path })
+    }
+
+    /// Serves one waiting client, if there is one.
+    pub fn serve(&self, run: impl FnOnce(Command) -> anyhow::Result<serde_json::Value>) -> io::Result<()> {
+        let (mut stream, _) = self.listener.accept()?;
+        stream.set_read_timeout(Some(CLIENT_PATIENCE))?;
+        stream.set_write_timeout(Some(CLIENT_PATIENCE))?;
+        let mut request = String::new();
+        BufReader::new((&stream).take(MAX_REQUEST_BYTES)).read_line(&mut request)?;
+        let reply = match serde_json::from_str(&request) {
+            Ok(command) => run(command).map_err(|error| format!("{error:#}")),
+            Err(_) => {
+                Err("the running router does not know this command; restart it after an upgrade".to_owned())
+            }
+        };
+        stream.write_all((serde_json::to_string(&reply)? + "\n").as_bytes())
+    }
+}
+
+impl AsFd for ControlSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.listener.as_fd()
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}

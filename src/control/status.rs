@@ -1,0 +1,113 @@
+//! What `portway status` reports. Counts and latencies are since the router started.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::keeper::{Alarm, State};
+use crate::engine::{Counter, CounterGroup};
+use crate::io::{IoMode, Latencies, Listener, Workers};
+
+/// Counts by group, then by name.
+pub type Tally = BTreeMap<String, BTreeMap<String, u64>>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub started: jiff::Timestamp,
+    pub io: IoMode,
+    pub listen: Vec<String>,
+    /// `None` until there is a table.
+    pub generation: Option<u64>,
+    pub generation_time: Option<jiff::Timestamp>,
+    pub rows: u64,
+    /// The numbers, prefixes and ranges that wait to be merged.
+    pub overlay_entries: u64,
+    pub alarms: BTreeMap<Alarm, String>,
+    #[serde(flatten)]
+    pub totals: Tally,
+    pub latency_us: Latency,
+    pub workers: Vec<WorkerStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WorkerStatus {
+    pub core: usize,
+    #[serde(flatten)]
+    pub counts: Tally,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Latency {
+    pub count: u64,
+    pub p50: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+impl Status {
+    pub(super) fn gather(
+        state: &State,
+        started: jiff::Timestamp,
+        listeners: &[Listener],
+        workers: &Workers,
+        latencies: &Latencies,
+    ) -> Self {
+        let per_worker: Vec<WorkerStatus> =
+            (0..workers.handles.len()).map(|index| worker_status(index, listeners, workers)).collect();
+        let mut totals = Tally::new();
+        for (group, counts) in per_worker.iter().flat_map(|worker| &worker.counts) {
+            for (name, count) in counts {
+                *totals.entry(group.clone()).or_default().entry(name.clone()).or_default() += count;
+            }
+        }
+        let generation = state.generation.as_ref();
+        let [p50, p99, p999, max] =
+            [0.5, 0.99, 0.999, 1.0].map(|quantile| latencies.microseconds_at(quantile));
+        Self {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            pid: std::process::id(),
+            started,
+            io: workers.mode,
+            listen: listeners.iter().map(Listener::to_string).collect(),
+            generation: generation.map(|live| live.number()),
+            generation_time: generation.map(|live| live.manifest.event.time),
+            rows: generation.map_or(0, |live| live.manifest.census.rows),
+            overlay_entries: generation.map_or(0, |live| live.table.overlay_patterns()),
+            alarms: state.alarms.clone(),
+            totals,
+            latency_us: Latency { count: latencies.count(), p50, p99, p999, max },
+            workers: per_worker,
+        }
+    }
+
+    /// A line for each group that has counted anything, such as `outcomes: ack 3, redirected 3`.
+    pub fn summary(&self) -> Vec<String> {
+        let line = |(_, group): &(CounterGroup, &str)| {
+            let counted = self.totals.get(*group)?.iter().filter(|(_, count)| **count > 0);
+            let counts: Vec<String> = counted.map(|(name, count)| format!("{name} {count}")).collect();
+            (!counts.is_empty()).then(|| format!("{group}: {}", counts.join(", ")))
+        };
+        CounterGroup::ALL.iter().filter_map(line).collect()
+    }
+}
+
+fn worker_status(index: usize, listeners: &[Listener], workers: &Workers) -> WorkerStatus {
+    let handle = &workers.handles[index];
+    let mut counts = Tally::new();
+    for (group, group_name) in CounterGroup::ALL {
+        let members = Counter::ALL.iter().filter(|counter| counter.1 == group);
+        let mut named: BTreeMap<_, _> =
+            members.map(|&(counter, _, name)| (name.to_owned(), handle.counters.get(counter))).collect();
+        if group == CounterGroup::Drops {
+            named.insert(
+                "kernel".to_owned(),
+                listeners.iter().map(|listener| listener.kernel_drops(index)).sum(),
+            );
+        }
+        counts.insert(group_name.to_owned(), named);
+    }
+    WorkerStatus { core: handle.core, counts }
+}

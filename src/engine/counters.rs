@@ -1,0 +1,140 @@
+//! One worker's counters. Only that worker writes them, so adding needs no atomic
+//! read-modify-write, and no other worker's counters share their cache lines.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::route::{Dip, Refusal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CounterGroup {
+    /// What was done with a packet that was read.
+    Outcomes,
+    /// Why a packet was discarded. A packet counts here or in `Outcomes`, once.
+    Drops,
+    /// What a dip found, or why it was skipped.
+    Dips,
+    /// Trouble on the way out.
+    Errors,
+}
+
+impl CounterGroup {
+    pub const ALL: [(Self, &'static str); 4] = [
+        (Self::Outcomes, "outcomes"),
+        (Self::Drops, "drops"),
+        (Self::Dips, "dips"),
+        (Self::Errors, "errors"),
+    ];
+}
+
+macro_rules! counters {
+    ($($group:ident { $($counter:ident = $name:literal,)* })*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Counter {
+            $($($counter,)*)*
+        }
+
+        impl Counter {
+            /// Each counter with its group and its public name.
+            pub const ALL: &[(Self, CounterGroup, &str)] = &[$($((Self::$counter, CounterGroup::$group, $name),)*)*];
+        }
+    };
+}
+
+counters! {
+    Outcomes {
+        Redirected = "redirected",
+        Options = "options",
+        Ack = "ack",
+        Cancel = "cancel",
+        KeepAlive = "keep_alive",
+        NotANumber = "not_a_number",
+        NoTable = "no_table",
+        Barred = "barred",
+        NotHosted = "not_hosted",
+        NoRoute = "no_route",
+        Unchanged = "unchanged",
+        RefusedNotPorted = "refused_not_ported",
+        BadRequest = "bad_request",
+        UnsupportedScheme = "unsupported_scheme",
+    }
+    Drops {
+        UnknownSource = "unknown_source",
+        NotSip = "not_sip",
+        NoReturnAddress = "no_return_address",
+        StrayResponse = "stray_response",
+        AnswerTooLarge = "answer_too_large",
+    }
+    Dips {
+        Ported = "ported",
+        NotPorted = "not_ported",
+        PortedOn = "ported_on",
+        NotCovered = "not_covered",
+        Unmarked = "unmarked",
+        TrustedNpdi = "trusted_npdi",
+        TrustedRn = "trusted_rn",
+        TrustedCic = "trusted_cic",
+        Emergency = "emergency",
+    }
+    Errors {
+        SendFailed = "send_failed",
+        ReceiveFailed = "receive_failed",
+    }
+}
+
+impl Counter {
+    pub fn name(self) -> &'static str {
+        Self::ALL[self as usize].2
+    }
+}
+
+impl From<Dip> for Counter {
+    fn from(dip: Dip) -> Self {
+        match dip {
+            Dip::Ported => Self::Ported,
+            Dip::NotPorted => Self::NotPorted,
+            Dip::PortedOn => Self::PortedOn,
+            Dip::NotCovered => Self::NotCovered,
+            Dip::Unmarked => Self::Unmarked,
+            Dip::TrustedNpdi => Self::TrustedNpdi,
+            Dip::TrustedRn => Self::TrustedRn,
+            Dip::TrustedCic => Self::TrustedCic,
+            Dip::Emergency => Self::Emergency,
+        }
+    }
+}
+
+impl From<Refusal> for Counter {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::NotANumber => Self::NotANumber,
+            Refusal::NoTable => Self::NoTable,
+            Refusal::Barred => Self::Barred,
+            Refusal::NotHosted => Self::NotHosted,
+            Refusal::NoRoute => Self::NoRoute,
+        }
+    }
+}
+
+/// Aligned to a pair of cache lines, which is what processors fetch together.
+#[derive(Debug)]
+#[repr(align(128))]
+pub struct Counters([AtomicU64; Counter::ALL.len()]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([const { AtomicU64::new(0) }; Counter::ALL.len()])
+    }
+}
+
+impl Counters {
+    /// For the owning worker only.
+    #[inline]
+    pub fn add(&self, counter: Counter, amount: u64) {
+        self.0[counter as usize].store(self.get(counter) + amount, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize].load(Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,110 @@
+//! A decision as a redirect: the status, and the Contacts in order of preference.
+
+use super::request::Request;
+use super::{Counter, Outbox};
+use crate::route::{Call, Decision, Dialect, Dip, Peer, Refusal, Routing, Target};
+use crate::sip::{Out, Status};
+
+/// What a redirect server says to a call.
+#[derive(Clone, Copy, Debug)]
+pub struct Redirect {
+    pub status: Status,
+    pub outcome: Counter,
+}
+
+/// Writes the value of the Contact header, or nothing if the call is refused.
+#[inline]
+pub fn redirect(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
+    let expected = expected(routing, call, decision);
+    if expected.outcome == Counter::Redirected && !write_contacts(out, routing, call, decision) {
+        UNCHANGED
+    } else {
+        expected
+    }
+}
+
+#[inline]
+pub(super) fn answer(
+    request: &Request,
+    routing: &Routing,
+    call: &Call,
+    decision: &Decision,
+    outbox: &mut Outbox,
+) -> Counter {
+    request.answer_with(outbox, |out| {
+        let expected = expected(routing, call, decision);
+        request.begin_answer(out, expected.status);
+        if expected.outcome != Counter::Redirected {
+            return expected.outcome;
+        }
+        if write_contacts(out.put("Contact: "), routing, call, decision) {
+            out.put("\r\n");
+            return Counter::Redirected;
+        }
+        out.rewind(0);
+        request.begin_answer(out, UNCHANGED.status);
+        UNCHANGED.outcome
+    })
+}
+
+/// A Contact that equals the Request-URI would send the client round in a circle (RFC 3261 8.3).
+const UNCHANGED: Redirect = Redirect { status: Status::NOT_FOUND, outcome: Counter::Unchanged };
+
+/// The answer, unless the Contacts turn out to change nothing.
+#[inline]
+fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
+    let refuses_not_ported = || call.peer.dialect.as_ref().is_some_and(|dialect| dialect.refuses_not_ported);
+    let has_no_news = || {
+        decision.callee.as_ref().is_some_and(|callee| {
+            callee.marks.rn.is_none() && callee.marks.cic.is_none() && callee.number == callee.dialled
+        })
+    };
+    let (status, outcome) = match decision.route {
+        Err(Refusal::NoTable) => (Status::UNAVAILABLE, Counter::NoTable),
+        Err(Refusal::Barred) => (Status::FORBIDDEN, Counter::Barred),
+        Err(refusal) => (Status::NOT_FOUND, refusal.into()),
+        Ok(_) if refuses_not_ported() && has_no_news() => (Status::NOT_FOUND, Counter::RefusedNotPorted),
+        // News from inside the porting window must not be cached: the port may yet be undone.
+        Ok(_)
+            if routing.policy.redirect_permanently
+                && !matches!(decision.dip, Some(Dip::PortedOn | Dip::Emergency)) =>
+        {
+            (Status::MOVED_PERMANENTLY, Counter::Redirected)
+        }
+        Ok(_) => (Status::MOVED_TEMPORARILY, Counter::Redirected),
+    };
+    Redirect { status, outcome }
+}
+
+/// False if there is no Contact that differs from the Request-URI.
+#[inline]
+fn write_contacts(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> bool {
+    let start = out.position();
+    let mut write_contact = |hop: &Peer, target: Option<&Target>, rank: Option<usize>| {
+        let before = out.position();
+        // The asker has to read the Contact too, so its dialect serves where the next hop has none.
+        let speaker = if hop.dialect.is_some() { hop } else { call.peer };
+        let dialect = speaker.dialect.as_deref().unwrap_or(Dialect::standard());
+        out.put(if before == start { "<" } else { ", <" });
+        let is_unchanged = dialect.write_uri(out, call.uri, decision.callee.as_ref(), target, speaker.plan);
+        match rank {
+            _ if is_unchanged && !call.peer.redirect_unchanged => out.rewind(before),
+            None => drop(out.put(">")),
+            Some(0) => drop(out.put(">;q=1.0")),
+            Some(rank) => drop(out.put(">;q=0.").put_decimal(10 - rank.min(9))),
+        }
+    };
+    match decision.route {
+        Ok(Some(route)) => {
+            let hops = route.via.iter().filter_map(|&id| routing.policy.peers.get(id));
+            for (rank, hop) in hops.enumerate() {
+                let is_one_of_several = route.via.len() > 1 || hop.to.len() > 1;
+                hop.to
+                    .iter()
+                    .for_each(|target| write_contact(hop, Some(target), is_one_of_several.then_some(rank)));
+            }
+        }
+        _ => write_contact(call.peer, None, None),
+    }
+    out.position() > start
+}

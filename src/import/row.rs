@@ -1,0 +1,155 @@
+//! The mapped fields of one line, checked and made into a row.
+
+use super::Format;
+use super::dates::parse_time;
+use super::faults::{needs_guard, quoted};
+use super::mapping::Field;
+use super::numbers::{parse_cic, parse_number, parse_prefix, parse_rn};
+use crate::number::{Code, Number, RnPattern};
+use crate::snapshot::{MAX_TEXT_BYTES, Pattern, Record, Timestamp};
+use crate::store::{Action, Row};
+
+/// The field at fault, and why.
+pub type FieldError = (Field, String);
+
+/// Gathers a row field by field, and owns the values that had to be rewritten.
+#[derive(Debug, Default)]
+pub struct RowBuilder<'a> {
+    record: Record<'a>,
+    /// With whether it is a prefix.
+    number: Option<(Number, bool)>,
+    last: Option<Number>,
+    rn: Option<RnPattern>,
+    cic: Option<Code>,
+    target: Option<Number>,
+    caller: Option<Number>,
+    action: Option<Action>,
+}
+
+impl<'a> RowBuilder<'a> {
+    #[inline]
+    pub fn set(&mut self, field: Field, value: &'a [u8], format: &Format) -> Result<(), FieldError> {
+        // The last two are how databases export a missing value.
+        if matches!(value, b"" | b"NULL" | b"\\N") {
+            return Ok(());
+        }
+        self.read(field, value, format).map_err(|reason| (field, format!("{} {reason}", quoted(value))))
+    }
+
+    #[inline]
+    fn read(&mut self, field: Field, value: &'a [u8], format: &Format) -> Result<(), String> {
+        let plan = format.country;
+        match (field, value) {
+            (Field::Number, [digits @ .., b'*']) => self.number = Some((parse_prefix(digits, plan)?, true)),
+            (Field::Number, _) => self.number = Some((parse_number(value, plan)?, false)),
+            (Field::Last, _) => self.last = Some(parse_number(value, plan)?),
+            (Field::Rn | Field::RnOrCarrier, b"=" | b"'=") => {}
+            (Field::Rn | Field::RnOrCarrier, b"!") => self.record.rn = value,
+            (Field::Rn, _) => self.rn = Some(parse_rn(value)?),
+            // Many short names are valid hex, so only a value with no letters counts as an RN here.
+            (Field::RnOrCarrier, _)
+                if value.iter().any(|byte| !byte.is_ascii() || byte.is_ascii_alphabetic()) =>
+            {
+                if value.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"e+")) {
+                    parse_rn(value)?;
+                }
+                self.record.carrier = text(value)?;
+            }
+            (Field::RnOrCarrier, _) => self.rn = Some(parse_rn(value)?),
+            (Field::Carrier, _) => self.record.carrier = text(value)?,
+            (Field::RateCode, _) => self.record.rate_code = text(value)?,
+            (Field::Tenant, _) => self.record.tenant = text(value)?,
+            (Field::Cic, _) => self.cic = Some(parse_cic(value)?),
+            (Field::Target, b"!") => self.record.target = value,
+            (Field::Target, _) => self.target = Some(parse_number(value, plan)?),
+            (Field::Caller, [digits @ .., b'*'] | digits) => self.caller = Some(parse_prefix(digits, plan)?),
+            (Field::Hosted, _) => self.record.hosted = Some(yes_or_no(value)?),
+            (Field::ValidFrom, _) => {
+                self.record.valid_from = time(value, format)?.unwrap_or(self.record.valid_from)
+            }
+            (Field::ValidUntil, _) => {
+                self.record.valid_until = time(value, format)?.unwrap_or(self.record.valid_until)
+            }
+            (Field::Action, _) => self.action = Some(action(value)?),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn finish(&mut self) -> Result<Row<'_>, FieldError> {
+        let fault = |field, reason: &str| (field, reason.to_owned());
+        let pattern = match (self.number, self.last) {
+            (None, _) => {
+                return Err(fault(Field::Number, "the number is empty; fill it in or remove the row"));
+            }
+            (Some((digits, true)), None) => Pattern::prefix(&digits),
+            (Some((_, true)), Some(_)) => {
+                return Err(fault(Field::Last, "a prefix has no last number; drop it or the *"));
+            }
+            (Some((number, false)), last) if last.is_none_or(|last| last == number) => {
+                self.rn = self.rn.take().map(|rn| rn.canonical_for(&number));
+                Pattern::number(&number)
+            }
+            (Some((first, false)), last) => {
+                last.and_then(|last| Pattern::range(&first, &last)).ok_or_else(|| {
+                    (
+                        Field::Last,
+                        format!("the last number must have as many digits as {first}, and not be below it"),
+                    )
+                })?
+            }
+        };
+        if self.record.valid_until <= self.record.valid_from {
+            return Err(fault(
+                Field::ValidUntil,
+                "the row would end before it starts; valid_until must be after valid_from",
+            ));
+        }
+        let record = Record {
+            rn: self.rn.as_ref().map_or(self.record.rn, RnPattern::as_bytes),
+            cic: self.cic.as_ref().map_or(&[], Code::as_bytes),
+            target: self.target.as_ref().map_or(self.record.target, Number::digits),
+            caller: self.caller.as_ref().map_or(&[], Number::digits),
+            ..self.record
+        };
+        Ok(Row { pattern, action: self.action.unwrap_or(Action::Set), record })
+    }
+}
+
+fn text(value: &[u8]) -> Result<&[u8], String> {
+    let value = value.strip_prefix(b"'").filter(|rest| needs_guard(rest)).unwrap_or(value);
+    if value.len() > MAX_TEXT_BYTES {
+        return Err(format!("is longer than the limit of {MAX_TEXT_BYTES} bytes"));
+    }
+    let text = String::from_utf8_lossy(value);
+    if text.contains(char::REPLACEMENT_CHARACTER) {
+        return Err("is not in the same encoding as the rest of the file; name the encoding with --encoding"
+            .to_owned());
+    }
+    if text.contains(char::is_control) {
+        return Err("holds a line break or another control character; remove it".to_owned());
+    }
+    Ok(value)
+}
+
+fn time(value: &[u8], format: &Format) -> Result<Option<Timestamp>, String> {
+    // MySQL's "no date".
+    if value.starts_with(b"0000-00-00") {
+        return Ok(None);
+    }
+    parse_time(&String::from_utf8_lossy(value), format.date_order).map(Some)
+}
+
+fn yes_or_no(value: &[u8]) -> Result<bool, String> {
+    match &value.to_ascii_lowercase()[..] {
+        b"yes" | b"y" | b"true" | b"1" => Ok(true),
+        b"no" | b"n" | b"false" | b"0" => Ok(false),
+        _ => Err("is not yes or no".to_owned()),
+    }
+}
+
+fn action(value: &[u8]) -> Result<Action, String> {
+    let actions = [(&b"set"[..], Action::Set), (b"delete", Action::Delete), (b"cancel", Action::Cancel)];
+    let found = actions.into_iter().find(|(name, _)| value.eq_ignore_ascii_case(name));
+    found.map(|(_, action)| action).ok_or_else(|| "is not set, delete or cancel".to_owned())
+}

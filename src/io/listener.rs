@@ -1,0 +1,116 @@
+//! Binds a UDP address once for each worker, and has the kernel deal packets among those sockets.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+
+/// Asked for in each direction. Without privilege the kernel caps it at `net.core.rmem_max` and `wmem_max`.
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+
+#[derive(Debug)]
+pub struct Listener {
+    /// With the port that the kernel chose, if 0 was asked for.
+    pub address: SocketAddr,
+    /// One for each worker.
+    pub(super) sockets: Vec<Arc<UdpSocket>>,
+}
+
+/// Binds every address or none. `timestamps` has the kernel note when each packet arrives.
+pub fn bind_all(addresses: &[SocketAddr], workers: usize, timestamps: bool) -> io::Result<Vec<Listener>> {
+    let bind = |&address: &SocketAddr| {
+        Listener::bind(address, workers, timestamps).map_err(|error| {
+            let cure = match error.kind() {
+                io::ErrorKind::AddrInUse => "; another process has it, so stop that or choose another port",
+                io::ErrorKind::AddrNotAvailable => "; no interface of this host has that address",
+                io::ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",
+                _ => "",
+            };
+            io::Error::new(error.kind(), format!("cannot listen on udp:{address}: {error}{cure}"))
+        })
+    };
+    addresses.iter().map(bind).collect()
+}
+
+impl std::fmt::Display for Listener {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "udp:{}", self.address)
+    }
+}
+
+impl Listener {
+    fn bind(address: SocketAddr, workers: usize, timestamps: bool) -> io::Result<Self> {
+        // Bound before it allows sharing, so that a second router fails here and does not silently take half the calls.
+        let first = open(address, timestamps)?;
+        first.bind(&address.into())?;
+        let first = UdpSocket::from(first);
+        let mut listener = Self { address: first.local_addr()?, sockets: vec![Arc::new(first)] };
+        if workers > 1 {
+            setsockopt(&*listener.sockets[0], sockopt::ReusePort, &true)?;
+            for _ in 1..workers {
+                let socket = open(address, timestamps)?;
+                socket.set_reuse_port(true)?;
+                socket.bind(&listener.address.into())?;
+                listener.sockets.push(Arc::new(socket.into()));
+            }
+            listener.deal_at_random()?;
+        }
+        Ok(listener)
+    }
+
+    /// The kernel's own choice is a hash of the addresses, which would give one SBC's whole traffic to one worker.
+    fn deal_at_random(&self) -> io::Result<()> {
+        let instruction = |code: u32, k: u32| libc::sock_filter { code: code as u16, jt: 0, jf: 0, k };
+        let mut instructions = [
+            instruction(
+                libc::BPF_LD | libc::BPF_W | libc::BPF_ABS,
+                (libc::SKF_AD_OFF + libc::SKF_AD_RANDOM) as u32,
+            ),
+            instruction(libc::BPF_ALU | libc::BPF_MOD | libc::BPF_K, self.sockets.len() as u32),
+            instruction(libc::BPF_RET | libc::BPF_A, 0),
+        ];
+        let program = libc::sock_fprog { len: instructions.len() as u16, filter: instructions.as_mut_ptr() };
+        Ok(setsockopt(&*self.sockets[0], sockopt::AttachReusePortCbpf, &program)?)
+    }
+
+    /// The packets that the kernel has discarded for this worker, nearly always for want of buffer space.
+    pub fn kernel_drops(&self, worker: usize) -> u64 {
+        const SO_MEMINFO: i32 = 55;
+        let Some(socket) = self.sockets.get(worker) else { return 0 };
+        let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+        let mut length = size_of_val(&counts) as libc::socklen_t;
+        // SAFETY: the kernel writes at most `length` bytes, which is the size of `counts`.
+        unsafe {
+            libc::getsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_SOCKET,
+                SO_MEMINFO,
+                counts.as_mut_ptr().cast(),
+                &mut length,
+            )
+        };
+        counts[libc::SK_MEMINFO_DROPS as usize].into()
+    }
+}
+
+fn open(address: SocketAddr, timestamps: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER_BYTES).is_err() {
+        socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
+    }
+    if setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER_BYTES).is_err() {
+        socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+    }
+    setsockopt(&socket, sockopt::ReceiveTimestampns, &timestamps)?;
+    let is_wildcard = address.ip().is_unspecified();
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+        setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &is_wildcard)?;
+    } else {
+        setsockopt(&socket, sockopt::Ipv4PacketInfo, &is_wildcard)?;
+    }
+    Ok(socket)
+}

@@ -1,0 +1,66 @@
+//! The datapaths and the pinned workers that drive them: the only code that
+//! touches the signalling sockets. With the snapshot's mapping, it is also the
+//! only place where `unsafe` is allowed.
+#![allow(unsafe_code)]
+
+mod ancillary;
+mod latency;
+mod listener;
+mod sends;
+mod socket;
+mod uring;
+mod worker;
+
+use std::io;
+
+pub use latency::Latencies;
+pub use listener::{Listener, bind_all};
+pub use worker::{Service, WorkerHandle, Workers, lower_priority};
+
+use crate::engine::{Counters, Outbox, Packet};
+
+/// The most packets that a worker takes at once.
+pub const BATCH: usize = 64;
+
+/// The most listeners in one configuration.
+pub const MAX_LISTENERS: usize = 32;
+
+/// The datapath that a user asks for.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, serde::Serialize, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum IoMode {
+    /// io_uring where the kernel allows it, else sockets
+    #[default]
+    Auto,
+    /// io_uring, or fail
+    Uring,
+    /// AF_XDP (not in this version)
+    Xdp,
+    /// recvmmsg and sendmmsg
+    Socket,
+}
+
+impl IoMode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Uring => "uring",
+            Self::Xdp => "xdp",
+            Self::Socket => "socket",
+        }
+    }
+}
+
+/// Moves datagrams between one worker's sockets and its buffers.
+trait Datapath {
+    /// Sends what the outbox holds, gives up the last batch, and sleeps until there is a new one or a wake-up.
+    fn exchange(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()>;
+
+    /// The batch that the last exchange received.
+    fn packets(&self) -> impl Iterator<Item = Packet<'_>>;
+
+    /// Sends what the outbox holds, and does not wait for more.
+    fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()>;
+}

@@ -1,0 +1,246 @@
+//! The io_uring datapath: one multishot receive per socket into a ring of provided
+//! buffers, registered files, and deferred task work. One system call sends a
+//! batch of answers and collects the next batch of requests.
+
+use std::io;
+use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use io_uring::types::{BufRingEntry, Fixed, RecvMsgOut};
+use io_uring::{IoUring, cqueue, opcode, squeue};
+use memmap2::{MmapMut, MmapRaw};
+use nix::sys::eventfd::EventFd;
+
+use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
+use super::sends::{Sends, empty_header};
+use super::{BATCH, Datapath, MAX_LISTENERS};
+use crate::engine::{Counter, Counters, Outbox, Packet};
+use crate::sip::MAX_MESSAGE_BYTES;
+
+/// The kernel's 16-byte header, then name, control messages and payload. Not a multiple of
+/// the page size, so that packets use different cache sets.
+const BUFFER_BYTES: usize =
+    (16 + NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_multiple_of(4096) + 1088;
+const BUFFER_GROUP: u16 = 0;
+/// A batch of sends, and a request to arm each socket and the wake-up.
+const SUBMISSIONS: u32 = (BATCH + MAX_LISTENERS + 1).next_power_of_two() as u32;
+
+/// `user_data` is a registered file's index, or this for a send.
+const SEND: u64 = u64::MAX;
+
+#[derive(Clone, Copy)]
+struct Filled {
+    listener: u16,
+    buffer: u16,
+    length: usize,
+}
+
+pub struct UringPath {
+    ring: IoUring,
+    buffers: ProvidedBuffers,
+    /// Tells a multishot receive how much room to leave for the name and the control messages.
+    receive_layout: Box<libc::msghdr>,
+    /// The wake-up's index among the registered files; the sockets come before it.
+    wake_index: u32,
+    /// Files with no multishot request running, in the order in which those ended.
+    unarmed: Vec<u32>,
+    batch: Vec<Filled>,
+    sends: Sends,
+}
+
+impl UringPath {
+    /// Must be called on the thread that will use it. Needs Linux 6.1.
+    pub fn new(sockets: &[Arc<UdpSocket>], wake: &EventFd) -> io::Result<Self> {
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_submit_all()
+            .setup_cqsize(4 * SUBMISSIONS)
+            .build(SUBMISSIONS)?;
+        let files: Vec<_> =
+            sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd()]).collect();
+        ring.submitter().register_files(&files)?;
+        // Some sandboxes let a ring be made and then refuse to enter it.
+        ring.submit()?;
+
+        let mut receive_layout = Box::new(empty_header().msg_hdr);
+        receive_layout.msg_namelen = NAME_BYTES as _;
+        receive_layout.msg_controllen = CONTROL_BYTES as _;
+        Ok(Self {
+            buffers: ProvidedBuffers::register(&ring)?,
+            ring,
+            receive_layout,
+            wake_index: sockets.len() as u32,
+            unarmed: (0..files.len() as u32).collect(),
+            batch: Vec::with_capacity(BATCH),
+            sends: Sends::new(),
+        })
+    }
+
+    /// Submits the outbox, and returns once it has all been sent and `further` more completions have come.
+    fn send_and_wait(&mut self, outbox: &Outbox, further: usize, counters: &Counters) -> io::Result<()> {
+        let (headers, listeners) = self.sends.prepare(outbox);
+        let mut in_flight = headers.len();
+        let mut queue = self.ring.submission();
+        for (header, &listener) in headers.iter().zip(listeners) {
+            // Without waiting, a full socket buffer costs one answer and never stalls the worker.
+            let send = opcode::SendMsg::new(Fixed(listener.into()), &header.msg_hdr)
+                .flags(libc::MSG_DONTWAIT as u32);
+            // SAFETY: the header points into `self.sends` and `outbox`. Neither changes before the
+            // send completes, because the loop below waits for that.
+            unsafe { queue.push(&send.build().user_data(SEND)) }.map_err(io::Error::other)?;
+        }
+        drop(queue);
+
+        let mut wanted = in_flight + further;
+        loop {
+            match self.ring.submit_and_wait(wanted) {
+                Err(error)
+                    if !matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::EBUSY)) =>
+                {
+                    return Err(error);
+                }
+                _ => in_flight -= self.reap(counters)?,
+            }
+            if in_flight == 0 {
+                return Ok(());
+            }
+            wanted = in_flight;
+        }
+    }
+
+    /// Takes the completions, and returns how many were sends.
+    fn reap(&mut self, counters: &Counters) -> io::Result<usize> {
+        let mut sends = 0;
+        for completion in self.ring.completion() {
+            let (file, result, flags) = (completion.user_data(), completion.result(), completion.flags());
+            if file == SEND {
+                sends += 1;
+                counters.add(Counter::SendFailed, u64::from(result < 0));
+                continue;
+            }
+            if !cqueue::more(flags) {
+                self.unarmed.push(file as u32);
+            }
+            match cqueue::buffer_select(flags) {
+                Some(buffer) => {
+                    self.batch.push(Filled { listener: file as u16, buffer, length: result.max(0) as usize })
+                }
+                // Out of buffers is just a full batch: the rest waits in the socket.
+                None if result >= 0 || result == -libc::ENOBUFS => {}
+                None if matches!(-result, libc::EINVAL | libc::EBADF | libc::EOPNOTSUPP) => {
+                    return Err(io::Error::from_raw_os_error(-result));
+                }
+                None => counters.add(Counter::ReceiveFailed, 1),
+            }
+        }
+        Ok(sends)
+    }
+
+    fn arm(&mut self) -> io::Result<()> {
+        let mut queue = self.ring.submission();
+        for file in self.unarmed.drain(..) {
+            let entry: squeue::Entry = if file == self.wake_index {
+                opcode::PollAdd::new(Fixed(file), libc::POLLIN as u32).multi(true).build()
+            } else {
+                opcode::RecvMsgMulti::new(Fixed(file), &*self.receive_layout, BUFFER_GROUP).build()
+            };
+            // SAFETY: the layout is boxed and the buffers are mapped; `Drop` cancels the request before either goes.
+            unsafe { queue.push(&entry.user_data(file.into())) }.map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+}
+
+impl Datapath for UringPath {
+    #[inline]
+    fn exchange(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
+        self.buffers.provide(self.batch.drain(..).map(|filled| filled.buffer));
+        self.arm()?;
+        self.send_and_wait(outbox, 1, counters)
+    }
+
+    #[inline]
+    fn packets(&self) -> impl Iterator<Item = Packet<'_>> {
+        self.batch.iter().filter_map(|filled| {
+            // SAFETY: the kernel has handed this buffer over, and gets it back only in `exchange`, which takes `&mut self`.
+            let bytes = unsafe { self.buffers.filled(filled.buffer, filled.length) }?;
+            let parts = RecvMsgOut::parse(bytes, &self.receive_layout).ok()?;
+            let payload = &bytes[bytes.len() - parts.payload_data().len()..];
+            ancillary::packet(filled.listener, parts.name_data(), parts.control_data(), payload)
+        })
+    }
+
+    fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
+        self.send_and_wait(outbox, 0, counters)
+    }
+}
+
+impl Drop for UringPath {
+    fn drop(&mut self) {
+        // Closing a ring lets go of its files some time later. Doing it here frees the ports at once.
+        let submitter = self.ring.submitter();
+        let _ = submitter.register_sync_cancel(None, io_uring::types::CancelBuilder::any());
+        let _ = self.ring.submit_and_wait(0);
+        let _ = submitter.unregister_files();
+        let _ = submitter.unregister_buf_ring(BUFFER_GROUP);
+    }
+}
+
+/// One buffer for each packet of a batch, and the ring through which the kernel is given them.
+struct ProvidedBuffers {
+    entries: MmapRaw,
+    memory: MmapRaw,
+    tail: u16,
+}
+
+impl ProvidedBuffers {
+    fn register(ring: &IoUring) -> io::Result<Self> {
+        let mut buffers = Self {
+            entries: MmapMut::map_anon(BATCH * size_of::<BufRingEntry>())?.into(),
+            memory: MmapMut::map_anon(BATCH * BUFFER_BYTES)?.into(),
+            tail: 0,
+        };
+        // SAFETY: the mapping is page-aligned, holds `BATCH` entries, and stays until the ring is unregistered.
+        unsafe {
+            ring.submitter().register_buf_ring_with_flags(
+                buffers.entries.as_ptr() as u64,
+                BATCH as u16,
+                BUFFER_GROUP,
+                0,
+            )
+        }?;
+        buffers.provide(0..BATCH as u16);
+        Ok(buffers)
+    }
+
+    #[inline]
+    fn provide(&mut self, buffers: impl Iterator<Item = u16>) {
+        let entries = self.entries.as_mut_ptr().cast::<BufRingEntry>();
+        for buffer in buffers {
+            // SAFETY: the index is below `BATCH`. There are no more buffers than entries, so the
+            // kernel has already consumed this one.
+            let entry = unsafe { &mut *entries.add(usize::from(self.tail) % BATCH) };
+            entry.set_addr(self.memory.as_ptr() as u64 + (usize::from(buffer) * BUFFER_BYTES) as u64);
+            entry.set_len(BUFFER_BYTES as u32);
+            entry.set_bid(buffer);
+            self.tail = self.tail.wrapping_add(1);
+        }
+        // SAFETY: the tail is an aligned `u16` inside the first entry, which the kernel only reads.
+        unsafe { AtomicU16::from_ptr(BufRingEntry::tail(entries).cast_mut()) }
+            .store(self.tail, Ordering::Release);
+    }
+
+    /// # Safety
+    /// The buffer must not be provided to the kernel while the slice lives.
+    #[inline]
+    unsafe fn filled(&self, buffer: u16, length: usize) -> Option<&[u8]> {
+        let is_inside = usize::from(buffer) < BATCH && length <= BUFFER_BYTES;
+        // SAFETY: the range was just checked to be inside the mapping, and the caller rules out writes to it.
+        is_inside.then(|| unsafe {
+            std::slice::from_raw_parts(self.memory.as_ptr().add(usize::from(buffer) * BUFFER_BYTES), length)
+        })
+    }
+}

@@ -1,0 +1,212 @@
+//! The worker threads: each is pinned to a core, and owns its sockets, buffers and counters.
+
+use std::io;
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant, SystemTime};
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::unistd::Pid;
+
+use super::latency::Trade;
+use super::socket::SocketPath;
+use super::uring::UringPath;
+use super::{BATCH, Datapath, IoMode, Latencies, Listener};
+use crate::engine::{Counters, Outbox, Packet};
+
+/// What a worker does with each batch.
+pub trait Service: Send + 'static {
+    /// `now` is the time since 1970.
+    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Duration, outbox: &mut Outbox);
+}
+
+/// What other threads see of a worker.
+#[derive(Debug)]
+pub struct WorkerHandle {
+    pub core: usize,
+    pub counters: Arc<Counters>,
+    wake: Arc<EventFd>,
+    /// Set after either of the next two changes, so that a busy worker checks only one flag.
+    attention: AtomicBool,
+    stop: AtomicBool,
+    latencies: Trade,
+}
+
+impl WorkerHandle {
+    /// Adds the latencies since the last call to `total`. A worker that is too busy to hand
+    /// them over in time has them counted by the next call.
+    pub fn collect_latencies(&self, total: &mut Latencies) {
+        if let Some(mut spare) = self.latencies.filled.pop() {
+            total.absorb(&mut spare);
+            self.latencies.empty.force_push(spare);
+            self.alert();
+        }
+        let deadline = Instant::now() + Duration::from_millis(100);
+        while self.latencies.filled.is_empty() && Instant::now() < deadline {
+            thread::sleep(Duration::from_micros(100));
+        }
+        if let Some(mut filled) = self.latencies.filled.pop() {
+            total.absorb(&mut filled);
+            self.latencies.filled.force_push(filled);
+        }
+    }
+
+    fn alert(&self) {
+        self.attention.store(true, Ordering::SeqCst);
+        // It fails only when the count is about to overflow, and the worker is then awake anyway.
+        let _ = self.wake.write(1);
+    }
+}
+
+#[derive(Debug)]
+pub struct Workers {
+    /// The datapath in use.
+    pub mode: IoMode,
+    /// Why `auto` did not get io_uring.
+    pub fallback_reason: Option<io::Error>,
+    pub handles: Vec<Arc<WorkerHandle>>,
+    threads: Vec<JoinHandle<io::Result<()>>>,
+}
+
+impl Workers {
+    /// Starts a worker for each socket of the listeners, and returns once all are ready.
+    pub fn start<S: Service>(
+        listeners: &[Listener],
+        count: usize,
+        wanted: IoMode,
+        mut service: impl FnMut(Arc<Counters>) -> S,
+    ) -> io::Result<Self> {
+        let mut start = |mode| Self::start_on(listeners, count, mode, &mut service);
+        match wanted {
+            IoMode::Xdp => Err(io::Error::other("this version has no AF_XDP datapath; use auto, uring or socket")),
+            IoMode::Socket => start(IoMode::Socket),
+            IoMode::Uring => start(IoMode::Uring).map_err(|error| {
+                io::Error::other(format!(
+                    "io_uring is not available: {error}; it needs Linux 6.1, kernel.io_uring_disabled = 0 and no \
+                     seccomp filter against it, or use --io socket"
+                ))
+            }),
+            IoMode::Auto => start(IoMode::Uring).or_else(|reason| {
+                let mut workers = start(IoMode::Socket)?;
+                workers.fallback_reason = Some(reason);
+                Ok(workers)
+            }),
+        }
+    }
+
+    fn start_on<S: Service>(
+        listeners: &[Listener],
+        count: usize,
+        mode: IoMode,
+        service: &mut impl FnMut(Arc<Counters>) -> S,
+    ) -> io::Result<Self> {
+        let allowed = sched_getaffinity(Pid::from_raw(0))?;
+        let cores = (0..CpuSet::count()).filter(move |&core| allowed.is_set(core).unwrap_or(false));
+        let mut workers = Self { mode, fallback_reason: None, handles: Vec::new(), threads: Vec::new() };
+        for (index, core) in cores.cycle().take(count).enumerate() {
+            let handle = Arc::new(WorkerHandle {
+                core,
+                counters: Arc::default(),
+                wake: Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?),
+                attention: AtomicBool::new(false),
+                stop: AtomicBool::new(false),
+                latencies: Trade::default(),
+            });
+            let sockets =
+                listeners.iter().filter_map(|listener| listener.sockets.get(index).cloned()).collect();
+            let (ready, is_ready) = mpsc::sync_channel(1);
+            let worker =
+                Worker { service: service(Arc::clone(&handle.counters)), handle: Arc::clone(&handle), ready };
+            let thread = thread::Builder::new()
+                .name(format!("worker-{index}"))
+                .spawn(move || worker.main(mode, sockets))?;
+            workers.handles.push(handle);
+            workers.threads.push(thread);
+            if is_ready.recv().is_err() {
+                return Err(workers
+                    .stop()
+                    .err()
+                    .unwrap_or_else(|| io::Error::other("a worker ended as it started")));
+            }
+        }
+        Ok(workers)
+    }
+
+    /// Whether a worker has ended without being told to; [`Self::stop`] gives the reason.
+    pub fn has_failed(&self) -> bool {
+        self.threads.iter().any(JoinHandle::is_finished)
+    }
+
+    /// Has each worker send the answers that it holds, and waits for all to end.
+    pub fn stop(&mut self) -> io::Result<()> {
+        for handle in &self.handles {
+            handle.stop.store(true, Ordering::SeqCst);
+            handle.alert();
+        }
+        let ends: Vec<_> = self.threads.drain(..).map(JoinHandle::join).collect();
+        ends.into_iter()
+            .try_for_each(|end| end.unwrap_or_else(|_| Err(io::Error::other("a worker panicked"))))
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        let _ = self.stop();
+    }
+}
+
+struct Worker<S> {
+    service: S,
+    handle: Arc<WorkerHandle>,
+    ready: mpsc::SyncSender<()>,
+}
+
+impl<S: Service> Worker<S> {
+    fn main(self, mode: IoMode, sockets: Vec<Arc<UdpSocket>>) -> io::Result<()> {
+        // Pinned before anything is allocated, so that its memory is on the core's own node.
+        let mut only = CpuSet::new();
+        only.set(self.handle.core)?;
+        if let Err(error) = sched_setaffinity(Pid::from_raw(0), &only) {
+            tracing::warn!("cannot pin a worker to core {}: {error}", self.handle.core);
+        }
+        let wake = Arc::clone(&self.handle.wake);
+        match mode {
+            IoMode::Uring => self.run(UringPath::new(&sockets, &wake)?),
+            _ => self.run(SocketPath::new(sockets, wake)),
+        }
+    }
+
+    fn run(mut self, mut datapath: impl Datapath) -> io::Result<()> {
+        let since_1970 = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let (mut outbox, mut latencies) = (Outbox::new(BATCH), Latencies::default());
+        let handle = &*self.handle;
+        let _ = self.ready.send(());
+        loop {
+            datapath.exchange(&outbox, &handle.counters)?;
+            outbox.clear();
+            self.service.serve(datapath.packets(), since_1970(), &mut outbox);
+
+            let answered_ns = since_1970().as_nanos() as u64;
+            for answer in outbox.messages().iter().filter(|answer| answer.arrived_ns != 0) {
+                latencies.record(answered_ns.saturating_sub(answer.arrived_ns));
+            }
+            if handle.attention.load(Ordering::Relaxed) && handle.attention.swap(false, Ordering::SeqCst) {
+                handle.latencies.serve(&mut latencies);
+                if handle.stop.load(Ordering::SeqCst) {
+                    return datapath.flush(&outbox, &handle.counters);
+                }
+            }
+        }
+    }
+}
+
+/// Has the calling thread run only when its core has nothing else to do.
+pub fn lower_priority() {
+    // SAFETY: a `sched_param` of zeros is valid, and is what this policy needs. Failing leaves the priority as it was.
+    unsafe {
+        libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed());
+    }
+}

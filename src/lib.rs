@@ -1,0 +1,17 @@
+//! Portway, a number-portability SIP router. This library serves the binary, the
+//! tests and the benchmarks; it is not offered as an API.
+//!
+//! Imports point one way, from the top of this list to the bottom:
+//! `cli`; `control`; `config`, `io`, `import`; `engine`, `store`; `route`; `snapshot`, `sip`; `number`.
+
+pub mod cli;
+pub mod config;
+pub mod control;
+pub mod engine;
+pub mod import;
+pub mod io;
+pub mod number;
+pub mod route;
+pub mod sip;
+pub mod snapshot;
+pub mod store;

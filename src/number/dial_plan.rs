@@ -1,0 +1,139 @@
+//! Turns what a caller dials, or an operator types, into an international number.
+
+use super::Number;
+
+/// How numbers are dialled in one country.
+#[derive(Debug, PartialEq, Eq)]
+pub struct DialPlan {
+    /// ISO 3166 alpha-2.
+    pub country: &'static str,
+    pub code: &'static str,
+    pub trunk_prefix: &'static str,
+    /// Longest first.
+    exit_prefixes: &'static [&'static str],
+    /// Bit n is set when a fixed or mobile national number may have n digits.
+    national_lengths: u32,
+}
+
+static PLANS: &[DialPlan] = &include!(concat!(env!("OUT_DIR"), "/dial_plans.rs"));
+
+impl DialPlan {
+    pub fn for_country(country: &str) -> Option<&'static Self> {
+        PLANS.iter().find(|plan| plan.country.eq_ignore_ascii_case(country))
+    }
+
+    /// The plan of the main country that uses a country code.
+    pub fn for_code(code: &[u8]) -> Option<&'static Self> {
+        PLANS.iter().find(|plan| plan.code.as_bytes() == code)
+    }
+
+    /// Reads a whole number that has no `+`.
+    pub fn number(&self, digits: &[u8]) -> Option<Number> {
+        if let Some(international) = self.after_exit_prefix(digits) {
+            return Number::from_digits(international);
+        }
+        let is_national = |digits: &[u8]| digits.len() < 32 && self.national_lengths >> digits.len() & 1 == 1;
+        // Only 0 never opens a national number: Russia's trunk prefix 8 also opens area code 812.
+        if let Some(rest) = self.after_trunk_prefix(digits)
+            && (self.trunk_prefix == "0" || is_national(rest) && !is_national(digits))
+        {
+            return self.national(rest);
+        }
+        // With no trunk prefix both readings can fit: Italian mobiles start 39x, and have ten digits.
+        let has_our_code = digits.strip_prefix(self.code.as_bytes()).is_some_and(is_national)
+            && (self.trunk_prefix == "0" || !is_national(digits) || digits.len() > 10);
+        let too_long_for_national = digits.len() >= 32 || self.national_lengths >> digits.len() == 0;
+        if has_our_code || too_long_for_national && digits.first() != Some(&b'0') {
+            return Number::from_digits(digits);
+        }
+        self.national(digits)
+    }
+
+    /// Reads the leading digits of numbers, where length says nothing about the form.
+    pub fn prefix(&self, digits: &[u8]) -> Option<Number> {
+        if let Some(international) = self.after_exit_prefix(digits) {
+            return Number::from_digits(international);
+        }
+        if digits.starts_with(self.code.as_bytes()) {
+            return Number::from_digits(digits);
+        }
+        match self.after_trunk_prefix(digits) {
+            Some(rest) if self.trunk_prefix.starts_with('0') => Number::join(self.code.as_bytes(), rest),
+            _ => self.national(digits),
+        }
+    }
+
+    /// The prefix and digits that dial `international` from inside this country.
+    pub fn to_national<'a>(&self, international: &'a [u8]) -> (&'static str, &'a [u8]) {
+        match international.strip_prefix(self.code.as_bytes()) {
+            // North American trunks carry ten digits, without the 1.
+            Some(rest) if self.code == "1" => ("", rest),
+            Some(rest) => (self.trunk_prefix, rest),
+            None => (self.exit_prefixes.first().copied().unwrap_or("00"), international),
+        }
+    }
+
+    fn national(&self, significant: &[u8]) -> Option<Number> {
+        Number::join(self.code.as_bytes(), significant).filter(|_| !significant.is_empty())
+    }
+
+    fn after_exit_prefix<'a>(&self, digits: &'a [u8]) -> Option<&'a [u8]> {
+        let after = |prefix: &&str| digits.strip_prefix(prefix.as_bytes());
+        // Where the exit prefix can open a national number too (810 in Russia), only length tells.
+        self.exit_prefixes.iter().find_map(after).filter(|rest| digits[0] == b'0' || rest.len() > 8)
+    }
+
+    fn after_trunk_prefix<'a>(&self, digits: &'a [u8]) -> Option<&'a [u8]> {
+        digits.strip_prefix(self.trunk_prefix.as_bytes()).filter(|_| !self.trunk_prefix.is_empty())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dialled_forms_become_international() {
+        for (country, dialled, expected) in [
+            ("GB", "07700900123", "+447700900123"),
+            ("GB", "7700900123", "+447700900123"),
+            ("GB", "447700900123", "+447700900123"),
+            ("GB", "00447700900123", "+447700900123"),
+            ("GB", "12025550143", "+12025550143"),
+            ("US", "9175550143", "+19175550143"),
+            ("US", "19175550143", "+19175550143"),
+            ("US", "011447700900123", "+447700900123"),
+            ("RU", "8121234567", "+78121234567"),
+            ("RU", "89161234567", "+79161234567"),
+            ("RU", "79161234567", "+79161234567"),
+            ("RU", "810447700900123", "+447700900123"),
+            ("IT", "0212345678", "+390212345678"),
+            ("IT", "3931234567", "+393931234567"),
+            ("IT", "393931234567", "+393931234567"),
+            ("FR", "3310", "+333310"),
+            ("FR", "07000111000000", "+337000111000000"),
+            ("TW", "980002", "+886980002"),
+            ("AU", "0011447700900123", "+447700900123"),
+        ] {
+            let number = DialPlan::for_country(country).unwrap().number(dialled.as_bytes());
+            assert_eq!(number.unwrap().to_string(), expected, "{dialled} in {country}");
+        }
+    }
+
+    #[test]
+    fn a_bare_prefix_is_no_number() {
+        let plan = DialPlan::for_country("gb").unwrap();
+        assert_eq!(plan.number(b"0"), None);
+        assert_eq!(plan.number(b"00"), None);
+        assert_eq!(plan.number(b""), None);
+    }
+
+    #[test]
+    fn every_plan_agrees_with_the_country_code_rule() {
+        for plan in PLANS {
+            let number = Number::join(plan.code.as_bytes(), b"5550100").unwrap();
+            assert_eq!(number.country_code(), Some(plan.code.as_bytes()), "{}", plan.country);
+        }
+        assert_eq!(DialPlan::for_code(b"1").unwrap().country, "US");
+    }
+}

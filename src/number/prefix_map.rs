@@ -1,0 +1,88 @@
+//! A longest-prefix table over numbers and codes. `+` is a symbol like any digit,
+//! so a global code never matches a local prefix.
+
+const SYMBOLS: usize = 17;
+
+#[derive(Debug)]
+struct Node<T> {
+    /// Indexes of the child nodes; 0, the root, stands for none.
+    children: [u32; SYMBOLS],
+    value: Option<T>,
+}
+
+#[derive(Debug)]
+pub struct PrefixMap<T> {
+    nodes: Vec<Node<T>>,
+}
+
+impl<T> Default for PrefixMap<T> {
+    fn default() -> Self {
+        Self { nodes: vec![Node { children: [0; SYMBOLS], value: None }] }
+    }
+}
+
+impl<T> PrefixMap<T> {
+    /// Stores `value` under the hex digits and `+` of `prefix`, and returns what it replaced.
+    pub fn insert(&mut self, prefix: &[u8], value: T) -> Option<T> {
+        let mut at = 0;
+        for symbol in prefix.iter().copied().filter_map(symbol) {
+            if self.nodes[at].children[symbol] == 0 {
+                self.nodes[at].children[symbol] = self.nodes.len() as u32;
+                self.nodes.push(Node { children: [0; SYMBOLS], value: None });
+            }
+            at = self.nodes[at].children[symbol] as usize;
+        }
+        self.nodes[at].value.replace(value)
+    }
+
+    pub fn longest(&self, text: &[u8]) -> Option<&T> {
+        let mut node = &self.nodes[0];
+        let mut best = node.value.as_ref();
+        for &byte in text {
+            match symbol(byte).map(|symbol| node.children[symbol]) {
+                None | Some(0) => break,
+                Some(child) => node = &self.nodes[child as usize],
+            }
+            best = node.value.as_ref().or(best);
+        }
+        best
+    }
+
+    pub fn matches(&self, text: &[u8]) -> bool {
+        self.longest(text).is_some()
+    }
+}
+
+impl<P: AsRef<[u8]>> FromIterator<P> for PrefixMap<()> {
+    fn from_iter<I: IntoIterator<Item = P>>(prefixes: I) -> Self {
+        let mut set = Self::default();
+        for prefix in prefixes {
+            set.insert(prefix.as_ref(), ());
+        }
+        set
+    }
+}
+
+fn symbol(byte: u8) -> Option<usize> {
+    match byte {
+        b'+' => Some(16),
+        _ => char::from(byte).to_digit(16).map(|digit| digit as usize),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_prefix_wins_and_local_is_not_global() {
+        let mut map = PrefixMap::default();
+        map.insert(b"+44", "country");
+        map.insert(b"+447992", "network");
+        map.insert(b"D0", "local");
+        assert_eq!(map.longest(b"+447992000"), Some(&"network"));
+        assert_eq!(map.longest(b"+44799"), Some(&"country"));
+        assert_eq!(map.longest(b"d012"), Some(&"local"));
+        assert_eq!(map.longest(b"447992000"), None);
+    }
+}

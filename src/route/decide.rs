@@ -1,0 +1,197 @@
+//! The steps of the decision, in order.
+
+use super::{Callee, Decision, Dip, Network, Numbering, Peer, Refusal, Route, RouteBy, Routes, Routing};
+use crate::number::{Code, DialPlan, Number};
+use crate::sip::{Address, Dialled, Portability, Scheme, Subscriber, Uri, list_items};
+use crate::snapshot::{Hit, Query, Timestamp};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Call<'a> {
+    pub peer: &'a Peer,
+    pub uri: &'a Uri<'a>,
+    /// The values of From and P-Asserted-Identity; empty if absent.
+    pub from: &'a [u8],
+    pub asserted_identity: &'a [u8],
+    pub now: Timestamp,
+}
+
+#[inline]
+pub fn decide<'a>(routing: &'a Routing, call: &Call<'a>) -> Decision<'a> {
+    let (network, routes) = (&routing.policy.network, &routing.policy.routes);
+    let refuse = |callee, refusal| Decision { callee, dip: None, route: Err(refusal) };
+    let subscriber = Subscriber::new(call.uri.user);
+    let dialled = subscriber.dialled();
+
+    let is_emergency_number = |dialled: &Dialled| {
+        !dialled.has_plus && network.emergency.iter().any(|n| n[..] == dialled.digits[..])
+    };
+    if call.uri.scheme == Scheme::Emergency || dialled.as_ref().is_some_and(is_emergency_number) {
+        return Decision {
+            callee: None,
+            dip: Some(Dip::Emergency),
+            route: choose(routes, RouteBy::Emergency),
+        };
+    }
+    let Some(mut callee) = dialled.and_then(|dialled| read_callee(&dialled, &subscriber, call.peer)) else {
+        return refuse(None, Refusal::NotANumber);
+    };
+    let Some(numbering) = &routing.numbering else { return refuse(Some(callee), Refusal::NoTable) };
+
+    let caller = if numbering.table.has_caller_rows() { caller(call) } else { None };
+    let query = Query { number: callee.number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller };
+    let found = numbering.table.lookup(&query);
+    callee.row = found.best;
+    if found.barred {
+        return refuse(Some(callee), Refusal::Barred);
+    }
+    translate(&mut callee, numbering, &query);
+
+    let dip = match dip(&mut callee, network, numbering, call.now) {
+        Ok(dip) => dip,
+        Err(refusal) => {
+            return Decision { callee: Some(callee), dip: Some(Dip::TrustedRn), route: Err(refusal) };
+        }
+    };
+    let by = match &callee.marks {
+        _ if callee.is_hosted => RouteBy::Own,
+        Portability { cic: Some(cic), .. } => RouteBy::Cic(cic),
+        Portability { rn: Some(rn), .. } => RouteBy::Rn(rn),
+        _ => {
+            // An earlier network's `npdi` says to route on the number, whoever our row names.
+            let row = callee.row.as_ref().filter(|_| dip != Dip::TrustedNpdi);
+            RouteBy::Number { number: &callee.number, carrier: row.map_or(&[], |row| row.record.carrier) }
+        }
+    };
+    let route = choose(routes, by);
+    Decision { callee: Some(callee), dip: Some(dip), route }
+}
+
+fn choose<'a>(routes: &'a Routes, by: RouteBy) -> Result<Option<&'a Route>, Refusal> {
+    if routes.count() == 0 { Ok(None) } else { routes.choose(by).map(Some).ok_or(Refusal::NoRoute) }
+}
+
+/// The number in international form, and the marks on it that we believe.
+#[inline]
+fn read_callee<'a>(dialled: &Dialled, subscriber: &Subscriber<'a>, peer: &Peer) -> Option<Callee<'a>> {
+    let mut marks = if peer.trusted { subscriber.portability() } else { Portability::default() };
+    let mut digits = &dialled.digits[..];
+    // A short code that merely starts like a porting prefix leaves too little to be a number.
+    let prefixed =
+        peer.rn_prefixes.iter().find_map(|shape| shape.split(digits).filter(|(_, rest)| rest.len() >= 5));
+    if let Some((rn, rest)) = prefixed.filter(|_| !dialled.has_plus) {
+        digits = rest;
+        if peer.trusted {
+            marks = Portability { npdi: true, rn: Some(rn), rn_context: &[], ..marks };
+        }
+    }
+    let (number, is_bare) = read_number(dialled.has_plus, digits, subscriber, peer)?;
+    Some(Callee { dialled: number, number, is_bare, marks, row: None, is_hosted: false })
+}
+
+/// Also says whether the number stayed bare digits, for want of a dial plan.
+#[inline]
+fn read_number(
+    has_plus: bool,
+    digits: &[u8],
+    subscriber: &Subscriber,
+    peer: &Peer,
+) -> Option<(Number, bool)> {
+    if has_plus {
+        return Some((Number::from_digits(digits)?, false));
+    }
+    match subscriber.phone_context().and_then(|context| DialPlan::for_code(&context.digits)).or(peer.plan) {
+        Some(plan) => Some((plan.number(digits)?, false)),
+        None => Some((Number::from_digits(digits)?, true)),
+    }
+}
+
+/// A trusted P-Asserted-Identity, else From.
+fn caller(call: &Call) -> Option<Number> {
+    let number_in = |address: &[u8]| {
+        let subscriber = Subscriber::new(Uri::parse(Address::parse(address)?.uri).ok()?.user);
+        let dialled = subscriber.dialled()?;
+        Some(read_number(dialled.has_plus, &dialled.digits, &subscriber, call.peer)?.0)
+    };
+    list_items(call.asserted_identity)
+        .filter(|_| call.peer.trusted)
+        .find_map(number_in)
+        .or_else(|| number_in(call.from))
+}
+
+/// Replaces the number by its row's `target`, and looks that up once more.
+#[inline]
+fn translate<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, query: &Query) {
+    let Some(target) = callee.row.as_ref().and_then(|row| Number::from_digits(row.record.target)) else {
+        return;
+    };
+    // With no row of its own, the target keeps whatever routing the translating row came with.
+    let has_routing = |Hit { record, .. }: &Hit| {
+        [record.rn, record.cic, record.carrier].iter().any(|field| !field.is_empty())
+            || record.hosted.is_some()
+    };
+    callee.row =
+        numbering.table.lookup(&Query { number: target, ..*query }).best.or(callee.row.filter(has_routing));
+    callee.number = target;
+    // They were about the old number. A `cic` names the carrier that was chosen, and stays.
+    callee.marks = Portability {
+        cic: callee.marks.cic.take(),
+        cic_context: callee.marks.cic_context,
+        ..Portability::default()
+    };
+}
+
+/// Dips unless an earlier network has, and settles whether the number is ours.
+#[inline]
+fn dip(
+    callee: &mut Callee,
+    network: &Network,
+    numbering: &Numbering,
+    now: Timestamp,
+) -> Result<Dip, Refusal> {
+    let is_ours = |rn: &Code| network.own_rns.matches(rn.as_bytes());
+    let is_foreign_cic = |cic: &Code| !network.own_cics.matches(cic.as_bytes());
+    let record = callee.row.as_ref().map(|row| &row.record);
+    let row_rn = record.and_then(|record| record.rn_for(&callee.number));
+    let stated_hosted = record.and_then(|record| record.hosted);
+    let marks = &mut callee.marks;
+    marks.cic.take_if(|cic| !is_foreign_cic(cic));
+
+    // Against another network's code, only a row that says `hosted` counts: our copy may be the stale one.
+    let is_sent_elsewhere = marks.cic.is_some() || marks.rn.as_ref().is_some_and(|rn| !is_ours(rn));
+    callee.is_hosted = stated_hosted.unwrap_or_else(|| {
+        !is_sent_elsewhere
+            && row_rn.as_ref().map_or_else(|| network.ranges.matches(callee.number.digits()), is_ours)
+    });
+    if is_sent_elsewhere {
+        return Ok(if marks.cic.is_some() { Dip::TrustedCic } else { Dip::TrustedRn });
+    }
+    if marks.rn.is_some() {
+        if callee.is_hosted {
+            return Ok(Dip::TrustedRn);
+        }
+        let left_lately =
+            record.is_some_and(|record| record.ported_at().saturating_add(network.porting_window) > now);
+        let rn = row_rn.filter(|rn| left_lately && !is_ours(rn)).ok_or(Refusal::NotHosted)?;
+        *marks = Portability { npdi: true, rn: Some(rn), ..Portability::default() };
+        return Ok(Dip::PortedOn);
+    }
+    if marks.npdi {
+        return Ok(Dip::TrustedNpdi);
+    }
+    match record {
+        Some(record) if record.is_unmarked() => Ok(Dip::Unmarked),
+        None if !network.covers(&callee.number, numbering) => Ok(Dip::NotCovered),
+        _ => {
+            let cic = record
+                .filter(|record| !record.cic.is_empty())
+                .and_then(|record| Code::parse(record.cic.iter().copied()).ok());
+            *marks = Portability {
+                npdi: true,
+                rn: row_rn,
+                cic: cic.filter(is_foreign_cic),
+                ..Portability::default()
+            };
+            Ok(if marks.rn.is_some() { Dip::Ported } else { Dip::NotPorted })
+        }
+    }
+}

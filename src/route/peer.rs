@@ -1,0 +1,133 @@
+//! The networks and switches that we talk to, and which of them a packet is from.
+
+use std::cmp::Reverse;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::Dialect;
+use crate::number::{DialPlan, RnPattern};
+
+/// A position in [`Peers`]; it holds for one policy only.
+pub type PeerId = usize;
+
+#[derive(Debug, Default)]
+pub struct Peer {
+    pub name: String,
+    pub to: Vec<Target>,
+    pub trusted: bool,
+    /// Neither served nor routed to.
+    pub disabled: bool,
+    pub tenant: String,
+    pub plan: Option<&'static DialPlan>,
+    pub dialect: Option<Arc<Dialect>>,
+    /// The shapes of the routing numbers that this peer puts in front of the dialled number.
+    pub rn_prefixes: Vec<RnPattern>,
+    pub force_rport: bool,
+    /// Redirect even when the Contact equals the Request-URI.
+    pub redirect_unchanged: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Transport {
+    Udp,
+    Tcp,
+    Tls,
+}
+
+impl Transport {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+            Self::Tls => "tls",
+        }
+    }
+}
+
+/// One address of a peer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Target {
+    pub transport: Transport,
+    /// As a URI spells it.
+    pub host_port: String,
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}:{}", self.transport.name(), self.host_port)
+    }
+}
+
+/// One entry of a peer's `from`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SourceRule {
+    pub network: IpNet,
+    pub port: Option<u16>,
+}
+
+/// The rules that have one prefix length, and either all or none a port, sorted for a binary search.
+#[derive(Debug)]
+struct RuleGroup {
+    mask: u128,
+    has_port: bool,
+    rules: Vec<((u128, u16), PeerId)>,
+}
+
+#[derive(Debug)]
+pub struct Peers {
+    peers: Vec<Peer>,
+    /// Most specific first; IPv4 and then IPv6.
+    groups: [Vec<RuleGroup>; 2],
+}
+
+impl Peers {
+    pub fn new(peers: Vec<Peer>, mut rules: Vec<(SourceRule, PeerId)>) -> Self {
+        let specificity = |rule: &SourceRule| {
+            (rule.network.addr().is_ipv6(), Reverse((rule.network.prefix_len(), rule.port.is_some())))
+        };
+        let key = |rule: &SourceRule| (bits(rule.network.network()), rule.port.unwrap_or(0));
+        rules.sort_by_key(|(rule, _)| (specificity(rule), key(rule)));
+        let mut groups = [Vec::new(), Vec::new()];
+        for alike in rules.chunk_by(|a, b| specificity(&a.0) == specificity(&b.0)) {
+            let SourceRule { network, port } = alike[0].0;
+            groups[usize::from(network.addr().is_ipv6())].push(RuleGroup {
+                mask: bits(network.netmask()),
+                has_port: port.is_some(),
+                rules: alike.iter().map(|(rule, peer)| (key(rule), *peer)).collect(),
+            });
+        }
+        Self { peers, groups }
+    }
+
+    /// The peer with the most specific rule for this source, unless it is disabled.
+    #[inline]
+    pub fn sender(&self, source: SocketAddr) -> Option<&Peer> {
+        let id = self.groups[usize::from(source.is_ipv6())].iter().find_map(|group| {
+            let key = (bits(source.ip()) & group.mask, if group.has_port { source.port() } else { 0 });
+            group.rules.binary_search_by_key(&key, |rule| rule.0).ok().map(|at| group.rules[at].1)
+        })?;
+        self.peers.get(id).filter(|peer| !peer.disabled)
+    }
+
+    pub fn has_senders(&self) -> bool {
+        self.groups.iter().any(|groups| !groups.is_empty())
+    }
+
+    pub fn get(&self, id: PeerId) -> Option<&Peer> {
+        self.peers.get(id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.iter()
+    }
+}
+
+fn bits(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => u128::from(address.to_bits()),
+        IpAddr::V6(address) => address.to_bits(),
+    }
+}

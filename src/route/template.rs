@@ -1,0 +1,112 @@
+//! The template of a user part, such as `{number};npdi;rn={rn}`.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Slot {
+    Number,
+    Rn,
+    RnContext,
+    Cic,
+    CicContext,
+    Carrier,
+    RateCode,
+}
+
+const SLOTS: [(&str, Slot); 7] = [
+    ("number", Slot::Number),
+    ("rn", Slot::Rn),
+    ("rn_context", Slot::RnContext),
+    ("cic", Slot::Cic),
+    ("cic_context", Slot::CicContext),
+    ("carrier", Slot::Carrier),
+    ("rate_code", Slot::RateCode),
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Piece {
+    Text(String),
+    Slot(Slot),
+}
+
+/// A parameter, which is left out whole when one of its slots is empty.
+#[derive(Clone, Debug)]
+pub(super) struct ParamTemplate {
+    pub name: String,
+    /// From the semicolon on.
+    pub pieces: Vec<Piece>,
+    /// A bit for each slot that it uses.
+    pub slots: u8,
+    /// It tells the next network not to dip: `npdi`, or an `rn` that is not the row's.
+    pub claims_dip: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct UserTemplate {
+    pub(super) head: Vec<Piece>,
+    pub(super) params: Vec<ParamTemplate>,
+    pub(super) has_rn: bool,
+}
+
+impl UserTemplate {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (head, params) = text.split_at(text.find(';').unwrap_or(text.len()));
+        let head = pieces(head)?;
+        if !head.iter().any(|piece| matches!(piece, Piece::Slot(Slot::Number | Slot::Rn))) {
+            return Err("it must hold {number} or {rn} before its first semicolon".to_owned());
+        }
+        let params = params.split(';').skip(1).map(param).collect::<Result<Vec<_>, _>>()?;
+        let has_rn = head.contains(&Piece::Slot(Slot::Rn))
+            || params.iter().any(|param| param.slots & bit(Slot::Rn) != 0);
+        Ok(Self { head, params, has_rn })
+    }
+
+    pub fn has_rn(&self) -> bool {
+        self.has_rn
+    }
+}
+
+pub(super) fn bit(slot: Slot) -> u8 {
+    1 << slot as u8
+}
+
+fn param(text: &str) -> Result<ParamTemplate, String> {
+    let name = text.split('=').next().unwrap_or(text).to_ascii_lowercase();
+    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
+        return Err(format!("{name:?} is not a parameter name"));
+    }
+    let pieces = pieces(&format!(";{text}"))?;
+    let slots = pieces
+        .iter()
+        .fold(0, |slots, piece| if let Piece::Slot(slot) = piece { slots | bit(*slot) } else { slots });
+    Ok(ParamTemplate {
+        claims_dip: name == "npdi" || name == "rn" && slots & bit(Slot::Rn) == 0,
+        name,
+        pieces,
+        slots,
+    })
+}
+
+fn pieces(mut text: &str) -> Result<Vec<Piece>, String> {
+    let mut pieces = Vec::new();
+    while !text.is_empty() {
+        if let Some(inside) = text.strip_prefix('{') {
+            let (name, rest) = inside.split_once('}').ok_or("a { is not closed")?;
+            let known = || SLOTS.map(|(name, _)| format!("{{{name}}}")).join(", ");
+            let slot = SLOTS
+                .iter()
+                .find(|slot| slot.0 == name)
+                .ok_or_else(|| format!("{{{name}}} is not one of {}", known()))?;
+            pieces.push(Piece::Slot(slot.1));
+            text = rest;
+        } else {
+            let (literal, rest) = text.split_at(text.find('{').unwrap_or(text.len()));
+            if let Some(bad) =
+                literal.chars().find(|&c| !c.is_ascii_alphanumeric() && !"-_.!~*'()&=+$;/%".contains(c))
+            {
+                return Err(format!("{bad:?} cannot stand in a URI's user part"));
+            }
+            pieces.push(Piece::Text(literal.to_owned()));
+            text = rest;
+        }
+    }
+    Ok(pieces)
+}

@@ -1,0 +1,33 @@
+//! The `name-addr` of From, To and their kin: a URI and the header's own parameters.
+
+use super::scan::{self, Params};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Address<'a> {
+    pub uri: &'a [u8],
+    pub params: Params<'a>,
+}
+
+impl<'a> Address<'a> {
+    pub fn parse(value: &'a [u8]) -> Option<Self> {
+        let quoted = value.first() == Some(&b'"');
+        let after_quotes = if quoted { &value[scan::quoted_length(value)?..] } else { value };
+        let (before, from_mark) = scan::take_while(after_quotes, |byte| byte != b'<' && byte != b';');
+        let (uri, rest) = match from_mark {
+            [b'<', inside @ ..] => {
+                let close = memchr::memchr(b'>', inside)?;
+                (&inside[..close], &inside[close + 1..])
+            }
+            _ if quoted => return None,
+            // Without brackets, parameters belong to the header (RFC 3261 20.10).
+            _ => (before, from_mark),
+        };
+        let (uri, rest) = (uri.trim_ascii(), rest.trim_ascii_start());
+        (!uri.is_empty() && matches!(rest.first(), None | Some(b';')))
+            .then_some(Self { uri, params: Params(rest) })
+    }
+
+    pub fn tag(&self) -> Option<&'a [u8]> {
+        self.params.named("tag").map(|param| param.value.unwrap_or_default())
+    }
+}

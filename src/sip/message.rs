@@ -1,0 +1,241 @@
+//! One pass over a message that keeps the start line and the few headers that
+//! routing needs. A faulty request is parsed as far as possible, so that it can
+//! still be told what is wrong with it.
+
+use super::header::{HeaderKind, Headers};
+use super::scan;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    Invite,
+    Ack,
+    Cancel,
+    Options,
+    Other,
+}
+
+impl Method {
+    fn of(name: &[u8]) -> Self {
+        match name {
+            b"INVITE" => Self::Invite,
+            b"ACK" => Self::Ack,
+            b"CANCEL" => Self::Cancel,
+            b"OPTIONS" => Self::Options,
+            _ => Self::Other,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StartLine<'a> {
+    Request { method: Method, method_name: &'a [u8], uri: &'a [u8] },
+    Response { code: u16 },
+}
+
+/// Why a message is malformed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    StartLine,
+    Version,
+    LineEnd,
+    HeaderLine,
+    MissingHeader,
+    RepeatedHeader,
+    Via,
+    Address,
+    CSeq,
+    MaxForwards,
+    ContentLength,
+    Truncated,
+    RequestUri,
+}
+
+impl Fault {
+    /// The reason phrase, which RFC 3261 21.4.1 asks to name the problem.
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::StartLine => "Malformed Request Line",
+            Self::Version => "Version Not Supported",
+            Self::LineEnd => "Lines Must End in CRLF",
+            Self::HeaderLine => "Malformed Header Line",
+            Self::MissingHeader => "Missing From, To, Call-ID or CSeq",
+            Self::RepeatedHeader => "Single-Value Header Repeated",
+            Self::Via => "Malformed Via",
+            Self::Address => "Malformed From or To",
+            Self::CSeq => "Malformed or Mismatched CSeq",
+            Self::MaxForwards => "Malformed Max-Forwards",
+            Self::ContentLength => "Malformed Content-Length",
+            Self::Truncated => "Message Is Truncated",
+            Self::RequestUri => "Malformed Request-URI",
+        }
+    }
+}
+
+/// Views into one received message. A header that is absent is empty.
+#[derive(Clone, Debug)]
+pub struct Message<'a> {
+    pub start: StartLine<'a>,
+    /// The first fault found.
+    pub fault: Option<Fault>,
+    /// The value of the first Via row, which may hold several Vias.
+    pub via_row: &'a [u8],
+    /// The rows after that one, up to the last Via row.
+    pub later_vias: &'a [u8],
+    pub from: &'a [u8],
+    pub to: &'a [u8],
+    pub call_id: &'a [u8],
+    pub cseq: &'a [u8],
+    pub cseq_number: u32,
+    pub max_forwards: Option<u32>,
+    pub asserted_identity: &'a [u8],
+    pub body: &'a [u8],
+    /// Whether any value holds a fold.
+    pub folded: bool,
+}
+
+impl<'a> Message<'a> {
+    /// Parses one datagram. `None` means that it is not SIP at all.
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let mut headers = Headers::new(scan::take_while(bytes, |byte| matches!(byte, b'\r' | b'\n')).1);
+        let (start, fault) = parse_start_line(headers.take_line())?;
+        let mut message = Self {
+            start,
+            fault,
+            via_row: &[],
+            later_vias: &[],
+            from: &[],
+            to: &[],
+            call_id: &[],
+            cseq: &[],
+            cseq_number: 0,
+            max_forwards: None,
+            asserted_identity: &[],
+            body: &[],
+            folded: false,
+        };
+        let content_length = message.read_headers(&mut headers);
+        message.folded = headers.folded;
+        if headers.bad_line_end {
+            message.note(Fault::LineEnd);
+        }
+        message.read_body(headers.rest(), content_length);
+        if [message.from, message.to, message.call_id, message.cseq].iter().any(|value| value.is_empty()) {
+            message.note(Fault::MissingHeader);
+        }
+        message.read_cseq();
+        Some(message)
+    }
+
+    fn note(&mut self, fault: Fault) {
+        self.fault.get_or_insert(fault);
+    }
+
+    /// Returns the Content-Length.
+    fn read_headers(&mut self, headers: &mut Headers<'a>) -> Option<u32> {
+        let mut content_length = None;
+        let mut after_first_via: &[u8] = &[];
+        while let Some(header) = headers.next() {
+            let single = match header.kind {
+                HeaderKind::From => &mut self.from,
+                HeaderKind::To => &mut self.to,
+                HeaderKind::CallId => &mut self.call_id,
+                HeaderKind::CSeq => &mut self.cseq,
+                HeaderKind::Via => {
+                    if header.value.is_empty() {
+                        self.note(Fault::Via);
+                    } else if self.via_row.is_empty() {
+                        self.via_row = header.value;
+                        after_first_via = headers.rest();
+                    } else {
+                        self.later_vias = &after_first_via[..after_first_via.len() - headers.rest().len()];
+                    }
+                    continue;
+                }
+                HeaderKind::MaxForwards => {
+                    let hops = scan::decimal(header.value);
+                    if hops.is_none() || std::mem::replace(&mut self.max_forwards, hops).is_some() {
+                        self.note(Fault::MaxForwards);
+                    }
+                    continue;
+                }
+                HeaderKind::ContentLength => {
+                    let length = scan::decimal(header.value);
+                    if length.is_none() || content_length.is_some_and(|earlier| Some(earlier) != length) {
+                        self.note(Fault::ContentLength);
+                    }
+                    content_length = length;
+                    continue;
+                }
+                HeaderKind::AssertedIdentity if self.asserted_identity.is_empty() => {
+                    &mut self.asserted_identity
+                }
+                HeaderKind::Malformed => {
+                    self.note(Fault::HeaderLine);
+                    continue;
+                }
+                _ => continue,
+            };
+            if single.is_empty() {
+                *single = header.value;
+            } else {
+                self.note(Fault::RepeatedHeader);
+            }
+        }
+        content_length
+    }
+
+    fn read_body(&mut self, after_headers: &'a [u8], content_length: Option<u32>) {
+        let Some(rest) = after_headers.strip_prefix(b"\r\n") else {
+            return self.note(if after_headers.is_empty() { Fault::Truncated } else { Fault::LineEnd });
+        };
+        match rest.get(..content_length.map_or(rest.len(), |length| length as usize)) {
+            Some(body) => self.body = body,
+            None => self.note(Fault::Truncated),
+        }
+    }
+
+    fn read_cseq(&mut self) {
+        let (digits, rest) = scan::take_while(self.cseq, |byte| byte.is_ascii_digit());
+        let method = rest.trim_ascii_start();
+        let method_fits = method.len() < rest.len()
+            && match self.start {
+                StartLine::Request { method_name, .. } => method == method_name,
+                StartLine::Response { .. } => true,
+            };
+        match scan::decimal(digits) {
+            Some(number) if method_fits => self.cseq_number = number,
+            _ => self.note(Fault::CSeq),
+        }
+    }
+}
+
+fn parse_start_line(line: &[u8]) -> Option<(StartLine<'_>, Option<Fault>)> {
+    const VERSION: &[u8] = b"SIP/2.0";
+    let is_version = |word: &[u8]| word.get(..4).is_some_and(|name| name.eq_ignore_ascii_case(b"SIP/"));
+    if is_version(line) {
+        let code = line.get(8..11).and_then(scan::decimal).filter(|code| (100..700).contains(code));
+        let sound = code.is_some()
+            && line[..7].eq_ignore_ascii_case(VERSION)
+            && line[7] == b' '
+            && matches!(line.get(11), None | Some(b' '));
+        return Some((
+            StartLine::Response { code: code.unwrap_or(0) as u16 },
+            (!sound).then_some(Fault::StartLine),
+        ));
+    }
+
+    let (method_name, rest) = scan::take_while(line, scan::is_token);
+    let rest = rest.strip_prefix(b" ").filter(|_| !method_name.is_empty())?;
+    let (uri, version) = match rest.iter().rposition(|&byte| byte == b' ') {
+        Some(space) => (&rest[..space], &rest[space + 1..]),
+        None => (rest, &[][..]),
+    };
+    let fault = if version.eq_ignore_ascii_case(VERSION) {
+        None
+    } else if is_version(version) {
+        Some(Fault::Version)
+    } else {
+        Some(Fault::StartLine)
+    };
+    Some((StartLine::Request { method: Method::of(method_name), method_name, uri }, fault))
+}

@@ -1,0 +1,114 @@
+//! Writes a response to a request (RFC 3261 8.2.6) and says where it goes (18.2.2, RFC 3581).
+
+use std::net::SocketAddr;
+
+use super::header::{HeaderKind, Headers};
+use super::uri::host_address;
+use super::{DEFAULT_PORT, Fault, Message, Out, Via};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status {
+    pub code: u16,
+    pub reason: &'static str,
+}
+
+impl Status {
+    pub const OK: Self = Self::new(200, "OK");
+    pub const MOVED_PERMANENTLY: Self = Self::new(301, "Moved Permanently");
+    pub const MOVED_TEMPORARILY: Self = Self::new(302, "Moved Temporarily");
+    pub const FORBIDDEN: Self = Self::new(403, "Forbidden");
+    pub const NOT_FOUND: Self = Self::new(404, "Not Found");
+    pub const UNSUPPORTED_SCHEME: Self = Self::new(416, "Unsupported URI Scheme");
+    pub const UNAVAILABLE: Self = Self::new(503, "Service Unavailable");
+
+    pub const fn new(code: u16, reason: &'static str) -> Self {
+        Self { code, reason }
+    }
+}
+
+impl From<Fault> for Status {
+    fn from(fault: Fault) -> Self {
+        Self::new(if fault == Fault::Version { 505 } else { 400 }, fault.reason())
+    }
+}
+
+/// Where a request came from: what its top Via claims, and what the packet shows.
+#[derive(Clone, Copy, Debug)]
+pub struct Origin<'a> {
+    pub via: Via<'a>,
+    pub source: SocketAddr,
+    /// Answer to the source port, because the Via or the peer's settings ask for it.
+    pub rport: bool,
+}
+
+impl Origin<'_> {
+    /// Always the source's own address. `maddr` is ignored, since it would make us a reflector.
+    pub fn reply_to(&self) -> SocketAddr {
+        let mut address = self.source;
+        if !self.rport {
+            address.set_port(self.via.port.unwrap_or(DEFAULT_PORT));
+        }
+        address
+    }
+
+    /// Writes the first Via row with `received` and `rport` as we saw them.
+    fn write_via_row(&self, out: &mut Out, message: &Message) {
+        let via = &self.via;
+        let needs_received =
+            self.rport || via.has_received || host_address(via.host) != Some(self.source.ip());
+        out.put("Via: ");
+        if !needs_received {
+            out.put_value(message.via_row, message.folded).put("\r\n");
+            return;
+        }
+        out.put_value(via.head, message.folded);
+        for param in via.params.filter(|param| !param.is("rport") && !param.is("received")) {
+            out.put(";").put_value(param.text, message.folded);
+        }
+        out.put(";received=").put_ip(self.source.ip());
+        if self.rport {
+            out.put(";rport=").put_decimal(self.source.port());
+        }
+        if let Some(rest) = via.rest_of_row {
+            out.put(", ").put_value(rest, message.folded);
+        }
+        out.put("\r\n");
+    }
+}
+
+/// Writes the status line and the headers that every response copies. `to_tag` is added to To.
+pub fn begin_response(
+    out: &mut Out,
+    status: Status,
+    request: &Message,
+    origin: &Origin,
+    to_tag: Option<u64>,
+) {
+    let folded = request.folded;
+    out.put("SIP/2.0 ").put_decimal(status.code).put(" ").put(status.reason).put("\r\n");
+    origin.write_via_row(out, request);
+    for via in Headers::new(request.later_vias).filter(|header| header.kind == HeaderKind::Via) {
+        out.put("Via: ").put_value(via.value, folded).put("\r\n");
+    }
+    // Only a 400 can lack any of these.
+    if !request.from.is_empty() {
+        out.put("From: ").put_value(request.from, folded).put("\r\n");
+    }
+    if !request.to.is_empty() {
+        out.put("To: ").put_value(request.to, folded);
+        if let Some(tag) = to_tag {
+            out.put(";tag=").put_hex(tag);
+        }
+        out.put("\r\n");
+    }
+    if !request.call_id.is_empty() {
+        out.put("Call-ID: ").put_value(request.call_id, folded).put("\r\n");
+    }
+    if !request.cseq.is_empty() {
+        out.put("CSeq: ").put_value(request.cseq, folded).put("\r\n");
+    }
+}
+
+pub fn end_response(out: &mut Out) {
+    out.put("Content-Length: 0\r\n\r\n");
+}

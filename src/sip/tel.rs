@@ -1,0 +1,125 @@
+//! The telephone number in a URI's user part, with its parameters (RFC 3966, RFC 4694).
+
+use arrayvec::ArrayVec;
+
+use super::scan::{self, Param, Params};
+use crate::number::{Code, is_separator};
+
+/// Room for an exit or porting prefix in front of a whole number.
+const MAX_DIALLED: usize = 48;
+
+/// The digits of a user part, unescaped and without separators.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Dialled {
+    pub has_plus: bool,
+    /// Hex digits pass, because a porting prefix may hold them; a number never does.
+    pub digits: ArrayVec<u8, MAX_DIALLED>,
+}
+
+/// What an earlier network says that it found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Portability<'a> {
+    pub npdi: bool,
+    pub rn: Option<Code>,
+    pub rn_context: &'a [u8],
+    pub cic: Option<Code>,
+    pub cic_context: &'a [u8],
+}
+
+/// A user part split at its first semicolon.
+#[derive(Clone, Copy, Debug)]
+pub struct Subscriber<'a> {
+    pub number: &'a [u8],
+    pub params: Params<'a>,
+}
+
+impl<'a> Subscriber<'a> {
+    pub fn new(user: &'a [u8]) -> Self {
+        let (number, params) = scan::take_while(user, |byte| byte != b';');
+        Self { number, params: Params(params) }
+    }
+
+    pub fn dialled(&self) -> Option<Dialled> {
+        dialled(self.number)
+    }
+
+    /// The digits of a `phone-context` that is a global prefix rather than a domain.
+    pub fn phone_context(&self) -> Option<Dialled> {
+        dialled(self.params.named("phone-context")?.value?).filter(|context| context.has_plus)
+    }
+
+    /// Reads `npdi`, `rn` and `cic`. A value that is invalid or repeated is discarded together
+    /// with `npdi`, so that the number is dipped afresh (RFC 4694 section 5).
+    pub fn portability(&self) -> Portability<'a> {
+        let mut found = Portability::default();
+        let (mut bad_rn, mut bad_cic) = (false, false);
+        for param in self.params {
+            let value = param.value.unwrap_or_default();
+            if param.is("npdi") {
+                found.npdi = param.value.is_none_or(|value| value.eq_ignore_ascii_case(b"yes"));
+            } else if param.is("rn") {
+                bad_rn |= !read_once(&mut found.rn, value);
+            } else if param.is("cic") {
+                bad_cic |= !read_once(&mut found.cic, value);
+            } else if param.is("rn-context") {
+                found.rn_context = value;
+            } else if param.is("cic-context") {
+                found.cic_context = value;
+            }
+        }
+        found.rn.take_if(|_| bad_rn);
+        found.cic.take_if(|_| bad_cic);
+        found.npdi &= !bad_rn && !bad_cic;
+        found
+    }
+
+    /// The parameters that are not about portability, which pass on unchanged.
+    pub fn other_params(&self) -> impl Iterator<Item = Param<'a>> + Clone + use<'a> {
+        // Names are unescaped, or an untrusted peer could smuggle in `%72n`.
+        let spells = |param: &Param, name: &str| {
+            scan::unescaped(param.name).map(|byte| byte.to_ascii_lowercase()).eq(name.bytes())
+        };
+        self.params.filter(move |param| {
+            !param.name.is_empty()
+                && !["npdi", "rn", "rn-context", "cic", "cic-context"].iter().any(|name| spells(param, name))
+        })
+    }
+
+    /// Equality as RFC 3966 section 4 has it: case, separators and parameter order do not count.
+    pub fn same_as(&self, other: &Subscriber) -> bool {
+        let within = |some: Params, all: Params| {
+            some.into_iter().all(|one| all.into_iter().any(|other| one.text.eq_ignore_ascii_case(other.text)))
+        };
+        let same_number =
+            || self.number == other.number || self.dialled().is_some_and(|d| Some(d) == other.dialled());
+        // Equal lengths are needed anyway, and the bound keeps the pairwise check small.
+        self.params.0.len() == other.params.0.len()
+            && same_number()
+            && (self.params.0 == other.params.0
+                || self.params.0.len() <= 512
+                    && within(self.params, other.params)
+                    && within(other.params, self.params))
+    }
+}
+
+fn read_once(slot: &mut Option<Code>, value: &[u8]) -> bool {
+    Code::parse(scan::unescaped(value)).is_ok_and(|code| slot.replace(code).is_none())
+}
+
+fn dialled(text: &[u8]) -> Option<Dialled> {
+    let (has_plus, plain) = text.strip_prefix(b"+").map_or((false, text), |rest| (true, rest));
+    if !plain.is_empty() && plain.iter().fold(true, |all, byte| all & byte.is_ascii_digit()) {
+        return Some(Dialled { has_plus, digits: ArrayVec::try_from(plain).ok()? });
+    }
+    let mut dialled = Dialled { has_plus: false, digits: ArrayVec::new() };
+    for byte in scan::unescaped(text) {
+        if byte.is_ascii_hexdigit() {
+            dialled.digits.try_push(byte).ok()?;
+        } else if byte == b'+' && !dialled.has_plus && dialled.digits.is_empty() {
+            dialled.has_plus = true;
+        } else if !is_separator(byte) {
+            return None;
+        }
+    }
+    (!dialled.digits.is_empty()).then_some(dialled)
+}

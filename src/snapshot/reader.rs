@@ -1,0 +1,141 @@
+//! A mapped snapshot file. Every read is bounds-checked, so no content can crash
+//! a lookup; [`Snapshot::check`] is what keeps a damaged file from giving wrong answers.
+
+use std::fs::File;
+use std::path::Path;
+
+use memmap2::{Advice, Mmap};
+use twox_hash::XxHash3_64;
+
+use super::format::{HEADER_BYTES, Header, read};
+use super::page::{self, SLOT_BYTES};
+use super::ranges::Ranges;
+use super::{Entry, Pattern, PatternKind, Records, SnapshotError};
+
+#[derive(Debug)]
+pub struct Snapshot {
+    file: Mmap,
+    pub(super) header: Header,
+    id: u64,
+}
+
+impl Snapshot {
+    /// Maps a file and checks its header only.
+    pub fn open(path: &Path) -> Result<Self, SnapshotError> {
+        Self::map(&File::open(path)?)
+    }
+
+    #[allow(unsafe_code)]
+    pub fn map(file: &File) -> Result<Self, SnapshotError> {
+        // SAFETY: a snapshot is written once under a temporary name, made read-only, and then
+        // only ever unlinked, so the mapped bytes do not change while they are borrowed.
+        let file = unsafe { Mmap::map(file) }?;
+        let (header, id) = Header::decode(&file)?;
+        Ok(Self { file, header, id })
+    }
+
+    /// Checks the body's checksum and every cell. Reading it all also faults the file in.
+    pub fn check(&self) -> Result<(), SnapshotError> {
+        // Only a shortcut: where the kernel is too old for it, the checksum takes the faults.
+        let _ = self.file.advise(Advice::PopulateRead);
+        if XxHash3_64::oneshot(&self.file[HEADER_BYTES..]) != self.header.body_checksum {
+            return Err(SnapshotError::Damaged("the checksum does not match"));
+        }
+        let is_sound = |id| {
+            self.cell(id).is_some_and(|cell| {
+                let mut records = Records(cell);
+                records.all(|record| record.is_sound()) && records.0.is_empty()
+            })
+        };
+        if !(0..self.distinct_cells()).all(is_sound) {
+            return Err(SnapshotError::Damaged("an answer in it is not well formed"));
+        }
+        Ok(())
+    }
+
+    /// Beyond [`Self::check`], walks every entry and finds it again as a lookup would.
+    pub fn verify(&self) -> Result<(), SnapshotError> {
+        self.check()?;
+        let (mut count, mut previous) = (0, None);
+        for (pattern, cell) in self.entries() {
+            let mut stabbed = pattern.kind() != PatternKind::Range;
+            if !stabbed {
+                self.ranges().containing(pattern.last_key, &mut |range, _| stabbed |= range == pattern);
+            }
+            if previous >= Some(pattern)
+                || pattern.first().is_none()
+                || !stabbed
+                || self.get(pattern) != Some(cell)
+            {
+                return Err(SnapshotError::Damaged("its index does not lead to its own entries"));
+            }
+            (count, previous) = (count + 1, Some(pattern));
+        }
+        if count != self.header.patterns {
+            return Err(SnapshotError::Damaged("it holds fewer or more entries than its header says"));
+        }
+        Ok(())
+    }
+
+    /// Identifies the content.
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub fn patterns(&self) -> u64 {
+        self.header.patterns
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        self.header.file_length
+    }
+
+    /// The cell stored for exactly this pattern.
+    #[inline]
+    pub fn get(&self, pattern: Pattern) -> Option<&[u8]> {
+        self.cell(match pattern.kind() {
+            PatternKind::Range => self.ranges().find(pattern)?,
+            _ => page::find_page(self.directory(), pattern.key)?.find(&self.file, pattern.key)?,
+        })
+    }
+
+    /// Every pattern with its cell, in order.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        page::sorted_pages(self.directory())
+            .into_iter()
+            .flat_map(|page| page.entries(&self.file).unwrap_or_default())
+            .map(|(key, cell)| (Pattern::from_key(key), cell))
+            .chain(self.ranges().entries())
+            .filter_map(|(pattern, cell)| Some((pattern, self.cell(cell)?)))
+    }
+
+    #[inline]
+    pub(super) fn ranges(&self) -> Ranges<'_> {
+        Ranges(self.section(self.header.ranges_at, self.header.cell_bounds_at).as_chunks().0)
+    }
+
+    #[inline]
+    pub(super) fn cell(&self, id: u32) -> Option<&[u8]> {
+        let bounds = u64::from_le_bytes(read(self.cell_bounds(), 4 * id as usize)?);
+        self.section(self.header.cells_at, self.header.file_length)
+            .get(bounds as u32 as usize..(bounds >> 32) as usize)
+    }
+
+    fn distinct_cells(&self) -> u32 {
+        (self.cell_bounds().len() / 4).saturating_sub(1) as u32
+    }
+
+    fn cell_bounds(&self) -> &[u8] {
+        self.section(self.header.cell_bounds_at, self.header.cells_at)
+    }
+
+    fn directory(&self) -> &[[u8; SLOT_BYTES]] {
+        self.section(self.header.directory_at, self.header.ranges_at).as_chunks().0
+    }
+
+    /// `Header::decode` has checked that the sections are in order and inside the file.
+    #[inline]
+    fn section(&self, start: u64, end: u64) -> &[u8] {
+        &self.file[start as usize..end as usize]
+    }
+}

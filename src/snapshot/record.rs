@@ -1,0 +1,160 @@
+//! A row's columns other than its number, and their encoding inside a cell.
+
+use crate::number::{Code, Number};
+
+/// Seconds since 1970, UTC.
+pub type Timestamp = i64;
+pub const ALWAYS: Timestamp = Timestamp::MIN;
+pub const FOREVER: Timestamp = Timestamp::MAX;
+
+/// A length byte precedes each text.
+pub const MAX_TEXT_BYTES: usize = 255;
+
+const TEXTS: usize = 7;
+const TIME_DEFAULTS: [Timestamp; 3] = [ALWAYS, FOREVER, ALWAYS];
+const HOSTED: u16 = 1 << 10;
+const NOT_HOSTED: u16 = 1 << 11;
+const DELETED: u16 = 1 << 12;
+
+/// One version of one key. An empty text is an empty column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record<'a> {
+    /// An RN pattern, or `!` for a number that is never marked.
+    pub rn: &'a [u8],
+    pub carrier: &'a [u8],
+    pub cic: &'a [u8],
+    pub rate_code: &'a [u8],
+    /// Digits, or `!` for a barred number.
+    pub target: &'a [u8],
+    pub tenant: &'a [u8],
+    /// Digits that the caller's number starts with.
+    pub caller: &'a [u8],
+    pub valid_from: Timestamp,
+    pub valid_until: Timestamp,
+    /// When a delta with no `valid_from` gave the key this RN; the porting window counts from it.
+    pub applied_at: Timestamp,
+    pub hosted: Option<bool>,
+    /// A scheduled delete: from `valid_from` on, the key has no row.
+    pub deleted: bool,
+}
+
+impl Default for Record<'_> {
+    fn default() -> Self {
+        Self::assemble([&[]; TEXTS], TIME_DEFAULTS, 0)
+    }
+}
+
+impl<'a> Record<'a> {
+    /// With the pattern, this is the row's key.
+    pub fn scope(&self) -> (&'a [u8], &'a [u8]) {
+        (self.tenant, self.caller)
+    }
+
+    pub fn rn_for(&self, number: &Number) -> Option<Code> {
+        if self.rn.is_empty() || self.is_unmarked() { None } else { Code::expand(self.rn, number) }
+    }
+
+    pub fn is_unmarked(&self) -> bool {
+        self.rn == b"!"
+    }
+
+    pub fn is_bar(&self) -> bool {
+        self.target == b"!"
+    }
+
+    /// When the key took this RN, or [`ALWAYS`] if that was long ago or is unknown.
+    pub fn ported_at(&self) -> Timestamp {
+        self.valid_from.max(self.applied_at)
+    }
+
+    /// Appends the record to a cell. Callers keep texts within [`MAX_TEXT_BYTES`].
+    pub fn encode(&self, cell: &mut Vec<u8>) {
+        let start = cell.len();
+        cell.extend_from_slice(&[0, 0]);
+        let mut flags = if self.deleted { DELETED } else { 0 };
+        flags |= self.hosted.map_or(0, |hosted| if hosted { HOSTED } else { NOT_HOSTED });
+        for (bit, text) in self.texts().into_iter().enumerate().filter(|(_, text)| !text.is_empty()) {
+            let text = &text[..text.len().min(MAX_TEXT_BYTES)];
+            flags |= 1 << bit;
+            cell.push(text.len() as u8);
+            cell.extend_from_slice(text);
+        }
+        for (index, time) in [self.valid_from, self.valid_until, self.applied_at].into_iter().enumerate() {
+            if time != TIME_DEFAULTS[index] {
+                flags |= 1 << (TEXTS + index);
+                cell.extend_from_slice(&time.to_le_bytes());
+            }
+        }
+        cell[start..start + 2].copy_from_slice(&flags.to_le_bytes());
+    }
+
+    /// Whether every field holds only what an import can put there, so that it is safe in a URI or a log.
+    pub(super) fn is_sound(&self) -> bool {
+        let is_code = |text: &[u8]| text.iter().all(|b| b.is_ascii_hexdigit() || b"+x".contains(b));
+        let is_digits = |text: &[u8]| text.is_empty() || Number::from_digits(text).is_some();
+        let is_text =
+            |text: &[u8]| std::str::from_utf8(text).is_ok_and(|text| !text.contains(char::is_control));
+        (self.is_unmarked() || is_code(self.rn))
+            && is_code(self.cic)
+            && (self.is_bar() || is_digits(self.target))
+            && is_digits(self.caller)
+            && [self.carrier, self.rate_code, self.tenant].into_iter().all(is_text)
+    }
+
+    fn texts(&self) -> [&'a [u8]; TEXTS] {
+        [self.rn, self.carrier, self.cic, self.rate_code, self.target, self.tenant, self.caller]
+    }
+
+    #[inline]
+    fn assemble(texts: [&'a [u8]; TEXTS], times: [Timestamp; 3], flags: u16) -> Self {
+        let [rn, carrier, cic, rate_code, target, tenant, caller] = texts;
+        let [valid_from, valid_until, applied_at] = times;
+        let hosted = (flags & (HOSTED | NOT_HOSTED) != 0).then_some(flags & HOSTED != 0);
+        let deleted = flags & DELETED != 0;
+        Self {
+            rn,
+            carrier,
+            cic,
+            rate_code,
+            target,
+            tenant,
+            caller,
+            valid_from,
+            valid_until,
+            applied_at,
+            hosted,
+            deleted,
+        }
+    }
+}
+
+/// Iterates over a cell, whose records are sorted by scope and then `valid_from`.
+/// It stops early, with bytes left over, at a record that is cut short.
+#[derive(Clone, Copy, Debug)]
+pub struct Records<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Records<'a> {
+    type Item = Record<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Record<'a>> {
+        let (flags, mut rest) = self.0.split_first_chunk()?;
+        let flags = u16::from_le_bytes(*flags);
+        let mut texts = [&[][..]; TEXTS];
+        for (bit, text) in texts.iter_mut().enumerate() {
+            if flags >> bit & 1 == 1 {
+                let (&length, after_length) = rest.split_first()?;
+                (*text, rest) = after_length.split_at_checked(usize::from(length))?;
+            }
+        }
+        let mut times = TIME_DEFAULTS;
+        for (index, time) in times.iter_mut().enumerate() {
+            if flags >> (TEXTS + index) & 1 == 1 {
+                let (bytes, after_time) = rest.split_first_chunk()?;
+                (*time, rest) = (Timestamp::from_le_bytes(*bytes), after_time);
+            }
+        }
+        self.0 = rest;
+        Some(Record::assemble(texts, times, flags))
+    }
+}

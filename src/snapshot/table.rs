@@ -1,0 +1,189 @@
+//! A base with its overlay, read as one table: which row answers for a number.
+
+use std::cmp::{Ordering, Reverse};
+use std::sync::Arc;
+
+use super::format::{HAS_BARS, HAS_CALLERS};
+use super::{Pattern, PatternKind, Record, Records, Snapshot, Timestamp};
+use crate::number::{Number, POWERS_OF_TEN};
+
+/// A pattern and its cell.
+pub type Entry<'a> = (Pattern, &'a [u8]);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Query<'a> {
+    pub number: Number,
+    pub now: Timestamp,
+    /// Empty for a peer with no tenant.
+    pub tenant: &'a [u8],
+    pub caller: Option<Number>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hit<'a> {
+    pub pattern: Pattern,
+    pub record: Record<'a>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Found<'a> {
+    pub best: Option<Hit<'a>>,
+    /// Of the matching rows that have a `target`, the best one bars the number.
+    pub barred: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Table {
+    pub base: Arc<Snapshot>,
+    pub overlay: Option<Arc<Snapshot>>,
+}
+
+impl Table {
+    pub fn lookup<'a>(&'a self, query: &Query) -> Found<'a> {
+        let (length, value) = (query.number.length(), query.number.value());
+        let mut contest = Contest { query, best: None, best_target: None };
+        let mut enter = |pattern: Pattern| contest.enter(pattern, self.cell(pattern));
+        enter(Pattern::of(PatternKind::Number, length, value));
+
+        // A row for many numbers can bar one that has a row of its own; otherwise it just loses.
+        let reads_all = self.either(|file| file.header.flags) & HAS_BARS != 0;
+        let mut lengths = u32::from(self.either(|file| file.header.prefix_lengths)) & ((2 << length) - 1);
+        while let Some(digits) = lengths.checked_ilog2() {
+            lengths ^= 1 << digits;
+            let coverage = POWERS_OF_TEN[length - digits as usize];
+            if !reads_all && contest.best.is_some_and(|best| best.pattern.coverage(length) < coverage) {
+                break;
+            }
+            let prefix = Pattern::of(PatternKind::Prefix, digits as usize, value / coverage);
+            contest.enter(prefix, self.cell(prefix));
+        }
+
+        if reads_all || contest.best.is_none_or(|best| best.pattern.coverage(length) > 1) {
+            let key = Pattern::of(PatternKind::Range, length, value).key;
+            let overlay = self.overlay.as_deref();
+            self.base.ranges().containing(key, &mut |range, cell| {
+                if overlay.is_none_or(|overlay| overlay.ranges().find(range).is_none()) {
+                    contest.enter(range, self.base.cell(cell).unwrap_or_default());
+                }
+            });
+            if let Some(overlay) = overlay {
+                overlay.ranges().containing(key, &mut |range, cell| {
+                    contest.enter(range, overlay.cell(cell).unwrap_or_default());
+                });
+            }
+        }
+        Found { best: contest.best, barred: contest.best_target.is_some_and(|(_, is_bar)| is_bar) }
+    }
+
+    /// Whether any answer depends on [`Query::caller`].
+    pub fn has_caller_rows(&self) -> bool {
+        self.either(|file| file.header.flags) & HAS_CALLERS != 0
+    }
+
+    /// The cell of exactly this pattern; empty if there is none.
+    #[inline]
+    pub fn cell(&self, pattern: Pattern) -> &[u8] {
+        let overlaid = self.overlay.as_ref().and_then(|overlay| overlay.get(pattern));
+        overlaid.or_else(|| self.base.get(pattern)).unwrap_or_default()
+    }
+
+    /// Every pattern that has records, in order.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        join(self.base.entries(), self.overlay_entries()).filter_map(|(pattern, base, overlay)| {
+            Some((pattern, overlay.or(base).filter(|cell| !cell.is_empty())?))
+        })
+    }
+
+    pub fn overlay_entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.overlay.iter().flat_map(|overlay| overlay.entries())
+    }
+
+    pub fn overlay_patterns(&self) -> u64 {
+        self.overlay.as_ref().map_or(0, |overlay| overlay.patterns())
+    }
+
+    fn either(&self, bits: impl Fn(&Snapshot) -> u16) -> u16 {
+        bits(&self.base) | self.overlay.as_deref().map_or(0, bits)
+    }
+}
+
+/// The greater rank wins: fewest numbers covered, a tenant's row, the longer caller,
+/// a range before a prefix, the higher first number.
+type Rank = (Reverse<u64>, bool, usize, bool, u64);
+
+struct Contest<'a, 'q> {
+    query: &'q Query<'q>,
+    best: Option<Hit<'a>>,
+    /// The best row that has a `target`, and whether that is a bar.
+    best_target: Option<(Rank, bool)>,
+}
+
+impl<'a> Contest<'a, '_> {
+    /// Enters the row in force of each of the cell's keys.
+    #[inline]
+    fn enter(&mut self, pattern: Pattern, cell: &'a [u8]) {
+        let mut latest: Option<Record<'a>> = None;
+        for record in Records(cell) {
+            if record.valid_from <= self.query.now && self.applies(&record) {
+                if let Some(earlier) = latest.filter(|earlier| earlier.scope() != record.scope()) {
+                    self.offer(Hit { pattern, record: earlier });
+                }
+                latest = Some(record);
+            }
+        }
+        if let Some(record) = latest {
+            self.offer(Hit { pattern, record });
+        }
+    }
+
+    fn applies(&self, record: &Record) -> bool {
+        (record.tenant.is_empty() || record.tenant == self.query.tenant)
+            && (record.caller.is_empty()
+                || self.query.caller.is_some_and(|c| c.digits().starts_with(record.caller)))
+    }
+
+    #[inline]
+    fn offer(&mut self, hit: Hit<'a>) {
+        if hit.record.deleted || hit.record.valid_until <= self.query.now {
+            return;
+        }
+        if !hit.record.target.is_empty() {
+            self.best_target = self.best_target.max(Some((self.rank(&hit), hit.record.is_bar())));
+        }
+        if self.best.as_ref().is_none_or(|best| self.rank(&hit) > self.rank(best)) {
+            self.best = Some(hit);
+        }
+    }
+
+    fn rank(&self, Hit { pattern, record }: &Hit) -> Rank {
+        (
+            Reverse(pattern.coverage(self.query.number.length())),
+            !record.tenant.is_empty(),
+            record.caller.len(),
+            pattern.kind() != PatternKind::Prefix,
+            pattern.value(),
+        )
+    }
+}
+
+/// A pattern with what each of two sequences holds for it.
+pub type Joined<A, B> = (Pattern, Option<A>, Option<B>);
+
+/// Walks two sequences that are sorted by pattern, side by side.
+pub fn join<A, B>(
+    left: impl Iterator<Item = (Pattern, A)>,
+    right: impl Iterator<Item = (Pattern, B)>,
+) -> impl Iterator<Item = Joined<A, B>> {
+    let (mut left, mut right) = (left.peekable(), right.peekable());
+    std::iter::from_fn(move || {
+        let order = match (left.peek(), right.peek()) {
+            (Some(left), Some(right)) => left.0.cmp(&right.0),
+            (Some(_), None) => Ordering::Less,
+            (None, _) => Ordering::Greater,
+        };
+        let left = left.next_if(|_| order.is_le());
+        let right = right.next_if(|_| order.is_ge());
+        let pattern = left.as_ref().map(|entry| entry.0).or(right.as_ref().map(|entry| entry.0))?;
+        Some((pattern, left.map(|entry| entry.1), right.map(|entry| entry.1)))
+    })
+}

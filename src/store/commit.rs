@@ -1,0 +1,191 @@
+//! The three changes that make a generation: build, apply and rollback.
+
+use super::directory::Draft;
+use super::rewrite::{Product, Rewrite, Sink};
+use super::{
+    Census, Changes, Counts, DEFAULT_KEEP_GENERATIONS, Difference, Event, EventKind, Generation,
+    MAX_OVERLAY_PATTERNS, Manifest, Scrutiny, Store, StoreError, differences,
+};
+use crate::snapshot::{Table, Timestamp};
+
+#[derive(Default)]
+pub struct Options<'a> {
+    /// Let a build shrink the table by more than half.
+    pub force: bool,
+    /// The id of a base that a running router has checked, so that a small delta need not read all of it.
+    pub checked_base: Option<u64>,
+    /// `None` keeps the directory's current setting.
+    pub keep_generations: Option<u32>,
+    /// Write nothing, and tell this of each key that would change.
+    pub dry_run: Option<&'a mut dyn FnMut(&Difference)>,
+    /// Hears how many rows have been written.
+    pub progress: Option<&'a dyn Fn(u64)>,
+}
+
+/// A change that is durable, or in a dry run one that would be made.
+#[derive(Debug)]
+pub struct Commit {
+    pub event: Event,
+    /// Removing old generations failed. The change itself stands.
+    pub cleanup_error: Option<StoreError>,
+}
+
+impl Store {
+    /// Replaces the whole table.
+    pub fn build(&self, changes: Changes, options: Options) -> Result<Commit, StoreError> {
+        let _lock = self.lock()?;
+        // A build is the way out of a damaged generation, so it must not need that one.
+        let current = match self.load_last_good() {
+            Err(error) if error.is_newer_format() => return Err(error),
+            loaded => loaded.ok().and_then(|(generation, _)| generation),
+        };
+        self.commit_rows(EventKind::Build, current.as_ref(), Product::Replacement, changes, options)
+    }
+
+    /// Applies deltas to the current table, or to an empty one if there is none.
+    pub fn apply(&self, changes: Changes, options: Options) -> Result<Commit, StoreError> {
+        let _lock = self.lock()?;
+        let load =
+            |scrutiny| self.load_newest(scrutiny).map_err(|error| StoreError::UnsoundCurrent(error.into()));
+        let fits_overlay = |table: &Table| table.overlay_patterns() + changes.rows() <= MAX_OVERLAY_PATTERNS;
+        let mut current = load(options.checked_base.map_or(Scrutiny::Checksums, Scrutiny::Trusting))?;
+        if options.checked_base.is_some()
+            && current.as_ref().is_some_and(|current| !fits_overlay(&current.table))
+        {
+            // Damage must never be copied into a new base, under a fresh checksum.
+            current = load(Scrutiny::Checksums)?;
+        }
+        let product = match &current {
+            Some(current) if fits_overlay(&current.table) => Product::Overlay(&current.table.base),
+            _ => Product::Base,
+        };
+        self.commit_rows(EventKind::Apply, current.as_ref(), product, changes, options)
+    }
+
+    /// Brings back the content of `target`, or undoes the latest change not yet undone.
+    pub fn rollback(
+        &self,
+        target: Option<u64>,
+        now: Timestamp,
+        keep: Option<u32>,
+    ) -> Result<Commit, StoreError> {
+        let newest = || self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()));
+        newest()?;
+        let _lock = self.lock()?;
+        let newest = newest()?;
+        let from = match self.manifest(newest) {
+            Err(error) if error.is_newer_format() => return Err(error),
+            from => from.ok(),
+        };
+        let target = match (target, &from) {
+            (Some(target), _) => target,
+            (None, Some(from)) => from.undo_to.ok_or(StoreError::NothingToUndo)?,
+            (None, None) => newest.saturating_sub(1),
+        };
+        let restored = self.load(target, Scrutiny::Checksums)?;
+
+        // A damaged generation can be rolled back too; only the counts are then unknown.
+        let mut counts = Counts::default();
+        if let Ok(current) = self.load(newest, Scrutiny::Beyond(&restored.table)) {
+            differences(&current.table, &restored.table, now).for_each(|key| counts.count(key.change()));
+        }
+        let still_in = self.lineage(target);
+        let event = Event {
+            restored: Some(target),
+            undid: self.lineage(newest).into_iter().filter(|change| !still_in.contains(change)).collect(),
+            ..new_event(newest + 1, now, EventKind::Rollback, counts, &restored.manifest.census)
+        };
+        let keep_generations = keep.unwrap_or(from.as_ref().unwrap_or(&restored.manifest).keep_generations);
+        self.commit(Manifest { event, keep_generations, ..restored.manifest })
+    }
+
+    /// The changes that a generation holds, newest first, as far back as manifests are kept.
+    fn lineage(&self, generation: u64) -> Vec<u64> {
+        let mut changes = Vec::new();
+        let mut next = Some(generation);
+        while let Some(generation) = next {
+            let manifest = self.manifest(generation).ok();
+            changes.push(manifest.as_ref().map_or(generation, |manifest| manifest.change));
+            next = manifest.and_then(|manifest| manifest.undo_to).filter(|&earlier| earlier < generation);
+        }
+        changes
+    }
+
+    fn commit_rows(
+        &self,
+        kind: EventKind,
+        current: Option<&Generation>,
+        product: Product,
+        mut changes: Changes,
+        options: Options,
+    ) -> Result<Commit, StoreError> {
+        let generation = self.newest()?.map_or(1, |newest| newest + 1);
+        let (now, files) = (changes.now, std::mem::take(&mut changes.sources));
+        let overlaid = current.filter(|_| matches!(product, Product::Overlay(_)));
+        let is_dry_run = options.dry_run.is_some();
+        let rewrite = |sink: &mut Sink| {
+            let rewrite = Rewrite {
+                product,
+                now,
+                census: overlaid.map(|current| current.manifest.census.clone()).unwrap_or_default(),
+                counts: Counts::default(),
+                sink: &mut |pattern, cell| sink(pattern, cell),
+                observer: options.dry_run.map(|observer| observer as _),
+                progress: options.progress.unwrap_or(&|_| {}),
+            };
+            match overlaid {
+                Some(current) => rewrite.run(current.table.overlay_entries(), changes.into_sorted()?),
+                None => {
+                    rewrite.run(current.iter().flat_map(|old| old.table.entries()), changes.into_sorted()?)
+                }
+            }
+        };
+        let event =
+            |counts, census: &Census| Event { files, ..new_event(generation, now, kind, counts, census) };
+        if is_dry_run {
+            let (census, counts) = rewrite(&mut |_, _| Ok(()))?;
+            return Ok(Commit { event: event(counts, &census), cleanup_error: None });
+        }
+
+        let draft = Draft::create(self.tables().join("draft.tmp"))?;
+        let (snapshot, (census, counts)) = draft.write_snapshot(|sink| rewrite(sink))?;
+        if kind == EventKind::Build && !options.force {
+            refuse_shrinking(census.rows, current.map_or(0, |current| current.manifest.census.rows))?;
+        }
+        draft.install(&self.snapshot_path(snapshot.id()))?;
+        let inherited_keep = current.map(|current| current.manifest.keep_generations);
+        self.commit(Manifest {
+            event: event(counts, &census),
+            base: overlaid.map_or(snapshot.id(), |current| current.manifest.base),
+            overlay: overlaid.map(|_| snapshot.id()),
+            census,
+            change: generation,
+            undo_to: current.map(Generation::number),
+            keep_generations: options.keep_generations.or(inherited_keep).unwrap_or(DEFAULT_KEEP_GENERATIONS),
+        })
+    }
+
+    fn commit(&self, manifest: Manifest) -> Result<Commit, StoreError> {
+        self.write_manifest(&manifest)?;
+        Ok(Commit { cleanup_error: self.prune(manifest.keep_generations).err(), event: manifest.event })
+    }
+}
+
+/// A cut download or a wrong file most often shows as a table that is far too small.
+fn refuse_shrinking(new: u64, current: u64) -> Result<(), StoreError> {
+    if new * 2 < current { Err(StoreError::Shrinks { new, current }) } else { Ok(()) }
+}
+
+fn new_event(generation: u64, now: Timestamp, kind: EventKind, counts: Counts, census: &Census) -> Event {
+    let time = jiff::Timestamp::from_second(now).unwrap_or_default();
+    Event {
+        generation,
+        time,
+        kind,
+        files: Vec::new(),
+        counts,
+        rows: census.rows,
+        restored: None,
+        undid: Vec::new(),
+    }
+}

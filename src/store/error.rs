@@ -1,0 +1,52 @@
+//! Why the store refused or failed.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::MAX_RECORDS_PER_PATTERN;
+use crate::snapshot::{Pattern, SnapshotError};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("{}: {cause}", path.display())]
+    Io { path: PathBuf, cause: io::Error },
+    #[error("cannot use {}: {cause}", path.display())]
+    Snapshot { path: PathBuf, cause: SnapshotError },
+    #[error("cannot use {}: it is damaged: {cause}", path.display())]
+    DamagedManifest { path: PathBuf, cause: String },
+    #[error("cannot use {}: it has format version {version}, which is newer than this Portway; upgrade Portway", path.display())]
+    NewerManifest { path: PathBuf, version: u64 },
+    #[error("{} holds no table yet; make one with `portway build FILE`", .0.display())]
+    Empty(PathBuf),
+    #[error("generation {0} is not kept; `portway history` lists those that are")]
+    NotKept(u64),
+    #[error("there is no earlier change to go back to")]
+    NothingToUndo,
+    #[error(
+        "the new table has {new} rows, under half of the current {current}; if that is meant, add --force"
+    )]
+    Shrinks { new: u64, current: u64 },
+    #[error("{0} has more than {MAX_RECORDS_PER_PATTERN} rows across tenants, callers and dates")]
+    Crowded(Pattern),
+    #[error("{0}; `portway rollback GENERATION` or `portway build` makes a sound generation")]
+    UnsoundCurrent(Box<StoreError>),
+}
+
+impl StoreError {
+    /// A file from a later release is not damage, and is never passed over for an older one.
+    pub fn is_newer_format(&self) -> bool {
+        matches!(self, Self::NewerManifest { .. } | Self::Snapshot { cause: SnapshotError::Newer(_), .. })
+    }
+}
+
+/// Names the path that an I/O error is about.
+pub(super) trait At<T> {
+    fn at(self, path: &Path) -> Result<T, StoreError>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    #[inline]
+    fn at(self, path: &Path) -> Result<T, StoreError> {
+        self.map_err(|cause| StoreError::Io { path: path.to_owned(), cause })
+    }
+}

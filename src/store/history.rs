@@ -1,0 +1,103 @@
+//! The record of past changes, and the removal of old generations. A generation's
+//! event moves to `history.jsonl` when its manifest and files are removed.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::PathBuf;
+
+use super::directory::{list, write_whole};
+use super::error::At;
+use super::{Event, Store, StoreError};
+
+/// Past this size the older half of the log is dropped. It is some 25,000 changes.
+const MAX_LOG_BYTES: u64 = 8 << 20;
+
+impl Store {
+    /// Every remembered event, oldest first, with whether its generation is still kept.
+    pub fn history(&self) -> Result<Vec<(Event, bool)>, StoreError> {
+        // Manifests first: an event is logged before its manifest goes, so none falls between the reads.
+        let mut events = BTreeMap::new();
+        for generation in self.generations()? {
+            if let Ok(manifest) = self.manifest(generation) {
+                events.insert(generation, (manifest.event, true));
+            }
+        }
+        for line in self.read_log()?.split(|&byte| byte == b'\n') {
+            // A crash can leave half a line; its manifest then stayed, and was logged again later.
+            if let Ok(event) = serde_json::from_slice::<Event>(line) {
+                events.entry(event.generation).or_insert((event, false));
+            }
+        }
+        Ok(events.into_values().collect())
+    }
+
+    /// Removes all but the newest `keep` generations, and each file that none of those needs.
+    /// The caller holds the writer lock.
+    pub(super) fn prune(&self, keep: u32) -> Result<(), StoreError> {
+        let generations = self.generations()?;
+        let (old, kept) = generations.split_at(generations.len().saturating_sub(keep.max(1) as usize));
+        let events: Vec<Event> = old.iter().filter_map(|&old| Some(self.manifest(old).ok()?.event)).collect();
+        if !events.is_empty() {
+            self.append_to_log(&events)?;
+        }
+        for path in old.iter().map(|&old| self.manifest_path(old)) {
+            fs::remove_file(&path).at(&path)?;
+        }
+
+        let mut needed = HashSet::new();
+        for &generation in kept {
+            match self.manifest(generation) {
+                Ok(manifest) => {
+                    needed.extend(
+                        manifest.overlay.into_iter().chain([manifest.base]).map(|id| self.snapshot_path(id)),
+                    );
+                }
+                Err(StoreError::DamagedManifest { .. }) => {}
+                // It may be readable again later, and its files must then be there.
+                Err(error) => return Err(error),
+            }
+        }
+        for path in list(&self.tables())?.iter().map(|name| self.tables().join(name)) {
+            if path.extension().is_some_and(|extension| extension == "snapshot") && !needed.contains(&path) {
+                fs::remove_file(&path).at(&path)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn append_to_log(&self, events: &[Event]) -> Result<(), StoreError> {
+        let path = self.log_path();
+        let mut lines = Vec::new();
+        for event in events {
+            // Starting with the line end also closes any half line that a crash left.
+            lines.push(b'\n');
+            serde_json::to_writer(&mut lines, event).map_err(io::Error::other).at(&path)?;
+        }
+        let log = File::options().append(true).create(true).open(&path);
+        match log.and_then(|log| Ok((log.metadata()?.len(), log))) {
+            Ok((length, mut log)) if length < MAX_LOG_BYTES => {
+                log.write_all(&lines).and_then(|()| log.sync_data()).at(&path)
+            }
+            Err(error) if error.kind() != ErrorKind::PermissionDenied => Err(error).at(&path),
+            // Too long, or another user's file: write it anew.
+            _ => {
+                let old = self.read_log()?;
+                let surplus = if (old.len() as u64) < MAX_LOG_BYTES { 0 } else { old.len() / 2 };
+                write_whole(&path, &[&old[surplus..], &lines].concat())?;
+                fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o644)).at(&path)
+            }
+        }
+    }
+
+    fn read_log(&self) -> Result<Vec<u8>, StoreError> {
+        match fs::read(self.log_path()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            read => read.at(&self.log_path()),
+        }
+    }
+
+    fn log_path(&self) -> PathBuf {
+        self.root().join("history.jsonl")
+    }
+}

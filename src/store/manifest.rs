@@ -1,0 +1,145 @@
+//! A generation's manifest: the files that hold it, its size, and the event that made it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
+
+use super::StoreError;
+use crate::snapshot::{Pattern, Records};
+
+const MANIFEST_VERSION: u64 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub event: Event,
+    /// Snapshot ids, which name the files.
+    pub base: u64,
+    pub overlay: Option<u64>,
+    pub census: Census,
+    /// The build or delta whose result this generation holds: its own number, unless it is a rollback.
+    pub change: u64,
+    /// The generation that was current before that change, which a plain rollback restores.
+    pub undo_to: Option<u64>,
+    pub keep_generations: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EventKind {
+    Build,
+    Apply,
+    Rollback,
+}
+
+/// One line of history.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    pub generation: u64,
+    pub time: jiff::Timestamp,
+    pub kind: EventKind,
+    pub files: Vec<Source>,
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// The keys in the table afterwards.
+    pub rows: u64,
+    /// For a rollback, the generation whose content came back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored: Option<u64>,
+    /// For a rollback, the builds and deltas that it undid, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub undid: Vec<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    pub name: String,
+    pub sha256: String,
+    /// Identifies one arrival in `incoming/`, so that it is not applied again after a crash.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub receipt: Option<String>,
+}
+
+/// What a change did, counted in keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    pub added: u64,
+    pub changed: u64,
+    pub removed: u64,
+    /// Keys that the files named and that were already so.
+    pub unchanged: u64,
+    /// Keys to delete or cancel that did not exist.
+    pub absent: u64,
+}
+
+impl std::fmt::Display for Counts {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{} added, {} changed, {} removed", self.added, self.changed, self.removed)?;
+        [(self.unchanged, "unchanged"), (self.absent, "already absent")]
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .try_for_each(|(count, name)| write!(formatter, ", {count} {name}"))
+    }
+}
+
+/// The table's size and countries, kept up to date so that nothing has to scan for them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Census {
+    pub rows: u64,
+    /// Rows by country code.
+    pub countries: BTreeMap<u16, u64>,
+}
+
+impl Census {
+    pub(super) fn replace(&mut self, pattern: Pattern, before: &[u8], after: &[u8]) {
+        let (gone, come) = (count_keys(before), count_keys(after));
+        if gone == come {
+            return;
+        }
+        self.rows = (self.rows + come).saturating_sub(gone);
+        if let Some(country) = pattern.country() {
+            let rows = self.countries.entry(country).or_default();
+            *rows = (*rows + come).saturating_sub(gone);
+            if *rows == 0 {
+                self.countries.remove(&country);
+            }
+        }
+    }
+}
+
+pub(super) fn count_keys(cell: &[u8]) -> u64 {
+    let mut previous = None;
+    Records(cell).filter(|record| previous.replace(record.scope()) != Some(record.scope())).count() as u64
+}
+
+impl Manifest {
+    /// A line with the format version and the checksum of the JSON that follows it.
+    pub(super) fn encode(&self) -> serde_json::Result<String> {
+        let body = serde_json::to_string_pretty(self)? + "\n";
+        Ok(format!(
+            "portway-manifest {MANIFEST_VERSION} {:016x}\n{body}",
+            XxHash3_64::oneshot(body.as_bytes())
+        ))
+    }
+
+    pub(super) fn decode(bytes: &[u8], path: &Path) -> Result<Self, StoreError> {
+        let damaged =
+            |cause: &str| StoreError::DamagedManifest { path: path.to_owned(), cause: cause.to_owned() };
+        let (version, checksum, body) = std::str::from_utf8(bytes)
+            .ok()
+            .and_then(|text| {
+                let (first_line, body) = text.strip_prefix("portway-manifest ")?.split_once('\n')?;
+                let (version, checksum) = first_line.split_once(' ')?;
+                Some((version.parse::<u64>().ok().filter(|&version| version > 0)?, checksum, body))
+            })
+            .ok_or_else(|| damaged("it is not a Portway manifest"))?;
+        if version > MANIFEST_VERSION {
+            return Err(StoreError::NewerManifest { path: path.to_owned(), version });
+        }
+        if checksum != format!("{:016x}", XxHash3_64::oneshot(body.as_bytes())) {
+            return Err(damaged("the checksum does not match"));
+        }
+        serde_json::from_str(body).map_err(|error| damaged(&error.to_string()))
+    }
+}

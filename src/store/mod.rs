@@ -1,0 +1,44 @@
+//! The data directory: generations of the table, and the changes that make new ones.
+//!
+//! A generation is a manifest that names an immutable base and at most one overlay.
+//! It exists once its manifest has been renamed into place, and not before, so a
+//! crash at any step leaves the old generation or the new one.
+
+mod changes;
+mod commit;
+mod diff;
+mod directory;
+mod error;
+mod history;
+mod manifest;
+mod merge;
+mod rewrite;
+mod sorter;
+mod timeline;
+
+pub use changes::{Action, Changes, Row};
+pub use commit::{Commit, Options};
+pub use diff::{Difference, KeyChange, differences};
+pub use directory::{Generation, Scrutiny, Store};
+pub use error::StoreError;
+pub use manifest::{Census, Counts, Event, EventKind, Manifest, Source};
+pub use merge::Merged;
+pub use timeline::settled;
+
+use crate::snapshot::Timestamp;
+
+/// A router merges an overlay of this many numbers, prefixes and ranges into a new base.
+pub const MERGE_AT_PATTERNS: u64 = 50_000;
+
+/// A delta that would take the overlay past this writes a new base itself.
+pub const MAX_OVERLAY_PATTERNS: u64 = 100_000;
+
+/// Older dates are dropped from rows, so that rows with one answer can share it.
+/// This is therefore also the longest porting window.
+pub const DATE_HORIZON_SECONDS: Timestamp = 7 * 24 * 3600;
+
+/// How many generations keep their content unless the configuration says otherwise.
+pub const DEFAULT_KEEP_GENERATIONS: u32 = 32;
+
+/// The records of one number, prefix or range, across tenants, callers and dates; a lookup reads them all.
+pub const MAX_RECORDS_PER_PATTERN: usize = 4096;

@@ -1,0 +1,138 @@
+//! A stable external sort, so that a table of any size is built in bounded memory.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+const ITEM_BYTES: usize = 16;
+const RUN_ITEMS: usize = if cfg!(test) { 1000 } else { 4 << 20 };
+const READ_ITEMS: usize = if cfg!(test) { 64 } else { 8192 };
+
+/// A sort key and what goes with it.
+pub type Item = (u64, u64);
+
+#[derive(Debug)]
+pub struct Sorter {
+    scratch_directory: PathBuf,
+    run: Vec<Item>,
+    /// Full sorted runs, end to end, in a file that has no name.
+    spill: Option<File>,
+    spilled_runs: usize,
+}
+
+impl Sorter {
+    pub fn new(scratch_directory: PathBuf) -> Self {
+        Self { scratch_directory, run: Vec::new(), spill: None, spilled_runs: 0 }
+    }
+
+    pub fn push(&mut self, item: Item) -> io::Result<()> {
+        if self.run.len() == RUN_ITEMS {
+            self.spill_run()?;
+        }
+        self.run.push(item);
+        Ok(())
+    }
+
+    fn spill_run(&mut self) -> io::Result<()> {
+        self.run.sort_by_key(|item| item.0);
+        let file = match self.spill.take() {
+            Some(file) => file,
+            None => tempfile::tempfile_in(&self.scratch_directory)?,
+        };
+        let mut output = BufWriter::with_capacity(1 << 20, &*self.spill.insert(file));
+        for (key, payload) in self.run.drain(..) {
+            output.write_all(&(u128::from(payload) << 64 | u128::from(key)).to_le_bytes())?;
+        }
+        self.spilled_runs += 1;
+        output.flush()
+    }
+
+    pub fn finish(mut self) -> io::Result<Sorted> {
+        self.run.sort_by_key(|item| item.0);
+        let spilled = (0..self.spilled_runs).map(|run| Run {
+            buffered: Vec::new().into_iter(),
+            unread: run * RUN_ITEMS..(run + 1) * RUN_ITEMS,
+        });
+        let runs = spilled.chain([Run { buffered: self.run.into_iter(), unread: 0..0 }]).collect();
+        let mut sorted = Sorted { spill: self.spill, runs, heads: BinaryHeap::new() };
+        for (index, run) in sorted.runs.iter_mut().enumerate() {
+            if let Some(key) = run.next_key(sorted.spill.as_ref())? {
+                sorted.heads.push(head(key, index));
+            }
+        }
+        Ok(sorted)
+    }
+}
+
+#[derive(Debug)]
+struct Run {
+    buffered: std::vec::IntoIter<Item>,
+    /// Positions in the spill file, in items.
+    unread: std::ops::Range<usize>,
+}
+
+impl Run {
+    #[inline]
+    fn next_key(&mut self, spill: Option<&File>) -> io::Result<Option<u64>> {
+        if let Some(spill) = spill.filter(|_| self.buffered.len() == 0 && !self.unread.is_empty()) {
+            let mut bytes = vec![[0; ITEM_BYTES]; self.unread.len().min(READ_ITEMS)];
+            spill.read_exact_at(bytes.as_flattened_mut(), (self.unread.start * ITEM_BYTES) as u64)?;
+            self.unread.start += bytes.len();
+            let items =
+                bytes.into_iter().map(u128::from_le_bytes).map(|item| (item as u64, (item >> 64) as u64));
+            self.buffered = items.collect::<Vec<_>>().into_iter();
+        }
+        Ok(self.buffered.as_slice().first().map(|item| item.0))
+    }
+}
+
+/// One integer compares without branches. The run's index breaks ties, which keeps the sort stable.
+fn head(key: u64, run: usize) -> Reverse<u128> {
+    Reverse(u128::from(key) << 64 | run as u128)
+}
+
+#[derive(Debug)]
+pub struct Sorted {
+    spill: Option<File>,
+    runs: Vec<Run>,
+    heads: BinaryHeap<Reverse<u128>>,
+}
+
+impl Sorted {
+    pub fn peek_key(&self) -> Option<u64> {
+        self.heads.peek().map(|head| (head.0 >> 64) as u64)
+    }
+
+    pub fn pop(&mut self) -> io::Result<Option<Item>> {
+        let Some(mut least) = self.heads.peek_mut() else { return Ok(None) };
+        let index = least.0 as u64 as usize;
+        let item = self.runs[index].buffered.next();
+        match self.runs[index].next_key(self.spill.as_ref())? {
+            Some(key) => *least = head(key, index),
+            None => drop(PeekMut::pop(least)),
+        }
+        Ok(item)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spilled_runs_merge_into_a_stable_order() {
+        let mut random = fastrand::Rng::with_seed(7);
+        for count in [0, 1, RUN_ITEMS, RUN_ITEMS + 1, 7 * RUN_ITEMS + 13] {
+            let mut items: Vec<Item> = (0..count as u64).map(|line| (random.u64(0..500), line)).collect();
+            let mut sorter = Sorter::new(std::env::temp_dir());
+            items.iter().for_each(|&item| sorter.push(item).unwrap());
+            let mut sorted = sorter.finish().unwrap();
+            items.sort();
+            assert_eq!(std::iter::from_fn(|| sorted.pop().unwrap()).collect::<Vec<_>>(), items);
+        }
+    }
+}
