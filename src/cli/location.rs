@@ -28,7 +28,9 @@ impl Location {
         let config_path = match (&self.config, &self.data) {
             (None, None) if Path::new(DEFAULT_CONFIG).exists() => Some(DEFAULT_CONFIG.into()),
             (None, None) => {
-                return Err(Usage("say where the data is, with --data DIR or --config FILE".to_owned()).into());
+                return Err(
+                    Usage("say where the data is, with --data DIR or --config FILE".to_owned()).into()
+                );
             }
             (config, _) => config.clone(),
         };

@@ -1,0 +1,118 @@
+//! The cost of making a table and of starting on it.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Instant;
+
+use anyhow::{Context, ensure};
+
+use crate::Scale;
+use crate::contenders::{self, KamailioData, portway_on};
+use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
+use crate::rig::{Rig, succeed};
+use crate::table::Generated;
+
+struct Build {
+    seconds: f64,
+    peak_bytes: f64,
+    file_bytes: f64,
+}
+
+/// Runs a command that leaves its result in `directory`, made afresh.
+fn timed_build(command: &Command, directory: &Path) -> anyhow::Result<Build> {
+    let _ = fs::remove_dir_all(directory);
+    fs::create_dir(directory)?;
+    let mut timed = Command::new("/usr/bin/time");
+    timed.args(["-f", "%M"]).arg(command.get_program()).args(command.get_args()).stdout(Stdio::null());
+    let started = Instant::now();
+    let output = timed.output().context("cannot run /usr/bin/time")?;
+    let (seconds, report) = (started.elapsed().as_secs_f64(), String::from_utf8_lossy(&output.stderr));
+    ensure!(output.status.success(), "{command:?} failed: {report}");
+    let size = succeed(Command::new("du").args(["-s", "--bytes"]).arg(directory))?;
+    let first_number = |text: &str| {
+        text.split_whitespace().next().and_then(|word| word.parse::<f64>().ok()).context("no figure")
+    };
+    Ok(Build { seconds, peak_bytes: 1024.0 * first_number(&report)?, file_bytes: first_number(&size)? })
+}
+
+fn portway_build(rig: &Rig, table: Generated) -> anyhow::Result<Build> {
+    let data = rig.path(&format!("built-{}", table.ported));
+    timed_build(portway_on(&data, "build").arg(contenders::csv(rig, table)?), &data)
+}
+
+fn print_build(name: &str, table: Generated, builds: &[Build]) {
+    let of = |figure: fn(&Build) -> f64| median(builds.iter().map(figure));
+    let (seconds, peak, size) =
+        (of(|build| build.seconds), of(|build| build.peak_bytes), of(|build| build.file_bytes));
+    println!(
+        "| {name} | {} | {seconds:.2} s | {:.0} MB | {:.2} |",
+        table.ported,
+        peak / 1e6,
+        size / table.ported as f64
+    );
+}
+
+pub fn build(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
+    let (table, mut large) =
+        (Generated { ported: 10 * scale.numbers }, Generated { ported: 100 * scale.numbers });
+    let mut rows = BufWriter::new(File::create(rig.path("rows.txt"))?);
+    table.rows().try_for_each(|(number, rn)| writeln!(rows, "{number} +{rn}"))?;
+    rows.flush()?;
+    let mut tinycdb = Command::new("cdb");
+    tinycdb.args(["-c", "-m"]).arg(rig.path("cdb/table.cdb")).arg(rig.path("rows.txt"));
+
+    let builds = interleave(3, scale.rounds.min(3), |index| match index {
+        0 => portway_build(rig, table),
+        1 => timed_build(&tinycdb, &rig.path("cdb")),
+        _ => portway_build(rig, large),
+    })?;
+    heading(
+        "Building from unsorted text, on one core",
+        &["builder", "numbers", "time", "peak memory", "bytes a number"],
+    );
+    print_build("Portway", table, &builds[0]);
+    print_build("tinycdb", table, &builds[1]);
+    print_build("Portway", large, &builds[2]);
+    let ratio =
+        |ours: usize, theirs: usize| median_ratio(&builds[ours], &builds[theirs], |build| build.seconds);
+    println!(
+        "\nPortway takes {:.2} of tinycdb's time, and {:.1} times as long for ten times the rows.",
+        ratio(0, 1),
+        ratio(2, 0)
+    );
+
+    let server =
+        contenders::portway(rig, "Portway", &rig.path(&format!("built-{}", large.ported)), "auto", "")?;
+    println!(
+        "{} dips on the largest table were all right.",
+        Round::run(rig, &server, SATURATE, &mut large, 1.0)?.report.right
+    );
+    Ok(())
+}
+
+pub fn start(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
+    heading(
+        "From start to first answer, with the files in the page cache",
+        &["numbers", "Portway", "Kamailio", "Portway's memory", "Kamailio's"],
+    );
+    for table in [1, 10].map(|times| Generated { ported: times * scale.numbers }) {
+        let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
+        let starts = interleave(2, scale.rounds.min(3), |index| {
+            let server = match index {
+                0 => contenders::portway(rig, "Portway", &data, "auto", "")?,
+                _ => kamailio.start(rig, "kamailio/redirect.cfg")?,
+            };
+            Ok((server.start_time.as_secs_f64() * 1000.0, server.memory_bytes() as f64 / 1e6))
+        })?;
+        let [ours, theirs] = [0, 1].map(|index| median(starts[index].iter().map(|start| start.0)));
+        let [our_memory, their_memory] =
+            [0, 1].map(|index| median(starts[index].iter().map(|start| start.1)));
+        println!(
+            "| {} | {ours:.0} ms | {theirs:.0} ms | {our_memory:.0} MB | {their_memory:.0} MB |",
+            table.ported
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,132 @@
+//! The load generator: INVITE with SDP, 302, ACK, with every answer checked.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+
+use super::messages::Messages;
+use super::wire::{Queue, Wire};
+
+/// Nothing is sent again, so a call with no answer for this long is lost.
+const LOST_AFTER: Duration = Duration::from_secs(2);
+/// The most calls that can be open at once.
+const SLOTS: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Pace {
+    /// Closed loop: keep this many calls open.
+    Window(u64),
+    /// Open loop: start this many a second. Latency counts from when a call was due, so
+    /// a stall in the server or in the generator cannot hide.
+    Rate(f64),
+}
+
+/// What is dialled, and what must come back.
+pub trait Script {
+    fn number(&mut self, call: u64) -> u64;
+
+    /// `rn` is `None` for anything but a well-formed 302 for this number.
+    fn is_right(&mut self, call: u64, number: u64, rn: Option<Option<u64>>) -> bool;
+}
+
+#[derive(Debug)]
+pub struct Report {
+    pub right: u64,
+    pub wrong: u64,
+    pub lost: u64,
+    pub elapsed: Duration,
+    pub latency_ns: Histogram<u64>,
+    pub first_wrong: Option<String>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct OpenCall {
+    call: u64,
+    number: u64,
+    due_ns: u64,
+}
+
+/// Starts calls until `is_over`, given the time so far, says to stop; then waits for their answers.
+pub fn run(
+    server: SocketAddr,
+    pace: Pace,
+    script: &mut impl Script,
+    is_over: impl Fn(Duration) -> bool,
+) -> io::Result<Report> {
+    let mut wire = Wire::connect(server)?;
+    let messages = Messages::new(wire.socket().local_addr()?, server);
+    let latency_ns = Histogram::new_with_max(60_000_000_000, 3).map_err(io::Error::other)?;
+    let mut report =
+        Report { right: 0, wrong: 0, lost: 0, elapsed: Duration::ZERO, latency_ns, first_wrong: None };
+    let slots =
+        if let Pace::Window(window) = pace { (64 * window as usize).next_power_of_two() } else { SLOTS };
+    let mut open: Vec<Option<OpenCall>> = vec![Some(OpenCall::default()); slots];
+    // Written once before the clock starts, so that page faults do not count as latency.
+    open.fill(None);
+    let (mut invites, mut acks) = (Queue::default(), Queue::default());
+    let (mut started, mut answered) = (0u64, 0u64);
+    // Each run dials other numbers, so that none finds the table's entries in a cache.
+    let first_call = fastrand::u64(..900_000) * 1_000_000;
+
+    let clock = Instant::now();
+    let mut last_progress = Duration::ZERO;
+    loop {
+        let now = clock.elapsed();
+        let is_starting = !is_over(now);
+        let due = match pace {
+            _ if !is_starting => started,
+            Pace::Window(window) => answered + window,
+            Pace::Rate(rate) => (now.as_secs_f64() * rate) as u64,
+        };
+        if started == answered && due > started {
+            last_progress = now;
+        }
+        let first_new = started;
+        started = due.clamp(started, started + 64);
+        for index in first_new..started {
+            let due_ns = if let Pace::Rate(rate) = pace {
+                ((index + 1) as f64 * 1e9 / rate) as u64
+            } else {
+                now.as_nanos() as u64
+            };
+            let call = first_call + index;
+            let number = script.number(call);
+            invites.push(|output| messages.invite.append(call, number, output));
+            open[call as usize % slots] = Some(OpenCall { call, number, due_ns });
+        }
+        wire.send(&mut invites)?;
+
+        let mut received_at = None;
+        let count = wire.receive(|answer| {
+            let now = *received_at.get_or_insert_with(|| clock.elapsed());
+            let find = |call: u64| open[call as usize % slots].take_if(|open| open.call == call);
+            let found = messages.call_of(answer).and_then(find);
+            if let Some(OpenCall { call, number, due_ns }) = found {
+                answered += 1;
+                report.latency_ns.saturating_record((now.as_nanos() as u64).saturating_sub(due_ns));
+                acks.push(|output| messages.append_ack(call, number, answer, output));
+            }
+            if found.is_some_and(|open| {
+                script.is_right(open.call, open.number, messages.rn_in(answer, open.number))
+            }) {
+                report.right += 1;
+            } else {
+                report.wrong += 1;
+                report.first_wrong.get_or_insert_with(|| String::from_utf8_lossy(answer).into_owned());
+            }
+        })?;
+        wire.send(&mut acks)?;
+
+        last_progress = received_at.unwrap_or(last_progress);
+        if started == answered && !is_starting || started > answered && now > last_progress + LOST_AFTER {
+            (report.lost, report.elapsed) = (started - answered, last_progress);
+            return Ok(report);
+        }
+        if count == 0 {
+            // Costs nothing on a core of our own, and on a shared one lets the server run.
+            std::thread::yield_now();
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Interleaved rounds of checked load, and the medians that are reported from them.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+
+use crate::load::{self, Pace, Report, Script};
+use crate::rig::{Rig, Server, unattributed_softirq};
+use crate::table::Generated;
+
+/// Enough open calls to keep a server busy, and few enough for Kamailio's receive buffer.
+pub const SATURATE: Pace = Pace::Window(256);
+
+impl Script for Generated {
+    fn number(&mut self, call: u64) -> u64 {
+        self.dialled(call)
+    }
+
+    fn is_right(&mut self, _: u64, number: u64, rn: Option<Option<u64>>) -> bool {
+        rn == Some(self.rn_of(number))
+    }
+}
+
+/// For the floor, whose answers need only belong to an open call.
+pub struct Unparsed(pub Generated);
+
+impl Script for Unparsed {
+    fn number(&mut self, call: u64) -> u64 {
+        self.0.dialled(call)
+    }
+
+    fn is_right(&mut self, _: u64, _: u64, _: Option<Option<u64>>) -> bool {
+        true
+    }
+}
+
+#[derive(Debug)]
+pub struct Round {
+    pub report: Report,
+    pub cpu_time: Duration,
+}
+
+impl Round {
+    /// Fails on any wrong or lost answer.
+    pub fn run(
+        rig: &Rig,
+        server: &Server,
+        pace: Pace,
+        script: &mut impl Script,
+        seconds: f64,
+    ) -> anyhow::Result<Self> {
+        let cpu_time = || server.cpu_time() + unattributed_softirq(rig.server_core);
+        let before = cpu_time();
+        let report = load::run(server.address, pace, script, |elapsed| elapsed.as_secs_f64() >= seconds)?;
+        let Report { wrong, lost, first_wrong, .. } = &report;
+        ensure!(
+            wrong + lost == 0,
+            "{}: {wrong} wrong and {lost} lost\n{}",
+            server.name,
+            first_wrong.as_deref().unwrap_or("")
+        );
+        Ok(Self { cpu_time: cpu_time().saturating_sub(before), report })
+    }
+
+    pub fn per_cpu_second(&self) -> f64 {
+        self.report.right as f64 / self.cpu_time.as_secs_f64()
+    }
+
+    pub fn per_second(&self) -> f64 {
+        self.report.right as f64 / self.report.elapsed.as_secs_f64()
+    }
+
+    pub fn latency_us(&self, quantile: f64) -> f64 {
+        self.report.latency_ns.value_at_quantile(quantile) as f64 / 1000.0
+    }
+}
+
+/// Runs `measure` for each contender in turn, `rounds` times after one round that is
+/// thrown away, starting each round with the next contender. Returns each one's results.
+pub fn interleave<T>(
+    contenders: usize,
+    rounds: usize,
+    mut measure: impl FnMut(usize) -> anyhow::Result<T>,
+) -> anyhow::Result<Vec<Vec<T>>> {
+    let mut results: Vec<Vec<T>> = (0..contenders).map(|_| Vec::new()).collect();
+    for round in 0..=rounds {
+        for contender in (0..contenders).map(|turn| (turn + round) % contenders) {
+            let result = measure(contender)?;
+            results[contender].extend((round > 0).then_some(result));
+        }
+    }
+    Ok(results)
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    (values[values.len() / 2] + values[(values.len() - 1) / 2]) / 2.0
+}
+
+/// The median of the ratios within each round, which cancels what drifts between rounds.
+pub fn median_ratio<T>(ours: &[T], theirs: &[T], figure: impl Fn(&T) -> f64) -> f64 {
+    median(ours.iter().zip(theirs).map(|(ours, theirs)| figure(ours) / figure(theirs)))
+}
+
+/// Starts a Markdown table.
+pub fn heading(title: &str, columns: &[&str]) {
+    println!("\n{title}\n\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+}

@@ -1,0 +1,169 @@
+//! Dips per CPU second: Portway beside Kamailio and the floors, and the engine alone.
+
+use std::fs::File;
+use std::hint::black_box;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::ensure;
+use portway::config::Config;
+use portway::control::numbering;
+use portway::engine::{Counter, Counters, Engine, Local, Outbox, Packet, Secret};
+use portway::route::Routing;
+use portway::store::{Scrutiny, Store};
+
+use crate::Scale;
+use crate::contenders::{self, KamailioData, bench_file};
+use crate::load::Pace;
+use crate::measure::{Round, SATURATE, Unparsed, heading, interleave, median, median_ratio};
+use crate::messages::Messages;
+use crate::rig::{Rig, Server, succeed};
+use crate::table::Generated;
+
+pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
+    let mut table = Generated { ported: scale.numbers };
+    let data = contenders::data_directory(rig, table)?;
+    let servers = [
+        KamailioData::new(rig, table)?.start(rig, "kamailio/redirect.cfg")?,
+        contenders::portway(rig, "Portway, io_uring", &data, "uring", "")?,
+        contenders::portway(rig, "Portway, recvmmsg", &data, "socket", "")?,
+        contenders::floor(rig, "floor, io_uring", "uring")?,
+        contenders::floor(rig, "floor, recvmmsg", "socket")?,
+    ];
+    let results = interleave(servers.len(), scale.rounds, |index| match index {
+        ..3 => Round::run(rig, &servers[index], SATURATE, &mut table, 1.0),
+        _ => Round::run(rig, &servers[index], SATURATE, &mut Unparsed(table), 1.0),
+    })?;
+    let title = format!(
+        "Redirect at saturation over {}, {} ported numbers; no answer wrong or lost",
+        rig.describe(),
+        table.ported
+    );
+    heading(
+        &title,
+        &["server", "dips per CPU second", "dips a second", "times Kamailio", "of its floor", "memory"],
+    );
+    for (index, (server, rounds)) in servers.iter().zip(&results).enumerate() {
+        let of_floor = results
+            .get(index + 2)
+            .filter(|_| index > 0)
+            .map(|floor| median_ratio(rounds, floor, Round::per_cpu_second));
+        println!(
+            "| {} | {:.0} | {:.0} | {:.2} | {} | {} MB |",
+            server.name,
+            median(rounds.iter().map(Round::per_cpu_second)),
+            median(rounds.iter().map(Round::per_second)),
+            median_ratio(rounds, &results[0], Round::per_cpu_second),
+            of_floor.map_or(String::new(), |share| format!("{:.0}%", 100.0 * share)),
+            server.memory_bytes() / 1_000_000,
+        );
+    }
+
+    let engine_ns = engine_alone(&data, table, scale.rounds)?;
+    let whole_ns = 1e9 / median(results[1].iter().map(Round::per_cpu_second));
+    println!(
+        "\nThe engine alone: {:.0} dips a second, {engine_ns:.0} ns each, {:.1}% of the CPU per dip on io_uring.",
+        1e9 / engine_ns,
+        100.0 * engine_ns / whole_ns
+    );
+
+    let rate = median(results[0].iter().map(Round::per_second)) / 2.0;
+    let paced = interleave(3, scale.rounds, |index| {
+        Round::run(rig, &servers[index], Pace::Rate(rate), &mut table, 1.0)
+    })?;
+    heading(
+        &format!("Open loop at {rate:.0} dips a second, half of Kamailio's capacity"),
+        &["server", "dips per CPU second", "p50", "p99", "p99.9"],
+    );
+    for (server, rounds) in servers.iter().zip(&paced) {
+        let [p50, p99, p999] =
+            [0.5, 0.99, 0.999].map(|quantile| median(rounds.iter().map(|round| round.latency_us(quantile))));
+        let per_cpu_second = median(rounds.iter().map(Round::per_cpu_second));
+        println!("| {} | {per_cpu_second:.0} | {p50:.0} us | {p99:.0} us | {p999:.0} us |", server.name);
+    }
+    println!(
+        "\nSIPp, as fast as it goes against Portway: {:.0} checked dips a second.",
+        sipp_rate(rig, &servers[1], table)?
+    );
+    Ok(())
+}
+
+fn sipp_rate(rig: &Rig, server: &Server, table: Generated) -> anyhow::Result<f64> {
+    const CALLS: u64 = 100_000;
+    let injection = rig.path("numbers.csv");
+    table.write_sipp_injection(CALLS, File::create(&injection)?)?;
+    let mut sipp = Command::new("sipp");
+    sipp.arg("-sf")
+        .arg(bench_file("sipp/dip.xml"))
+        .arg("-inf")
+        .arg(injection)
+        .args(["-i", &rig.load_ip.to_string()]);
+    sipp.args([
+        "-m",
+        &CALLS.to_string(),
+        "-r",
+        "1000000",
+        "-l",
+        "256",
+        "-buff_size",
+        "4194304",
+        "-nostdin",
+        "-timeout",
+        "60",
+    ]);
+    let started = Instant::now();
+    succeed(sipp.arg(server.address.to_string()))?;
+    Ok(CALLS as f64 / started.elapsed().as_secs_f64())
+}
+
+/// Nanoseconds to parse, look up and answer an INVITE and absorb its ACK, with no sockets.
+pub fn engine_alone(data: &Path, table: Generated, rounds: usize) -> anyhow::Result<f64> {
+    const CALLS_PER_BATCH: u64 = 32;
+    const BATCHES: u64 = 10_000;
+    let generation = Store::new(data).current(Scrutiny::Checksums)?;
+    let routing = Routing { policy: Config::defaults()?.policy, numbering: Some(numbering(&generation)) };
+    let (client, server): (SocketAddr, SocketAddr) = ("127.0.0.1:40000".parse()?, "127.0.0.1:5060".parse()?);
+    let (messages, counters) = (Messages::new(client, server), Arc::new(Counters::default()));
+    let (mut engine, mut outbox) = (Engine::new(Secret([7; 16]), Arc::clone(&counters)), Outbox::new(64));
+
+    let mut calls = 0..;
+    let mut requests = vec![Vec::new(); 2 * CALLS_PER_BATCH as usize];
+    let timings = interleave(1, rounds, |_| {
+        let mut nanoseconds = 0;
+        for _ in 0..BATCHES {
+            for (pair, call) in requests.chunks_exact_mut(2).zip(&mut calls) {
+                pair.iter_mut().for_each(Vec::clear);
+                messages.invite.append(call, table.dialled(call), &mut pair[0]);
+                messages.append_ack(call, table.dialled(call), b"", &mut pair[1]);
+            }
+            outbox.clear();
+            let started = Instant::now();
+            for bytes in &requests {
+                let packet = Packet {
+                    bytes: black_box(bytes),
+                    source: client,
+                    local: Local::default(),
+                    arrived_ns: 0,
+                };
+                engine.handle(&routing, &packet, 0, &mut outbox);
+            }
+            nanoseconds += started.elapsed().as_nanos();
+            for answer in outbox.messages().iter().map(|answer| &outbox.bytes()[answer.span.clone()]) {
+                let number = table.dialled(messages.call_of(answer).unwrap_or_default());
+                ensure!(
+                    messages.rn_in(answer, number) == Some(table.rn_of(number)),
+                    "the engine gave a wrong answer"
+                );
+            }
+        }
+        Ok(nanoseconds as f64 / (BATCHES * CALLS_PER_BATCH) as f64)
+    })?;
+    ensure!(
+        counters.get(Counter::Redirected) == counters.get(Counter::Ack),
+        "the engine left calls unanswered"
+    );
+    Ok(median(timings.concat()))
+}
