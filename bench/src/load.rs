@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 
 use super::messages::Messages;
+use super::table::Generated;
 use super::wire::{Queue, Wire};
 
 /// Nothing is sent again, so a call with no answer for this long is lost.
@@ -31,6 +32,16 @@ pub trait Script {
     fn is_right(&mut self, call: u64, number: u64, rn: Option<Option<u64>>) -> bool;
 }
 
+impl Script for Generated {
+    fn number(&mut self, call: u64) -> u64 {
+        self.dialled(call)
+    }
+
+    fn is_right(&mut self, _: u64, number: u64, rn: Option<Option<u64>>) -> bool {
+        rn == Some(self.rn_of(number))
+    }
+}
+
 #[derive(Debug)]
 pub struct Report {
     pub right: u64,
@@ -48,12 +59,12 @@ struct OpenCall {
     due_ns: u64,
 }
 
-/// Starts calls until `is_over`, given the time so far, says to stop; then waits for their answers.
+/// Starts calls until `is_over`, given the time and the calls so far, says to stop; then waits for their answers.
 pub fn run(
     server: SocketAddr,
     pace: Pace,
     script: &mut impl Script,
-    is_over: impl Fn(Duration) -> bool,
+    is_over: impl Fn(Duration, u64) -> bool,
 ) -> io::Result<Report> {
     let mut wire = Wire::connect(server)?;
     let messages = Messages::new(wire.socket().local_addr()?, server);
@@ -74,7 +85,7 @@ pub fn run(
     let mut last_progress = Duration::ZERO;
     loop {
         let now = clock.elapsed();
-        let is_starting = !is_over(now);
+        let is_starting = !is_over(now, started);
         let due = match pace {
             _ if !is_starting => started,
             Pace::Window(window) => answered + window,

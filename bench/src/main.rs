@@ -114,7 +114,7 @@ fn engine(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
 }
 
 fn load(server: SocketAddr, rate: Option<f64>, seconds: f64, mut table: Generated) -> anyhow::Result<()> {
-    let report = load::run(server, rate.map_or(measure::SATURATE, Pace::Rate), &mut table, |elapsed| {
+    let report = load::run(server, rate.map_or(measure::SATURATE, Pace::Rate), &mut table, |elapsed, _| {
         elapsed.as_secs_f64() >= seconds
     })?;
     let [p50, p99, p999] =

@@ -11,16 +11,6 @@ use crate::table::Generated;
 /// Enough open calls to keep a server busy, and few enough for Kamailio's receive buffer.
 pub const SATURATE: Pace = Pace::Window(256);
 
-impl Script for Generated {
-    fn number(&mut self, call: u64) -> u64 {
-        self.dialled(call)
-    }
-
-    fn is_right(&mut self, _: u64, number: u64, rn: Option<Option<u64>>) -> bool {
-        rn == Some(self.rn_of(number))
-    }
-}
-
 /// For the floor, whose answers need only belong to an open call.
 pub struct Unparsed(pub Generated);
 
@@ -51,7 +41,7 @@ impl Round {
     ) -> anyhow::Result<Self> {
         let cpu_time = || server.cpu_time() + unattributed_softirq(rig.server_core);
         let before = cpu_time();
-        let report = load::run(server.address, pace, script, |elapsed| elapsed.as_secs_f64() >= seconds)?;
+        let report = load::run(server.address, pace, script, |elapsed, _| elapsed.as_secs_f64() >= seconds)?;
         let Report { wrong, lost, first_wrong, .. } = &report;
         ensure!(
             wrong + lost == 0,

@@ -8,7 +8,7 @@ use super::output::Columns;
 use super::{Location, Output};
 use crate::control::{now, numbering};
 use crate::engine::{Counter, redirect};
-use crate::route::{Call, Callee, Decision, Dip, Peer, Refusal, Routing, decide};
+use crate::route::{Call, Callee, Decision, Dip, Peer, Refusal, Routing};
 use crate::sip::{Address, MAX_MESSAGE_BYTES, Out, Subscriber, Uri, list_items};
 use crate::snapshot::Timestamp;
 use crate::store::Scrutiny;
@@ -65,7 +65,8 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
         asserted_identity: &[],
         now: args.at.unwrap_or_else(now),
     };
-    let decision = decide(&routing, &call);
+    let mut decision = Decision::PENDING;
+    decision.make(&routing, &call);
     let mut buffer = vec![0; MAX_MESSAGE_BYTES];
     let mut out = Out::new(&mut buffer);
     let answer = redirect(&mut out, &routing, &call, &decision);
@@ -96,7 +97,8 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
 
 fn explain(routing: &Routing, call: &Call, decision: &Decision) -> Vec<(&'static str, String)> {
     let peer = call.peer;
-    let has_marks = Subscriber::new(call.uri.user).portability() != Default::default();
+    let received = Subscriber::new(call.uri.user);
+    let has_marks = received.other_params().count() < received.params.count();
     let trust = match (peer.trusted, has_marks) {
         (true, _) => "trusted",
         (false, true) => "untrusted, so its npdi, rn and cic are dropped",

@@ -1,10 +1,11 @@
 //! The values that keys and flags take, each checked as it is read so that an error has its place.
 
+use std::marker::PhantomData;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::de::{Deserialize, Deserializer, Visitor};
 
 use crate::number::{Code, DialPlan, Number, RnPattern, is_separator};
 use crate::route::{SourceRule, Target, Transport, UserTemplate};
@@ -17,8 +18,7 @@ pub const MAX_WORKERS: usize = 256;
 /// Declares a value that is written as a string, with the function that reads it.
 macro_rules! text_value {
     ($name:ident($inner:ty) = $parse:expr) => {
-        #[derive(Clone, Debug, Deserialize)]
-        #[serde(try_from = "String")]
+        #[derive(Clone, Debug)]
         pub struct $name(pub $inner);
 
         impl FromStr for $name {
@@ -30,14 +30,27 @@ macro_rules! text_value {
             }
         }
 
-        impl TryFrom<String> for $name {
-            type Error = String;
-
-            fn try_from(text: String) -> Result<Self, String> {
-                text.parse().map_err(|reason| format!("{text:?}: {reason}"))
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                deserializer.deserialize_str(Parsing(PhantomData))
             }
         }
     };
+}
+
+/// Fails inside the string's own visit, so that an error in a list has the item's line and not the list's.
+struct Parsing<T>(PhantomData<T>);
+
+impl<T: FromStr<Err = String>> Visitor<'_> for Parsing<T> {
+    type Value = T;
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("a string in quotes")
+    }
+
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(|reason| E::custom(format!("{text:?}: {reason}")))
+    }
 }
 
 text_value!(ListenAddress(SocketAddr) = parse_listen);

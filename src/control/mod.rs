@@ -1,6 +1,6 @@
 //! A running router, less its workers: it loads and swaps what they answer from,
 //! takes in deltas, merges in the background, and serves the local control socket.
-//! Nothing here is on a call's path, except [`live::Answering`].
+//! Nothing here is on a call's path, except [`Answering`].
 
 mod client;
 mod incoming;
@@ -13,7 +13,7 @@ mod server;
 mod status;
 
 pub use client::{Command, Routers};
-pub use live::numbering;
+pub use live::{Answering, Live, numbering};
 pub use router::{Router, Settings};
 pub use status::Status;
 

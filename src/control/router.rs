@@ -126,9 +126,8 @@ impl Router {
             (None, IoMode::Auto) => tracing::info!("using the uring datapath, because io_uring is available"),
             (None, asked) => tracing::info!("using the {} datapath, as configured", asked.name()),
         }
-        for listener in &listeners {
-            tracing::info!("listening on {listener} with {count} worker(s)");
-        }
+        let addresses: Vec<String> = listeners.iter().map(Listener::to_string).collect();
+        tracing::info!("listening on {} with {count} worker(s)", addresses.join(", "));
         start_housekeeping(&keeper, incoming)?;
         notify(&[NotifyState::Ready]);
         Ok(Self {

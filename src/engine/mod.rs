@@ -15,10 +15,10 @@ pub use outbox::{Outbox, Outgoing};
 pub use redirect::{Redirect, redirect};
 pub use request::Secret;
 
-use crate::route::{Call, Peer, Routing, decide};
-use crate::sip::{Method, Status};
+use crate::route::{Call, Decision, Peer, Routing};
+use crate::sip::{Fault, Message, Method, StartLine, Status, Uri, UriError, Via};
 use crate::snapshot::Timestamp;
-use request::{Request, Unreadable};
+use request::Request;
 
 /// Our end of an exchange.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,7 +50,7 @@ impl Engine {
         Self { secret, counters }
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn handle(&mut self, routing: &Routing, packet: &Packet, now: Timestamp, outbox: &mut Outbox) {
         let outcome = match routing.policy.peers.sender(packet.source) {
             Some(peer) => self.handle_from(peer, routing, packet, now, outbox),
@@ -72,25 +72,36 @@ impl Engine {
         if packet.bytes.starts_with(b"ACK ") {
             return Counter::Ack;
         }
-        let request = match Request::read(packet, peer, &self.secret) {
-            Ok(request) => request,
-            Err(Unreadable(outcome)) => return outcome,
+        let mut message = Message::EMPTY;
+        if !message.read(packet.bytes) {
+            let is_keep_alive = packet.bytes.iter().all(|&byte| byte == 0 || byte.is_ascii_whitespace());
+            return if is_keep_alive { Counter::KeepAlive } else { Counter::NotSip };
+        }
+        let (method, uri) = match message.start {
+            StartLine::Response { .. } => return Counter::StrayResponse,
+            StartLine::Request { method: Method::Ack, .. } => return Counter::Ack,
+            StartLine::Request { method: Method::Cancel, .. } => return Counter::Cancel,
+            StartLine::Request { method, uri, .. } => (method, Uri::parse(uri)),
         };
-        let uri = match (request.method, &request.uri) {
-            (Method::Ack, _) => return Counter::Ack,
-            (Method::Cancel, _) => return Counter::Cancel,
-            (_, Err((status, outcome))) => return request.answer(outbox, *status, *outcome),
-            // A health check gets what a call would, so that a router with no table gets no traffic.
-            (Method::Options, _) if routing.numbering.is_none() => {
-                return request.answer(outbox, Status::UNAVAILABLE, Counter::NoTable);
+        let via = Via::parse(message.via_row);
+        let Some(via) = &via else { return Counter::NoReturnAddress };
+        let request = Request::new(&message, via, packet, peer, &self.secret);
+        let mut answer = |status, outcome| request.answer(outbox, status, outcome);
+        let uri = match (request.fault, &uri) {
+            (Some(fault), _) => return answer(fault.into(), Counter::BadRequest),
+            (_, Err(UriError::Malformed)) => return answer(Fault::RequestUri.into(), Counter::BadRequest),
+            (_, Err(UriError::UnsupportedScheme)) => {
+                return answer(Status::UNSUPPORTED_SCHEME, Counter::UnsupportedScheme);
             }
-            (Method::Options, _) => return request.answer(outbox, Status::OK, Counter::Options),
-            (_, Ok(uri)) => uri,
+            (_, Ok(uri)) if method != Method::Options => uri,
+            // A health check gets what a call would, so that a router with no table gets no traffic.
+            _ if routing.numbering.is_none() => return answer(Status::UNAVAILABLE, Counter::NoTable),
+            _ => return answer(Status::OK, Counter::Options),
         };
 
-        let message = &request.message;
         let call = Call { peer, uri, from: message.from, asserted_identity: message.asserted_identity, now };
-        let decision = decide(routing, &call);
+        let mut decision = Decision::PENDING;
+        decision.make(routing, &call);
         if let Some(dip) = decision.dip {
             self.counters.add(dip.into(), 1);
         }

@@ -102,6 +102,11 @@ impl Control {
         }
     }
 
+    /// Has the kernel cut the data into datagrams of this size.
+    pub fn add_segment_size(&mut self, size: u16) {
+        self.add(libc::SOL_UDP, libc::UDP_SEGMENT, &size.to_ne_bytes());
+    }
+
     fn add(&mut self, level: i32, kind: i32, data: &[u8]) {
         let length = HEADER_BYTES + data.len();
         let message = &mut self.bytes[self.length..self.length + length];

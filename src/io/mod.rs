@@ -22,6 +22,9 @@ use crate::engine::{Counters, Outbox, Packet};
 /// The most packets that a worker takes at once.
 pub const BATCH: usize = 64;
 
+/// The most messages that one batch gives rise to.
+const MAX_SENDS: usize = BATCH;
+
 /// The most listeners in one configuration.
 pub const MAX_LISTENERS: usize = 32;
 

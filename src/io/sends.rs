@@ -1,21 +1,39 @@
 //! Turns an outbox into the message headers that `sendmmsg` and io_uring both take.
+//!
+//! Under load, answers of one size to one place share a header, and the kernel cuts
+//! them apart again (`UDP_SEGMENT`). They cross the network stack once, and still
+//! leave as separate datagrams, with no padding.
 
-use super::BATCH;
+use super::MAX_SENDS;
 use super::ancillary::{self, Control, NAME_BYTES};
-use crate::engine::Outbox;
+use crate::engine::{Counter, Counters, Outbox, Outgoing};
 
-/// What one header points to, other than the message itself.
+/// A capture on this host shows a shared send as one packet, so lighter traffic is left alone.
+const SHARE_FROM_MESSAGES: usize = 8;
+/// A segment cannot be fragmented; this fits IPv6's smallest MTU.
+const MAX_SEGMENT_BYTES: usize = 1232;
+/// So many of the largest still fit one datagram's length.
+const MAX_SEGMENTS: usize = 52;
+
+/// What one header points to, other than the data.
 #[derive(Clone, Copy)]
 struct Parts {
     name: [u8; NAME_BYTES],
     control: Control,
-    data: libc::iovec,
 }
 
 pub struct Sends {
-    parts: Box<[Parts]>,
     headers: Vec<libc::mmsghdr>,
     listeners: Vec<u16>,
+    /// For each header, where its messages start in `order` and `data`.
+    starts: Vec<usize>,
+    parts: Box<[Parts]>,
+    /// Positions in the outbox, header by header.
+    order: Vec<usize>,
+    data: Box<[libc::iovec]>,
+    /// Messages whose shared send was refused, to be sent one by one.
+    retries: Vec<usize>,
+    may_share: bool,
 }
 
 pub fn empty_header() -> libc::mmsghdr {
@@ -24,39 +42,123 @@ pub fn empty_header() -> libc::mmsghdr {
 }
 
 impl Sends {
-    pub fn new() -> Self {
-        let data = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
+    /// `may_share` must be false on a kernel that would ignore `UDP_SEGMENT`.
+    pub fn new(may_share: bool) -> Self {
         Self {
-            parts: vec![Parts { name: [0; NAME_BYTES], control: Control::EMPTY, data }; BATCH]
+            headers: Vec::with_capacity(MAX_SENDS),
+            listeners: Vec::with_capacity(MAX_SENDS),
+            starts: Vec::with_capacity(MAX_SENDS),
+            parts: vec![Parts { name: [0; NAME_BYTES], control: Control::EMPTY }; MAX_SENDS]
                 .into_boxed_slice(),
-            headers: Vec::with_capacity(BATCH),
-            listeners: Vec::with_capacity(BATCH),
+            order: Vec::with_capacity(MAX_SENDS),
+            data: vec![libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; MAX_SENDS]
+                .into_boxed_slice(),
+            retries: Vec::with_capacity(MAX_SENDS),
+            may_share,
         }
     }
 
-    /// Returns the headers, and the listener that each goes out on. They point into
-    /// `self` and `outbox`, and are good until either changes.
+    /// They point into `self` and the outbox, and are good until either changes.
+    pub fn headers(&mut self) -> &mut [libc::mmsghdr] {
+        &mut self.headers
+    }
+
+    /// The listener that each header goes out on.
+    pub fn listeners(&self) -> &[u16] {
+        &self.listeners
+    }
+
     #[inline]
-    pub fn prepare(&mut self, outbox: &Outbox) -> (&mut [libc::mmsghdr], &[u16]) {
+    pub fn prepare(&mut self, outbox: &Outbox) {
+        self.clear();
+        let messages = outbox.messages();
+        let shares = self.may_share && messages.len() >= SHARE_FROM_MESSAGES;
+        let mut is_placed = [false; MAX_SENDS];
+        for (at, first) in messages.iter().enumerate() {
+            if is_placed[at] {
+                continue;
+            }
+            let start = self.order.len();
+            self.order.push(at);
+            if shares && first.span.len() <= MAX_SEGMENT_BYTES {
+                let is_alike = |other: &Outgoing| {
+                    other.span.len() == first.span.len()
+                        && other.destination == first.destination
+                        && other.local == first.local
+                };
+                for later in at + 1..messages.len() {
+                    if !is_placed[later]
+                        && self.order.len() - start < MAX_SEGMENTS
+                        && is_alike(&messages[later])
+                    {
+                        is_placed[later] = true;
+                        self.order.push(later);
+                    }
+                }
+            }
+            self.add_header(outbox, start);
+        }
+    }
+
+    pub fn note_failure(&mut self, header: usize, errno: i32, counters: &Counters) {
+        let end = self.starts.get(header + 1).copied().unwrap_or(self.order.len());
+        let messages = &self.order[self.starts[header]..end];
+        if messages.len() == 1 {
+            return counters.add(Counter::SendFailed, 1);
+        }
+        self.retries.extend_from_slice(messages);
+        // The device cannot do it, as with no checksum offload on older kernels.
+        self.may_share &= errno != libc::EIO;
+    }
+
+    /// Replaces the headers by one for each message whose shared send failed.
+    pub fn prepare_retries(&mut self, outbox: &Outbox) {
+        self.clear();
+        for start in 0..self.retries.len() {
+            self.order.push(self.retries[start]);
+            self.add_header(outbox, start);
+        }
+        self.retries.clear();
+    }
+
+    fn clear(&mut self) {
         self.headers.clear();
         self.listeners.clear();
-        for (message, parts) in outbox.messages().iter().zip(&mut self.parts) {
-            let bytes = &outbox.bytes()[message.span.clone()];
-            parts.data = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
-            parts.control.length = 0;
-            if let Some(address) = message.local.address {
-                parts.control.add_source(address);
-            }
-            let mut header = empty_header();
-            header.msg_hdr.msg_namelen = ancillary::write_name(message.destination, &mut parts.name) as _;
-            header.msg_hdr.msg_name = parts.name.as_mut_ptr().cast();
-            header.msg_hdr.msg_iov = &raw mut parts.data;
-            header.msg_hdr.msg_iovlen = 1;
-            header.msg_hdr.msg_control = parts.control.bytes.as_mut_ptr().cast();
-            header.msg_hdr.msg_controllen = parts.control.length as _;
-            self.headers.push(header);
-            self.listeners.push(message.local.listener);
-        }
-        (&mut self.headers, &self.listeners)
+        self.starts.clear();
+        self.order.clear();
     }
+
+    /// Adds the header for the messages of `order` from `start` on.
+    #[inline]
+    fn add_header(&mut self, outbox: &Outbox, start: usize) {
+        let (data, parts) = (&mut self.data[start..self.order.len()], &mut self.parts[self.headers.len()]);
+        for (vector, &at) in data.iter_mut().zip(&self.order[start..]) {
+            let bytes = &outbox.bytes()[outbox.messages()[at].span.clone()];
+            *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+        }
+        let first = &outbox.messages()[self.order[start]];
+        parts.control.length = 0;
+        if let Some(address) = first.local.address {
+            parts.control.add_source(address);
+        }
+        if data.len() > 1 {
+            parts.control.add_segment_size(first.span.len() as u16);
+        }
+        let mut header = empty_header();
+        header.msg_hdr.msg_namelen = ancillary::write_name(first.destination, &mut parts.name) as _;
+        header.msg_hdr.msg_name = parts.name.as_mut_ptr().cast();
+        header.msg_hdr.msg_iov = data.as_mut_ptr();
+        header.msg_hdr.msg_iovlen = data.len() as _;
+        header.msg_hdr.msg_control = parts.control.bytes.as_mut_ptr().cast();
+        header.msg_hdr.msg_controllen = parts.control.length as _;
+        self.headers.push(header);
+        self.listeners.push(first.local.listener);
+        self.starts.push(start);
+    }
+}
+
+/// Linux has had `UDP_SEGMENT` since 4.18.
+pub fn can_share(sockets: &[std::sync::Arc<std::net::UdpSocket>]) -> bool {
+    use nix::sys::socket::{getsockopt, sockopt};
+    sockets.first().is_some_and(|socket| getsockopt(&**socket, sockopt::UdpGsoSegment).is_ok())
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use nix::sys::eventfd::EventFd;
 
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
-use super::sends::{Sends, empty_header};
+use super::sends::{Sends, can_share, empty_header};
 use super::{BATCH, Datapath};
 use crate::engine::{Counter, Counters, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
@@ -36,6 +36,7 @@ impl SocketPath {
         let descriptors = sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd()]);
         Self {
             polls: descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect(),
+            sends: Sends::new(can_share(&sockets)),
             sockets,
             wake,
             slots: vec![0; BATCH * SLOT_BYTES].into_boxed_slice(),
@@ -44,7 +45,6 @@ impl SocketPath {
             headers: vec![empty_header(); BATCH].into_boxed_slice(),
             listeners: Vec::with_capacity(BATCH),
             first: 0,
-            sends: Sends::new(),
         }
     }
 
@@ -123,19 +123,23 @@ impl Datapath for SocketPath {
     }
 
     fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
-        let (headers, listeners) = self.sends.prepare(outbox);
-        let mut at = 0;
-        while let Some(&listener) = listeners.get(at) {
-            let run = listeners[at..].iter().take_while(|&&next| next == listener).count();
-            let fd = self.sockets[usize::from(listener)].as_raw_fd();
-            // SAFETY: `run` headers from `at` exist, and they point into `self.sends` and `outbox`, both borrowed here.
-            let sent =
-                unsafe { libc::sendmmsg(fd, headers[at..].as_mut_ptr(), run as _, libc::MSG_DONTWAIT as _) };
-            // The call stops at the first message that fails, and fails only if that is the first.
-            if sent <= 0 {
-                counters.add(Counter::SendFailed, 1);
+        self.sends.prepare(outbox);
+        while !self.sends.headers().is_empty() {
+            let mut at = 0;
+            while let Some(&listener) = self.sends.listeners().get(at) {
+                let run = self.sends.listeners()[at..].iter().take_while(|&&next| next == listener).count();
+                let (fd, headers) =
+                    (self.sockets[usize::from(listener)].as_raw_fd(), &mut self.sends.headers()[at..]);
+                // SAFETY: `run` headers from `at` exist, and they point into `self.sends` and `outbox`, both borrowed here.
+                let sent =
+                    unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), run as _, libc::MSG_DONTWAIT as _) };
+                // The call stops at the first message that fails, and fails only if that is the first.
+                if sent <= 0 {
+                    self.sends.note_failure(at, nix::errno::Errno::last_raw(), counters);
+                }
+                at += sent.max(1) as usize;
             }
-            at += sent.max(1) as usize;
+            self.sends.prepare_retries(outbox);
         }
         Ok(())
     }

@@ -14,8 +14,8 @@ use memmap2::{MmapMut, MmapRaw};
 use nix::sys::eventfd::EventFd;
 
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
-use super::sends::{Sends, empty_header};
-use super::{BATCH, Datapath, MAX_LISTENERS};
+use super::sends::{Sends, can_share, empty_header};
+use super::{BATCH, Datapath, MAX_LISTENERS, MAX_SENDS};
 use crate::engine::{Counter, Counters, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
 
@@ -25,10 +25,10 @@ const BUFFER_BYTES: usize =
     (16 + NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_multiple_of(4096) + 1088;
 const BUFFER_GROUP: u16 = 0;
 /// A batch of sends, and a request to arm each socket and the wake-up.
-const SUBMISSIONS: u32 = (BATCH + MAX_LISTENERS + 1).next_power_of_two() as u32;
+const SUBMISSIONS: u32 = (MAX_SENDS + MAX_LISTENERS + 1).next_power_of_two() as u32;
 
-/// `user_data` is a registered file's index, or this for a send.
-const SEND: u64 = u64::MAX;
+/// `user_data` is a registered file's index, or this plus the index of a send.
+const FIRST_SEND: u64 = 1 << 32;
 
 #[derive(Clone, Copy)]
 struct Filled {
@@ -75,22 +75,30 @@ impl UringPath {
             wake_index: sockets.len() as u32,
             unarmed: (0..files.len() as u32).collect(),
             batch: Vec::with_capacity(BATCH),
-            sends: Sends::new(),
+            sends: Sends::new(can_share(sockets)),
         })
     }
 
     /// Submits the outbox, and returns once it has all been sent and `further` more completions have come.
     fn send_and_wait(&mut self, outbox: &Outbox, further: usize, counters: &Counters) -> io::Result<()> {
-        let (headers, listeners) = self.sends.prepare(outbox);
-        let mut in_flight = headers.len();
+        self.sends.prepare(outbox);
+        self.submit_sends(further, counters)?;
+        self.sends.prepare_retries(outbox);
+        if self.sends.headers().is_empty() { Ok(()) } else { self.submit_sends(0, counters) }
+    }
+
+    fn submit_sends(&mut self, further: usize, counters: &Counters) -> io::Result<()> {
+        let mut in_flight = self.sends.listeners().len();
         let mut queue = self.ring.submission();
-        for (header, &listener) in headers.iter().zip(listeners) {
+        for index in 0..in_flight {
+            let (listener, header) = (self.sends.listeners()[index], &self.sends.headers()[index]);
             // Without waiting, a full socket buffer costs one answer and never stalls the worker.
             let send = opcode::SendMsg::new(Fixed(listener.into()), &header.msg_hdr)
                 .flags(libc::MSG_DONTWAIT as u32);
-            // SAFETY: the header points into `self.sends` and `outbox`. Neither changes before the
+            // SAFETY: the header points into `self.sends` and the caller's outbox. Neither changes before the
             // send completes, because the loop below waits for that.
-            unsafe { queue.push(&send.build().user_data(SEND)) }.map_err(io::Error::other)?;
+            unsafe { queue.push(&send.build().user_data(FIRST_SEND + index as u64)) }
+                .map_err(io::Error::other)?;
         }
         drop(queue);
 
@@ -116,9 +124,11 @@ impl UringPath {
         let mut sends = 0;
         for completion in self.ring.completion() {
             let (file, result, flags) = (completion.user_data(), completion.result(), completion.flags());
-            if file == SEND {
+            if let Some(send) = file.checked_sub(FIRST_SEND) {
                 sends += 1;
-                counters.add(Counter::SendFailed, u64::from(result < 0));
+                if result < 0 {
+                    self.sends.note_failure(send as usize, -result, counters);
+                }
                 continue;
             }
             if !cqueue::more(flags) {

@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 use super::latency::Trade;
 use super::socket::SocketPath;
 use super::uring::UringPath;
-use super::{BATCH, Datapath, IoMode, Latencies, Listener};
+use super::{Datapath, IoMode, Latencies, Listener, MAX_SENDS};
 use crate::engine::{Counters, Outbox, Packet};
 
 /// What a worker does with each batch.
@@ -181,7 +181,7 @@ impl<S: Service> Worker<S> {
 
     fn run(mut self, mut datapath: impl Datapath) -> io::Result<()> {
         let since_1970 = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let (mut outbox, mut latencies) = (Outbox::new(BATCH), Latencies::default());
+        let (mut outbox, mut latencies) = (Outbox::new(MAX_SENDS), Latencies::default());
         let handle = &*self.handle;
         let _ = self.ready.send(());
         loop {

@@ -23,11 +23,13 @@ pub struct Number {
 }
 
 impl Number {
+    #[inline(always)]
     pub fn from_digits(digits: &[u8]) -> Option<Self> {
         Self::join(&[], digits)
     }
 
     /// The number made of `head` followed by `tail`.
+    #[inline(always)]
     pub fn join(head: &[u8], tail: &[u8]) -> Option<Self> {
         let length = head.len() + tail.len();
         if length == 0 || length > MAX_DIGITS {
@@ -66,8 +68,18 @@ impl Number {
         usize::from(self.length)
     }
 
+    #[inline]
     pub fn value(&self) -> u64 {
-        self.digits().iter().fold(0, |value, digit| value * 10 + u64::from(digit - b'0'))
+        // Right-aligns the digits in sixteen bytes, and folds each eight in three multiplications.
+        let mut bytes = [0; 16];
+        bytes[..MAX_DIGITS].copy_from_slice(&self.digits);
+        let aligned = u128::from_le_bytes(bytes) << (8 * (16 - self.length()));
+        let eight_digits = |digits: u64| {
+            let twos = (digits & 0x0f0f_0f0f_0f0f_0f0f).wrapping_mul(10 << 8 | 1) >> 8;
+            let fours = (twos & 0x00ff_00ff_00ff_00ff).wrapping_mul(100 << 16 | 1) >> 16;
+            (fours & 0x0000_ffff_0000_ffff).wrapping_mul(10_000 << 32 | 1) >> 32
+        };
+        eight_digits(aligned as u64) * 100_000_000 + eight_digits((aligned >> 64) as u64)
     }
 
     /// The country code, or `None` where the digits are too few to tell or start with 0.

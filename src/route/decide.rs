@@ -1,7 +1,7 @@
 //! The steps of the decision, in order.
 
 use super::{Callee, Decision, Dip, Network, Numbering, Peer, Refusal, Route, RouteBy, Routes, Routing};
-use crate::number::{Code, DialPlan, Number};
+use crate::number::{Code, DialPlan, Number, RnPattern};
 use crate::sip::{Address, Dialled, Portability, Scheme, Subscriber, Uri, list_items};
 use crate::snapshot::{Hit, Query, Timestamp};
 
@@ -15,77 +15,83 @@ pub struct Call<'a> {
     pub now: Timestamp,
 }
 
-#[inline]
-pub fn decide<'a>(routing: &'a Routing, call: &Call<'a>) -> Decision<'a> {
-    let (network, routes) = (&routing.policy.network, &routing.policy.routes);
-    let refuse = |callee, refusal| Decision { callee, dip: None, route: Err(refusal) };
-    let subscriber = Subscriber::new(call.uri.user);
-    let dialled = subscriber.dialled();
+impl<'a> Decision<'a> {
+    /// A decision to [`Self::make`]. It is large, so the caller owns it and it is never moved.
+    pub const PENDING: Self = Self { callee: None, dip: None, route: Err(Refusal::NoRoute) };
 
-    let is_emergency_number = |dialled: &Dialled| {
-        !dialled.has_plus && network.emergency.iter().any(|n| n[..] == dialled.digits[..])
-    };
-    if call.uri.scheme == Scheme::Emergency || dialled.as_ref().is_some_and(is_emergency_number) {
-        return Decision {
-            callee: None,
-            dip: Some(Dip::Emergency),
-            route: choose(routes, RouteBy::Emergency),
+    #[inline]
+    pub fn make(&mut self, routing: &'a Routing, call: &Call<'a>) {
+        self.route = self.take_steps(routing, call);
+    }
+
+    #[inline]
+    fn take_steps(&mut self, routing: &'a Routing, call: &Call<'a>) -> Result<Option<&'a Route>, Refusal> {
+        let (network, routes) = (&routing.policy.network, &routing.policy.routes);
+        let subscriber = Subscriber::new(call.uri.user);
+        let dialled = subscriber.dialled();
+        let is_emergency_number = |dialled: &Dialled| {
+            !dialled.has_plus && network.emergency.iter().any(|n| n[..] == dialled.digits[..])
         };
-    }
-    let Some(mut callee) = dialled.and_then(|dialled| read_callee(&dialled, &subscriber, call.peer)) else {
-        return refuse(None, Refusal::NotANumber);
-    };
-    let Some(numbering) = &routing.numbering else { return refuse(Some(callee), Refusal::NoTable) };
-
-    let caller = if numbering.table.has_caller_rows() { caller(call) } else { None };
-    let query = Query { number: callee.number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller };
-    let found = numbering.table.lookup(&query);
-    callee.row = found.best;
-    if found.barred {
-        return refuse(Some(callee), Refusal::Barred);
-    }
-    translate(&mut callee, numbering, &query);
-
-    let dip = match dip(&mut callee, network, numbering, call.now) {
-        Ok(dip) => dip,
-        Err(refusal) => {
-            return Decision { callee: Some(callee), dip: Some(Dip::TrustedRn), route: Err(refusal) };
+        if call.uri.scheme == Scheme::Emergency || dialled.as_ref().is_some_and(is_emergency_number) {
+            self.dip = Some(Dip::Emergency);
+            return choose(routes, RouteBy::Emergency);
         }
-    };
-    let by = match &callee.marks {
-        _ if callee.is_hosted => RouteBy::Own,
-        Portability { cic: Some(cic), .. } => RouteBy::Cic(cic),
-        Portability { rn: Some(rn), .. } => RouteBy::Rn(rn),
-        _ => {
-            // An earlier network's `npdi` says to route on the number, whoever our row names.
-            let row = callee.row.as_ref().filter(|_| dip != Dip::TrustedNpdi);
-            RouteBy::Number { number: &callee.number, carrier: row.map_or(&[], |row| row.record.carrier) }
+
+        let dialled = dialled.as_ref().ok_or(Refusal::NotANumber)?;
+        let (prefixed_rn, digits) = split_porting_prefix(dialled, call.peer);
+        let (number, is_bare) =
+            read_number(dialled.has_plus, digits, &subscriber, call.peer).ok_or(Refusal::NotANumber)?;
+        let callee = self.callee.insert(Callee {
+            dialled: number,
+            number,
+            is_bare,
+            marks: Portability::default(),
+            row: None,
+            is_hosted: false,
+        });
+        if call.peer.trusted {
+            subscriber.read_portability(&mut callee.marks);
+            if prefixed_rn.is_some() {
+                (callee.marks.npdi, callee.marks.rn, callee.marks.rn_context) = (true, prefixed_rn, &[]);
+            }
         }
-    };
-    let route = choose(routes, by);
-    Decision { callee: Some(callee), dip: Some(dip), route }
+
+        let numbering = routing.numbering.as_ref().ok_or(Refusal::NoTable)?;
+        let caller = if numbering.table.has_caller_rows() { caller(call) } else { None };
+        let query = Query { number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller };
+        if numbering.table.lookup_into(&query, &mut callee.row) {
+            return Err(Refusal::Barred);
+        }
+        translate(callee, numbering, &query);
+
+        let dip = dip(callee, network, numbering, call.now);
+        self.dip = Some(dip.unwrap_or(Dip::TrustedRn));
+        let by = match (dip?, &callee.marks) {
+            _ if callee.is_hosted => RouteBy::Own,
+            (_, Portability { cic: Some(cic), .. }) => RouteBy::Cic(cic),
+            (_, Portability { rn: Some(rn), .. }) => RouteBy::Rn(rn),
+            (dip, _) => {
+                // An earlier network's `npdi` says to route on the number, whoever our row names.
+                let row = callee.row.as_ref().filter(|_| dip != Dip::TrustedNpdi);
+                RouteBy::Number { number: &callee.number, carrier: row.map_or(&[], |row| row.record.carrier) }
+            }
+        };
+        choose(routes, by)
+    }
 }
 
 fn choose<'a>(routes: &'a Routes, by: RouteBy) -> Result<Option<&'a Route>, Refusal> {
     if routes.count() == 0 { Ok(None) } else { routes.choose(by).map(Some).ok_or(Refusal::NoRoute) }
 }
 
-/// The number in international form, and the marks on it that we believe.
+/// The RN that a legacy network has put in front of the number, if any, and the number's digits.
 #[inline]
-fn read_callee<'a>(dialled: &Dialled, subscriber: &Subscriber<'a>, peer: &Peer) -> Option<Callee<'a>> {
-    let mut marks = if peer.trusted { subscriber.portability() } else { Portability::default() };
-    let mut digits = &dialled.digits[..];
+fn split_porting_prefix<'d>(dialled: &'d Dialled, peer: &Peer) -> (Option<Code>, &'d [u8]) {
     // A short code that merely starts like a porting prefix leaves too little to be a number.
-    let prefixed =
-        peer.rn_prefixes.iter().find_map(|shape| shape.split(digits).filter(|(_, rest)| rest.len() >= 5));
-    if let Some((rn, rest)) = prefixed.filter(|_| !dialled.has_plus) {
-        digits = rest;
-        if peer.trusted {
-            marks = Portability { npdi: true, rn: Some(rn), rn_context: &[], ..marks };
-        }
-    }
-    let (number, is_bare) = read_number(dialled.has_plus, digits, subscriber, peer)?;
-    Some(Callee { dialled: number, number, is_bare, marks, row: None, is_hosted: false })
+    let split = |shape: &RnPattern| {
+        shape.split(&dialled.digits).filter(|(_, rest)| !dialled.has_plus && rest.len() >= 5)
+    };
+    peer.rn_prefixes.iter().find_map(split).map_or((None, &dialled.digits), |(rn, rest)| (Some(rn), rest))
 }
 
 /// Also says whether the number stayed bare digits, for want of a dial plan.

@@ -90,7 +90,12 @@ impl Dialect {
             Some(callee) => Spelling { dialect: self, callee, plan }.write_user(out, &received),
             None => drop(out.put(request.user)),
         }
-        let is_same_party = received.same_as(&Subscriber::new(&out.written()[user_starts..]));
+        let written = &out.written()[user_starts..];
+        // Nearly every request has no parameters, and nearly every answer is longer for having some.
+        let has_gained_params = received.params.0.is_empty()
+            && written.len() > request.user.len()
+            && written[request.user.len()] == b';';
+        let is_same_party = !has_gained_params && received.same_as(&Subscriber::new(written));
         if is_tel {
             return is_same_party && request.host_port.is_empty();
         }
@@ -176,7 +181,7 @@ impl Spelling<'_> {
         .fold(0, |filled, (slot, is_filled)| if is_filled { filled | bit(slot) } else { filled })
     }
 
-    #[inline]
+    #[inline(always)]
     fn write_pieces(&self, out: &mut Out, pieces: &[Piece]) {
         let Callee { number, marks, row, is_bare, .. } = self.callee;
         for piece in pieces {
@@ -203,7 +208,7 @@ impl Spelling<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn write_digits(&self, out: &mut Out, international: &[u8], form: NumberForm) {
         let own_country = || DialPlan::for_code(self.callee.number.country_code()?);
         let (prefix, digits) = match form {

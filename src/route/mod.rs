@@ -10,7 +10,7 @@ mod policy;
 mod routes;
 mod template;
 
-pub use decide::{Call, decide};
+pub use decide::Call;
 pub use decision::{Callee, Decision, Dip, Refusal, RouteBy};
 pub use dialect::{Dialect, NumberForm, UriScheme};
 pub use peer::{Peer, PeerId, Peers, SourceRule, Target, Transport};

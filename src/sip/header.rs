@@ -1,6 +1,7 @@
 //! Splits a message into header rows and recognises the names that routing needs.
 
-use super::scan;
+use super::scan::{spells, trim, trim_end};
+use super::vector::position;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HeaderKind {
@@ -18,8 +19,8 @@ pub enum HeaderKind {
 }
 
 impl HeaderKind {
+    #[inline(always)]
     fn of(name: &[u8]) -> Self {
-        let is = |lower: &[u8]| name.eq_ignore_ascii_case(lower);
         match name.len() {
             0 => Self::Malformed,
             1 => match name[0] | 0x20 {
@@ -30,14 +31,14 @@ impl HeaderKind {
                 b'l' => Self::ContentLength,
                 _ => Self::Other,
             },
-            2 if is(b"to") => Self::To,
-            3 if is(b"via") => Self::Via,
-            4 if is(b"from") => Self::From,
-            4 if is(b"cseq") => Self::CSeq,
-            7 if is(b"call-id") => Self::CallId,
-            12 if is(b"max-forwards") => Self::MaxForwards,
-            14 if is(b"content-length") => Self::ContentLength,
-            19 if is(b"p-asserted-identity") => Self::AssertedIdentity,
+            2 if spells(name, b"to") => Self::To,
+            3 if spells(name, b"via") => Self::Via,
+            4 if spells(name, b"from") => Self::From,
+            4 if spells(name, b"cseq") => Self::CSeq,
+            7 if spells(name, b"call-id") => Self::CallId,
+            12 if spells(name, b"max-forwards") => Self::MaxForwards,
+            14 if spells(name, b"content-length") => Self::ContentLength,
+            19 if spells(name, b"p-asserted-identity") => Self::AssertedIdentity,
             _ => Self::Other,
         }
     }
@@ -46,10 +47,17 @@ impl HeaderKind {
 #[derive(Clone, Copy, Debug)]
 pub struct Header<'a> {
     pub kind: HeaderKind,
-    /// Trimmed; it may hold folds.
-    pub value: &'a [u8],
+    after_colon: &'a [u8],
     /// The whole row, with its line end.
     pub row: &'a [u8],
+}
+
+impl<'a> Header<'a> {
+    /// Trimmed; it may hold folds.
+    #[inline(always)]
+    pub fn value(&self) -> &'a [u8] {
+        trim(self.after_colon.strip_prefix(b" ").unwrap_or(self.after_colon))
+    }
 }
 
 /// Iterates over header rows up to the empty line.
@@ -72,6 +80,7 @@ impl<'a> Headers<'a> {
     }
 
     /// Takes one line with no regard to folding, as the start line needs.
+    #[inline(always)]
     pub(super) fn take_line(&mut self) -> &'a [u8] {
         let (end, next) = self.line_end(0);
         let line = &self.rest[..end];
@@ -80,40 +89,43 @@ impl<'a> Headers<'a> {
     }
 
     /// Where the line that holds `from` ends, and where the next one starts.
-    #[inline]
+    #[inline(always)]
     fn line_end(&mut self, from: usize) -> (usize, usize) {
-        let Some(found) = memchr::memchr2(b'\r', b'\n', &self.rest[from..]) else {
-            return (self.rest.len(), self.rest.len());
-        };
-        let end = from + found;
-        if self.rest[end..].starts_with(b"\r\n") {
-            return (end, end + 2);
+        let end = from + position(&self.rest[from..], |block| block.is(b'\r') | block.is(b'\n'));
+        match self.rest.get(end..) {
+            Some([b'\r', b'\n', ..]) => (end, end + 2),
+            None | Some([]) => (self.rest.len(), self.rest.len()),
+            Some(_) => {
+                self.bad_line_end = true;
+                (end, end + 1)
+            }
         }
-        self.bad_line_end = true;
-        (end, end + 1)
     }
 }
 
 impl<'a> Iterator for Headers<'a> {
     type Item = Header<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Header<'a>> {
-        if matches!(self.rest.first()?, b'\r' | b'\n') {
+        // Searching all the rest, and not just the line, lets a short line use a whole vector too.
+        let name_length = position(self.rest, |block| block.is(b':') | block.is(b'\r') | block.is(b'\n'));
+        let has_colon = self.rest.get(name_length) == Some(&b':');
+        if name_length == 0 && !has_colon {
             return None;
         }
-        let (mut end, mut next) = self.line_end(0);
+        let (mut end, mut next) = self.line_end(name_length);
         while matches!(self.rest.get(next), Some(b' ' | b'\t')) {
             self.folded = true;
             (end, next) = self.line_end(next);
         }
         let (row, rest) = self.rest.split_at(next);
         self.rest = rest;
-
-        let (name, after_name) = scan::take_while(&row[..end], scan::is_token);
-        Some(match after_name.trim_ascii_start() {
-            [b':', value @ ..] => Header { kind: HeaderKind::of(name), value: value.trim_ascii(), row },
-            _ => Header { kind: HeaderKind::Malformed, value: &[], row },
+        Some(match row.get(name_length + 1..end).filter(|_| has_colon) {
+            Some(after_colon) => {
+                Header { kind: HeaderKind::of(trim_end(&row[..name_length])), after_colon, row }
+            }
+            None => Header { kind: HeaderKind::Malformed, after_colon: &[], row },
         })
     }
 }

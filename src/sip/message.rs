@@ -3,7 +3,8 @@
 //! still be told what is wrong with it.
 
 use super::header::{HeaderKind, Headers};
-use super::scan;
+use super::scan::{self, spells};
+use super::vector::split_before;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
@@ -94,36 +95,40 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    /// Parses one datagram. `None` means that it is not SIP at all.
-    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+    /// A message to [`Self::read`] into. It is large, so the caller owns it and it is never moved.
+    pub const EMPTY: Self = Self {
+        start: StartLine::Response { code: 0 },
+        fault: None,
+        via_row: &[],
+        later_vias: &[],
+        from: &[],
+        to: &[],
+        call_id: &[],
+        cseq: &[],
+        cseq_number: 0,
+        max_forwards: None,
+        asserted_identity: &[],
+        body: &[],
+        folded: false,
+    };
+
+    /// Fills an empty message from one datagram. False means that it is not SIP at all.
+    #[inline(never)]
+    pub fn read(&mut self, bytes: &'a [u8]) -> bool {
         let mut headers = Headers::new(scan::take_while(bytes, |byte| matches!(byte, b'\r' | b'\n')).1);
-        let (start, fault) = parse_start_line(headers.take_line())?;
-        let mut message = Self {
-            start,
-            fault,
-            via_row: &[],
-            later_vias: &[],
-            from: &[],
-            to: &[],
-            call_id: &[],
-            cseq: &[],
-            cseq_number: 0,
-            max_forwards: None,
-            asserted_identity: &[],
-            body: &[],
-            folded: false,
-        };
-        let content_length = message.read_headers(&mut headers);
-        message.folded = headers.folded;
+        let Some(start) = parse_start_line(headers.take_line()) else { return false };
+        (self.start, self.fault) = start;
+        let content_length = self.read_headers(&mut headers);
+        self.folded = headers.folded;
         if headers.bad_line_end {
-            message.note(Fault::LineEnd);
+            self.note(Fault::LineEnd);
         }
-        message.read_body(headers.rest(), content_length);
-        if [message.from, message.to, message.call_id, message.cseq].iter().any(|value| value.is_empty()) {
-            message.note(Fault::MissingHeader);
+        self.read_body(headers.rest(), content_length);
+        if self.from.is_empty() || self.to.is_empty() || self.call_id.is_empty() || self.cseq.is_empty() {
+            self.note(Fault::MissingHeader);
         }
-        message.read_cseq();
-        Some(message)
+        self.read_cseq();
+        true
     }
 
     fn note(&mut self, fault: Fault) {
@@ -141,10 +146,10 @@ impl<'a> Message<'a> {
                 HeaderKind::CallId => &mut self.call_id,
                 HeaderKind::CSeq => &mut self.cseq,
                 HeaderKind::Via => {
-                    if header.value.is_empty() {
+                    if header.value().is_empty() {
                         self.note(Fault::Via);
                     } else if self.via_row.is_empty() {
-                        self.via_row = header.value;
+                        self.via_row = header.value();
                         after_first_via = headers.rest();
                     } else {
                         self.later_vias = &after_first_via[..after_first_via.len() - headers.rest().len()];
@@ -152,14 +157,14 @@ impl<'a> Message<'a> {
                     continue;
                 }
                 HeaderKind::MaxForwards => {
-                    let hops = scan::decimal(header.value);
+                    let hops = scan::decimal(header.value());
                     if hops.is_none() || std::mem::replace(&mut self.max_forwards, hops).is_some() {
                         self.note(Fault::MaxForwards);
                     }
                     continue;
                 }
                 HeaderKind::ContentLength => {
-                    let length = scan::decimal(header.value);
+                    let length = scan::decimal(header.value());
                     if length.is_none() || content_length.is_some_and(|earlier| Some(earlier) != length) {
                         self.note(Fault::ContentLength);
                     }
@@ -176,7 +181,7 @@ impl<'a> Message<'a> {
                 _ => continue,
             };
             if single.is_empty() {
-                *single = header.value;
+                *single = header.value();
             } else {
                 self.note(Fault::RepeatedHeader);
             }
@@ -195,47 +200,43 @@ impl<'a> Message<'a> {
     }
 
     fn read_cseq(&mut self) {
-        let (digits, rest) = scan::take_while(self.cseq, |byte| byte.is_ascii_digit());
-        let method = rest.trim_ascii_start();
-        let method_fits = method.len() < rest.len()
-            && match self.start {
-                StartLine::Request { method_name, .. } => method == method_name,
-                StartLine::Response { .. } => true,
-            };
-        match scan::decimal(digits) {
-            Some(number) if method_fits => self.cseq_number = number,
+        let method_fits = |rest: &[u8]| {
+            let method = scan::trim_start(rest);
+            method.len() < rest.len()
+                && match self.start {
+                    StartLine::Request { method_name, .. } => method == method_name,
+                    StartLine::Response { .. } => true,
+                }
+        };
+        match scan::leading_decimal(self.cseq) {
+            Some((number, rest)) if method_fits(rest) => self.cseq_number = number,
             _ => self.note(Fault::CSeq),
         }
     }
 }
 
+#[inline(always)]
 fn parse_start_line(line: &[u8]) -> Option<(StartLine<'_>, Option<Fault>)> {
-    const VERSION: &[u8] = b"SIP/2.0";
-    let is_version = |word: &[u8]| word.get(..4).is_some_and(|name| name.eq_ignore_ascii_case(b"SIP/"));
-    if is_version(line) {
-        let code = line.get(8..11).and_then(scan::decimal).filter(|code| (100..700).contains(code));
-        let sound = code.is_some()
-            && line[..7].eq_ignore_ascii_case(VERSION)
-            && line[7] == b' '
-            && matches!(line.get(11), None | Some(b' '));
+    let is_version = |word: &[u8]| word.get(..4).is_some_and(|name| spells(name, b"sip/"));
+    let is_ours = |version: &[u8]| spells(version, b"sip/2.0");
+    let (first_word, rest) = split_before(line, |block| block.is(b' '));
+    if is_version(first_word) {
+        let code = rest.get(1..4).and_then(scan::decimal).filter(|code| (100..700).contains(code));
+        let sound = code.is_some() && is_ours(first_word) && matches!(rest.get(4), None | Some(b' '));
         return Some((
             StartLine::Response { code: code.unwrap_or(0) as u16 },
             (!sound).then_some(Fault::StartLine),
         ));
     }
 
-    let (method_name, rest) = scan::take_while(line, scan::is_token);
-    let rest = rest.strip_prefix(b" ").filter(|_| !method_name.is_empty())?;
-    let (uri, version) = match rest.iter().rposition(|&byte| byte == b' ') {
-        Some(space) => (&rest[..space], &rest[space + 1..]),
-        None => (rest, &[][..]),
+    let method = Method::of(first_word);
+    if method == Method::Other && (first_word.is_empty() || !first_word.iter().copied().all(scan::is_token)) {
+        return None;
+    }
+    let (uri, fault) = match rest.get(1..)?.split_last_chunk::<8>() {
+        Some((uri, [b' ', version @ ..])) if is_ours(version) => (uri, None),
+        _ if rest.rsplit(|&byte| byte == b' ').next().is_some_and(is_version) => (rest, Some(Fault::Version)),
+        _ => (rest, Some(Fault::StartLine)),
     };
-    let fault = if version.eq_ignore_ascii_case(VERSION) {
-        None
-    } else if is_version(version) {
-        Some(Fault::Version)
-    } else {
-        Some(Fault::StartLine)
-    };
-    Some((StartLine::Request { method: Method::of(method_name), method_name, uri }, fault))
+    Some((StartLine::Request { method, method_name: first_word, uri }, fault))
 }

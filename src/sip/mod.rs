@@ -12,6 +12,7 @@ mod response;
 mod scan;
 mod tel;
 mod uri;
+mod vector;
 mod via;
 
 pub use address::Address;

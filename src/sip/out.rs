@@ -29,11 +29,13 @@ impl<'a> Out<'a> {
     }
 
     /// Writes a received header value, joining its lines if the message has folds.
-    #[inline]
+    #[inline(always)]
     pub fn put_value(&mut self, value: &[u8], folded: bool) -> &mut Self {
-        if !folded {
-            return self.put(value);
-        }
+        if folded { self.put_unfolded(value) } else { self.put(value) }
+    }
+
+    #[cold]
+    fn put_unfolded(&mut self, value: &[u8]) -> &mut Self {
         for line in value.split(|&byte| byte == b'\r' || byte == b'\n') {
             self.put(line);
         }
@@ -45,10 +47,18 @@ impl<'a> Out<'a> {
     }
 
     /// Writes sixteen hex digits.
+    #[inline]
     pub fn put_hex(&mut self, value: u64) -> &mut Self {
-        self.put(std::array::from_fn::<u8, 16, _>(|at| {
-            b"0123456789abcdef"[(value >> (60 - 4 * at)) as usize & 15]
-        }))
+        const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
+        // Spreads eight nibbles over eight bytes, and turns them into digits all at once.
+        let digits = |half: u32| {
+            let pairs = (u64::from(half) << 16 | u64::from(half)) & 0x0000_ffff_0000_ffff;
+            let bytes = (pairs << 8 | pairs) & 0x00ff_00ff_00ff_00ff;
+            let nibbles = (bytes << 4 | bytes) & (0x0f * EACH_BYTE);
+            let letters = (nibbles + 6 * EACH_BYTE) >> 4 & EACH_BYTE;
+            (nibbles + u64::from(b'0') * EACH_BYTE + u64::from(b'a' - b'9' - 1) * letters).to_be_bytes()
+        };
+        self.put(digits((value >> 32) as u32)).put(digits(value as u32))
     }
 
     /// Writes an address, IPv6 without brackets.
@@ -87,5 +97,25 @@ impl<'a> Out<'a> {
     /// The number of bytes written, or `None` if they did not fit.
     pub fn finish(self) -> Option<usize> {
         (!self.overflowed).then_some(self.length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hex_agrees_with_the_standard_library() {
+        for value in [0, u64::MAX, 0x0123_4567_89ab_cdef, 0xa9a9_0f0f_f0f0_9a9a] {
+            assert_eq!(Out::new(&mut [0; 16]).put_hex(value).written(), format!("{value:016x}").as_bytes());
+        }
+    }
+
+    #[test]
+    fn overflow_is_remembered() {
+        let mut buffer = [0; 4];
+        let mut out = Out::new(&mut buffer);
+        out.put("abc").put("de").put("f");
+        assert_eq!(out.finish(), None);
     }
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::header::{HeaderKind, Headers};
-use super::uri::host_address;
+use super::uri::spells_address;
 use super::{DEFAULT_PORT, Fault, Message, Out, Via};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl From<Fault> for Status {
 /// Where a request came from: what its top Via claims, and what the packet shows.
 #[derive(Clone, Copy, Debug)]
 pub struct Origin<'a> {
-    pub via: Via<'a>,
+    pub via: &'a Via<'a>,
     pub source: SocketAddr,
     /// Answer to the source port, because the Via or the peer's settings ask for it.
     pub rport: bool,
@@ -53,9 +53,8 @@ impl Origin<'_> {
 
     /// Writes the first Via row with `received` and `rport` as we saw them.
     fn write_via_row(&self, out: &mut Out, message: &Message) {
-        let via = &self.via;
-        let needs_received =
-            self.rport || via.has_received || host_address(via.host) != Some(self.source.ip());
+        let via = self.via;
+        let needs_received = self.rport || via.has_received || !spells_address(via.host, self.source.ip());
         out.put("Via: ");
         if !needs_received {
             out.put_value(message.via_row, message.folded).put("\r\n");
@@ -87,8 +86,8 @@ pub fn begin_response(
     let folded = request.folded;
     out.put("SIP/2.0 ").put_decimal(status.code).put(" ").put(status.reason).put("\r\n");
     origin.write_via_row(out, request);
-    for via in Headers::new(request.later_vias).filter(|header| header.kind == HeaderKind::Via) {
-        out.put("Via: ").put_value(via.value, folded).put("\r\n");
+    if !request.later_vias.is_empty() {
+        write_later_vias(out, request);
     }
     // Only a 400 can lack any of these.
     if !request.from.is_empty() {
@@ -106,6 +105,13 @@ pub fn begin_response(
     }
     if !request.cseq.is_empty() {
         out.put("CSeq: ").put_value(request.cseq, folded).put("\r\n");
+    }
+}
+
+#[inline(never)]
+fn write_later_vias(out: &mut Out, request: &Message) {
+    for via in Headers::new(request.later_vias).filter(|header| header.kind == HeaderKind::Via) {
+        out.put("Via: ").put_value(via.value(), request.folded).put("\r\n");
     }
 }
 

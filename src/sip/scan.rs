@@ -1,67 +1,71 @@
 //! The small scanners that the header parsers share: character classes, numbers,
 //! quoted strings, lists and parameters.
 
-const TOKEN: u8 = 1;
-const USER: u8 = 2;
-const HOST: u8 = 4;
-const URI_PARAM: u8 = 8;
-
-static CLASSES: [u8; 256] = {
-    const fn mark(classes: &mut [u8; 256], class: u8, extra: &[u8]) {
-        let mut byte = 0;
-        while byte < 128 {
-            if (byte as u8).is_ascii_alphanumeric() {
-                classes[byte] |= class;
-            }
-            byte += 1;
-        }
-        let mut at = 0;
-        while at < extra.len() {
-            classes[extra[at] as usize] |= class;
-            at += 1;
-        }
-    }
-    let mut classes = [0; 256];
-    mark(&mut classes, TOKEN, b"-.!%*_+`'~");
-    // `#` should be escaped, but handsets send it bare; `:` opens a password.
-    mark(&mut classes, USER, b"-_.!~*'()%&=+$,;?/#:");
-    mark(&mut classes, HOST, b"-._");
-    mark(&mut classes, URI_PARAM, b"-_.!~*'()%[]/:&+$;=@");
-    classes
-};
+use super::vector::{position, split_before};
 
 pub fn is_token(byte: u8) -> bool {
-    CLASSES[usize::from(byte)] & TOKEN != 0
+    byte.is_ascii_alphanumeric()
+        || matches!(byte, b'-' | b'.' | b'!' | b'%' | b'*' | b'_' | b'+' | b'`' | b'\'' | b'~')
 }
 
-pub fn is_host(byte: u8) -> bool {
-    CLASSES[usize::from(byte)] & HOST != 0
+/// Without blanks, or the line breaks of a fold, at the start.
+#[inline(always)]
+pub fn trim_start(mut text: &[u8]) -> &[u8] {
+    while let [..=b' ', rest @ ..] = text {
+        text = rest;
+    }
+    text
 }
 
-pub fn is_user_part(text: &[u8]) -> bool {
-    all_in(text, USER)
+#[inline(always)]
+pub fn trim_end(mut text: &[u8]) -> &[u8] {
+    while let [rest @ .., ..=b' '] = text {
+        text = rest;
+    }
+    text
 }
 
-pub fn is_uri_params(text: &[u8]) -> bool {
-    all_in(text, URI_PARAM)
+#[inline(always)]
+pub fn trim(text: &[u8]) -> &[u8] {
+    trim_end(trim_start(text))
 }
 
-fn all_in(text: &[u8], class: u8) -> bool {
-    text.iter().fold(class, |all, &byte| all & CLASSES[usize::from(byte)]) != 0
+/// Compares with up to 24 constant bytes: lower-case letters, whose case is ignored, and digits, `-`, `.` or `/`.
+#[inline(always)]
+pub fn spells<const N: usize>(text: &[u8], lower: &[u8; N]) -> bool {
+    let Ok(text) = <&[u8; N]>::try_from(text) else { return false };
+    // Word by word, the last one overlapping; the constants fold away.
+    let word = |bytes: &[u8; N], at: usize| {
+        let mut word = [0; 8];
+        word[..N.min(8)].copy_from_slice(&bytes[at..at + N.min(8)]);
+        u64::from_le_bytes(word)
+    };
+    let agrees_at = |at| word(text, at) | (word(lower, at) & 0x4040_4040_4040_4040) >> 1 == word(lower, at);
+    agrees_at(0) && (N <= 8 || agrees_at(N - 8)) && (N <= 16 || agrees_at(8))
 }
 
 /// Splits off the leading bytes that `accept` takes.
+#[inline(always)]
 pub fn take_while(text: &[u8], accept: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
     text.split_at(text.iter().position(|&byte| !accept(byte)).unwrap_or(text.len()))
 }
 
-/// Digits only, with any number of leading zeros.
-pub fn decimal(text: &[u8]) -> Option<u32> {
-    if text.is_empty() {
-        return None;
+/// The number that opens `text`, with any leading zeros, and what follows it.
+#[inline(always)]
+pub fn leading_decimal(text: &[u8]) -> Option<(u32, &[u8])> {
+    let (mut value, mut length) = (0u64, 0);
+    while let Some(digit @ ..10) = text.get(length).map(|byte| byte.wrapping_sub(b'0')) {
+        (value, length) = (value * 10 + u64::from(digit), length + 1);
+        if value > u32::MAX.into() {
+            return None;
+        }
     }
-    text.iter()
-        .try_fold(0u32, |value, &byte| value.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?))
+    (length > 0).then(|| (value as u32, &text[length..]))
+}
+
+#[inline(always)]
+pub fn decimal(text: &[u8]) -> Option<u32> {
+    leading_decimal(text).filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
 }
 
 /// The length of the quoted string that opens `text`, or `None` if it never closes.
@@ -77,8 +81,17 @@ pub fn quoted_length(text: &[u8]) -> Option<usize> {
 }
 
 /// Where the first `separator` outside quotes and angle brackets is, or the end.
+#[inline(always)]
 fn find_unquoted(text: &[u8], separator: u8) -> usize {
-    let mut at = 0;
+    let at = position(text, |block| block.is(separator) | block.is(b'"') | block.is(b'<'));
+    if text.get(at).is_none_or(|&byte| byte == separator) {
+        at
+    } else {
+        find_past_quotes(text, at, separator)
+    }
+}
+
+fn find_past_quotes(text: &[u8], mut at: usize, separator: u8) -> usize {
     while let Some(found) = memchr::memchr3(separator, b'"', b'<', &text[at..]) {
         at += found;
         let skipped = match text[at] {
@@ -96,9 +109,10 @@ fn find_unquoted(text: &[u8], separator: u8) -> usize {
 }
 
 /// Splits a header value at its first comma: one item, and the rest if there is a comma.
+#[inline(always)]
 pub fn first_item(value: &[u8]) -> (&[u8], Option<&[u8]>) {
     let end = find_unquoted(value, b',');
-    (value[..end].trim_ascii(), value.get(end + 1..).map(<[u8]>::trim_ascii))
+    (trim(&value[..end]), value.get(end + 1..).map(trim))
 }
 
 /// The comma-separated items of a header value.
@@ -146,6 +160,7 @@ impl Param<'_> {
 pub struct Params<'a>(pub &'a [u8]);
 
 impl<'a> Params<'a> {
+    #[inline]
     pub fn named(mut self, name: &str) -> Option<Param<'a>> {
         self.find(|param| param.is(name))
     }
@@ -154,13 +169,14 @@ impl<'a> Params<'a> {
 impl<'a> Iterator for Params<'a> {
     type Item = Param<'a>;
 
+    #[inline(always)]
     fn next(&mut self) -> Option<Param<'a>> {
         let after_semicolon = self.0.get(1..)?;
         let (text, rest) = after_semicolon.split_at(find_unquoted(after_semicolon, b';'));
         self.0 = rest;
-        let text = text.trim_ascii();
-        let (name, value) = take_while(text, |byte| byte != b'=');
-        Some(Param { name: name.trim_ascii_end(), value: value.get(1..).map(<[u8]>::trim_ascii_start), text })
+        let text = trim(text);
+        let (name, value) = split_before(text, |block| block.is(b'='));
+        Some(Param { name: trim_end(name), value: value.get(1..).map(trim_start), text })
     }
 }
 
@@ -178,6 +194,21 @@ mod tests {
     fn parameters_allow_blanks_and_quoted_semicolons() {
         let params: Vec<_> = Params(br#"; a = 1 ;b;c="x;y""#).map(|p| (p.name, p.value)).collect();
         assert_eq!(params, [(&b"a"[..], Some(&b"1"[..])), (b"b", None), (b"c", Some(br#""x;y""#))]);
+    }
+
+    #[test]
+    fn only_the_case_of_letters_is_ignored() {
+        assert!(spells(b"P-Asserted-IDENTITY", b"p-asserted-identity") && spells(b"SIP/2.0", b"sip/2.0"));
+        for at in 0..19 {
+            for bit in [0, 4, 5] {
+                let mut name = *b"p-asserted-identity";
+                name[at] ^= 1 << bit;
+                assert_eq!(
+                    spells(&name, b"p-asserted-identity"),
+                    name.eq_ignore_ascii_case(b"p-asserted-identity")
+                );
+            }
+        }
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::scan::{self, Param, Params};
+use super::vector::{position, split_before};
 use crate::number::{Code, is_separator};
 
 /// Room for an exit or porting prefix in front of a whole number.
@@ -34,8 +35,9 @@ pub struct Subscriber<'a> {
 }
 
 impl<'a> Subscriber<'a> {
+    #[inline(always)]
     pub fn new(user: &'a [u8]) -> Self {
-        let (number, params) = scan::take_while(user, |byte| byte != b';');
+        let (number, params) = split_before(user, |block| block.is(b';'));
         Self { number, params: Params(params) }
     }
 
@@ -50,8 +52,7 @@ impl<'a> Subscriber<'a> {
 
     /// Reads `npdi`, `rn` and `cic`. A value that is invalid or repeated is discarded together
     /// with `npdi`, so that the number is dipped afresh (RFC 4694 section 5).
-    pub fn portability(&self) -> Portability<'a> {
-        let mut found = Portability::default();
+    pub fn read_portability(&self, found: &mut Portability<'a>) {
         let (mut bad_rn, mut bad_cic) = (false, false);
         for param in self.params {
             let value = param.value.unwrap_or_default();
@@ -70,7 +71,6 @@ impl<'a> Subscriber<'a> {
         found.rn.take_if(|_| bad_rn);
         found.cic.take_if(|_| bad_cic);
         found.npdi &= !bad_rn && !bad_cic;
-        found
     }
 
     /// The parameters that are not about portability, which pass on unchanged.
@@ -106,9 +106,10 @@ fn read_once(slot: &mut Option<Code>, value: &[u8]) -> bool {
     Code::parse(scan::unescaped(value)).is_ok_and(|code| slot.replace(code).is_none())
 }
 
+#[inline]
 fn dialled(text: &[u8]) -> Option<Dialled> {
     let (has_plus, plain) = text.strip_prefix(b"+").map_or((false, text), |rest| (true, rest));
-    if !plain.is_empty() && plain.iter().fold(true, |all, byte| all & byte.is_ascii_digit()) {
+    if !plain.is_empty() && position(plain, |block| !block.is_within(b'0', b'9')) == plain.len() {
         return Some(Dialled { has_plus, digits: ArrayVec::try_from(plain).ok()? });
     }
     let mut dialled = Dialled { has_plus: false, digits: ArrayVec::new() };

@@ -1,9 +1,10 @@
-//! `sip:`, `sips:`, `tel:` and service URIs. Every part is checked against its
-//! character set, so it can be copied into a URI of ours as it stands.
+//! `sip:`, `sips:`, `tel:` and service URIs. One that parses holds no blank, quote
+//! or angle bracket, so its parts can be copied into a URI of ours as they stand.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr};
 
-use super::scan::{self, Params};
+use super::scan::{self, Params, spells};
+use super::vector::{position, split_before};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
@@ -37,27 +38,39 @@ pub struct Uri<'a> {
 }
 
 impl<'a> Uri<'a> {
+    #[inline(always)]
     pub fn parse(text: &'a [u8]) -> Result<Self, UriError> {
-        let (name, rest) =
-            scan::take_while(text, |byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
-        let rest = rest.strip_prefix(b":").filter(|_| !name.is_empty()).ok_or(UriError::Malformed)?;
-        let is = |lower: &[u8]| name.eq_ignore_ascii_case(lower);
-        let uri = if is(b"sip") {
-            Self::with_host(Scheme::Sip, rest)
-        } else if is(b"tel") {
+        let is_foreign = position(text, |block| {
+            let is_delimiter = block.is(b'"')
+                | block.is(b'<')
+                | block.is(b'>')
+                | block.is(b'\\')
+                | block.is(b'^')
+                | block.is(b'`');
+            !block.is_within(b'!', b'~') | block.is_within(b'{', b'}') | is_delimiter
+        }) < text.len();
+        let (name, rest) = split_before(text, |block| block.is(b':'));
+        let rest = rest.get(1..).filter(|_| !is_foreign).ok_or(UriError::Malformed)?;
+        let is_secure = spells(name, b"sips");
+        let uri = if is_secure || spells(name, b"sip") {
+            Self::with_host(if is_secure { Scheme::Sips } else { Scheme::Sip }, rest)
+        } else if spells(name, b"tel") {
             Self::without_host(Scheme::Tel, rest)
-        } else if is(b"sips") {
-            Self::with_host(Scheme::Sips, rest)
-        } else if is(b"urn") && is_emergency_service(rest) {
+        } else if spells(name, b"urn") && is_emergency_service(rest) {
             Self::without_host(Scheme::Emergency, &rest[b"service:".len()..])
-        } else {
+        } else if name.first().is_some_and(u8::is_ascii_alphabetic)
+            && name.iter().copied().all(scan::is_token)
+        {
             return Err(UriError::UnsupportedScheme);
+        } else {
+            None
         };
         uri.ok_or(UriError::Malformed)
     }
 
     fn without_host(scheme: Scheme, user: &'a [u8]) -> Option<Self> {
-        (!user.is_empty() && scan::is_user_part(user)).then_some(Self {
+        // Either would change its meaning if it were put in front of a host.
+        (!user.is_empty() && !user.contains(&b'@') && !user.contains(&b':')).then_some(Self {
             scheme,
             user,
             host_port: &[],
@@ -68,25 +81,20 @@ impl<'a> Uri<'a> {
         })
     }
 
+    #[inline(always)]
     fn with_host(scheme: Scheme, text: &'a [u8]) -> Option<Self> {
         // A user part may hold `;` and `?`, so the `@` is found first.
-        let (user_info, after_user) = match memchr::memchr(b'@', text) {
-            Some(0) => return None,
-            Some(at) => (&text[..at], &text[at + 1..]),
-            None => (&[][..], text),
+        let (user_info, after_user) = match split_before(text, |block| block.is(b'@')) {
+            ([], _) => return None,
+            (user_info, [_, after_user @ ..]) => (user_info, after_user),
+            _ => (&[][..], text),
         };
         let (host, port, after_host) = host_and_port(after_user)?;
-        let host_port = &after_user[..after_user.len() - after_host.len()];
-        let (params, headers) = scan::take_while(after_host, |byte| byte != b'?');
-        let sound = scan::is_user_part(user_info)
-            && scan::is_uri_params(host_port)
-            && matches!(params.first(), None | Some(b';'))
-            && scan::is_uri_params(params)
-            && headers.iter().all(u8::is_ascii_graphic);
-        sound.then(|| Self {
+        let (params, headers) = split_before(after_host, |block| block.is(b'?'));
+        matches!(params.first(), None | Some(b';')).then(|| Self {
             scheme,
-            user: scan::take_while(user_info, |byte| byte != b':').0,
-            host_port,
+            user: split_before(user_info, |block| block.is(b':')).0,
+            host_port: &after_user[..after_user.len() - after_host.len()],
             host,
             port,
             params: Params(params),
@@ -102,27 +110,45 @@ fn is_emergency_service(urn: &[u8]) -> bool {
 }
 
 /// Reads `host[:port]` and returns what follows it. Via allows blanks around the colon.
+#[inline(always)]
 pub(super) fn host_and_port(text: &[u8]) -> Option<(&[u8], Option<u16>, &[u8])> {
     let (host, rest) = if let Some(inside) = text.strip_prefix(b"[") {
         let (address, rest) = scan::take_while(inside, |b| b.is_ascii_hexdigit() || b == b':' || b == b'.');
         (text.get(..address.len() + 2).filter(|_| address.len() >= 2)?, rest.strip_prefix(b"]")?)
     } else {
-        Some(scan::take_while(text, scan::is_host)).filter(|(host, _)| !host.is_empty())?
+        let parts = split_before(text, |block| {
+            !(block.is_letter() | block.is_within(b'0', b'9') | block.is_within(b'-', b'.') | block.is(b'_'))
+        });
+        Some(parts).filter(|(host, _)| !host.is_empty())?
     };
-    let Some(after_colon) = rest.trim_ascii_start().strip_prefix(b":") else {
+    let Some(after_colon) = scan::trim_start(rest).strip_prefix(b":") else {
         return Some((host, None, rest));
     };
-    let (digits, rest) = scan::take_while(after_colon.trim_ascii_start(), |byte| byte.is_ascii_digit());
-    let port = u16::try_from(scan::decimal(digits)?).ok().filter(|&port| port != 0)?;
-    Some((host, Some(port), rest))
+    let (port, rest) = scan::leading_decimal(scan::trim_start(after_colon))?;
+    Some((host, Some(u16::try_from(port).ok().filter(|&port| port != 0)?), rest))
 }
 
-/// The address that a host spells, or `None` for a name.
-pub(super) fn host_address(host: &[u8]) -> Option<IpAddr> {
-    let text = std::str::from_utf8(host).ok()?;
-    match text.strip_prefix('[') {
-        Some(inside) => Some(inside.strip_suffix(']')?.parse::<Ipv6Addr>().ok()?.to_canonical()),
-        None => text.parse::<Ipv4Addr>().ok().map(IpAddr::V4),
+/// Whether a host is this address, and not a name or another address.
+#[inline]
+pub(super) fn spells_address(host: &[u8], address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => {
+            let (mut earlier, mut octet) = (1u64, 0u64);
+            for &byte in host {
+                match byte {
+                    b'0'..=b'9' if octet < 100 => octet = octet * 10 + u64::from(byte - b'0'),
+                    b'.' if octet < 256 && earlier < 1 << 24 => (earlier, octet) = (earlier << 8 | octet, 0),
+                    _ => return false,
+                }
+            }
+            // The leading 1 has counted the dots.
+            octet < 256 && earlier << 8 | octet == 1 << 32 | u64::from(address.to_bits())
+        }
+        IpAddr::V6(address) => {
+            let inside =
+                std::str::from_utf8(host).ok().and_then(|text| text.strip_prefix('[')?.strip_suffix(']'));
+            inside.and_then(|inside| inside.parse::<Ipv6Addr>().ok()) == Some(address)
+        }
     }
 }
 

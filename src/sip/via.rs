@@ -1,6 +1,6 @@
 //! One Via value: who sent the request, and where its responses go.
 
-use super::scan::{self, Params};
+use super::scan::{self, Params, spells};
 use super::uri::host_and_port;
 
 #[derive(Clone, Copy, Debug)]
@@ -22,10 +22,11 @@ pub struct Via<'a> {
 
 impl<'a> Via<'a> {
     /// Reads the first value of a Via row.
+    #[inline(never)]
     pub fn parse(row: &'a [u8]) -> Option<Self> {
         let (value, rest_of_row) = scan::first_item(row);
         let (host, port, after_sent_by) = host_and_port(after_protocol(value)?)?;
-        let params = after_sent_by.trim_ascii_start();
+        let params = scan::trim_start(after_sent_by);
         let has_params = params.starts_with(b";");
         let mut via = Self {
             head: &value[..value.len() - after_sent_by.len()],
@@ -41,9 +42,9 @@ impl<'a> Via<'a> {
         for param in via.params {
             match param.name.len() {
                 0 => via.sound = false,
-                6 if param.is("branch") => via.branch = param.value.unwrap_or_default(),
-                5 if param.is("rport") => via.has_rport = true,
-                8 if param.is("received") => via.has_received = true,
+                6 if spells(param.name, b"branch") => via.branch = param.value.unwrap_or_default(),
+                5 if spells(param.name, b"rport") => via.has_rport = true,
+                8 if spells(param.name, b"received") => via.has_received = true,
                 _ => {}
             }
         }
@@ -52,9 +53,10 @@ impl<'a> Via<'a> {
 }
 
 /// Skips `SIP/2.0/transport` and the blank after it.
+#[inline(always)]
 fn after_protocol(value: &[u8]) -> Option<&[u8]> {
     if let Some(rest) = value.strip_prefix(b"SIP/2.0/UDP ") {
-        return Some(rest.trim_ascii_start());
+        return Some(scan::trim_start(rest));
     }
     let after_token =
         |text| Some(scan::take_while(text, scan::is_token)).filter(|(token, _)| !token.is_empty());

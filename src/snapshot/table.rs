@@ -40,8 +40,16 @@ pub struct Table {
 
 impl Table {
     pub fn lookup<'a>(&'a self, query: &Query) -> Found<'a> {
+        let mut best = None;
+        let barred = self.lookup_into(query, &mut best);
+        Found { best, barred }
+    }
+
+    /// [`Self::lookup`] without moving the row. `best` starts as `None`; the result is [`Found::barred`].
+    #[inline]
+    pub fn lookup_into<'a>(&'a self, query: &Query, best: &mut Option<Hit<'a>>) -> bool {
         let (length, value) = (query.number.length(), query.number.value());
-        let mut contest = Contest { query, best: None, best_target: None };
+        let mut contest = Contest { query, best, best_target: None };
         let mut enter = |pattern: Pattern| contest.enter(pattern, self.cell(pattern));
         enter(Pattern::of(PatternKind::Number, length, value));
 
@@ -51,14 +59,16 @@ impl Table {
         while let Some(digits) = lengths.checked_ilog2() {
             lengths ^= 1 << digits;
             let coverage = POWERS_OF_TEN[length - digits as usize];
-            if !reads_all && contest.best.is_some_and(|best| best.pattern.coverage(length) < coverage) {
+            if !reads_all
+                && contest.best.as_ref().is_some_and(|best| best.pattern.coverage(length) < coverage)
+            {
                 break;
             }
             let prefix = Pattern::of(PatternKind::Prefix, digits as usize, value / coverage);
             contest.enter(prefix, self.cell(prefix));
         }
 
-        if reads_all || contest.best.is_none_or(|best| best.pattern.coverage(length) > 1) {
+        if reads_all || contest.best.as_ref().is_none_or(|best| best.pattern.coverage(length) > 1) {
             let key = Pattern::of(PatternKind::Range, length, value).key;
             let overlay = self.overlay.as_deref();
             self.base.ranges().containing(key, &mut |range, cell| {
@@ -72,7 +82,7 @@ impl Table {
                 });
             }
         }
-        Found { best: contest.best, barred: contest.best_target.is_some_and(|(_, is_bar)| is_bar) }
+        contest.best_target.is_some_and(|(_, is_bar)| is_bar)
     }
 
     /// Whether any answer depends on [`Query::caller`].
@@ -113,15 +123,21 @@ type Rank = (Reverse<u64>, bool, usize, bool, u64);
 
 struct Contest<'a, 'q> {
     query: &'q Query<'q>,
-    best: Option<Hit<'a>>,
+    best: &'q mut Option<Hit<'a>>,
     /// The best row that has a `target`, and whether that is a bar.
     best_target: Option<(Rank, bool)>,
 }
 
 impl<'a> Contest<'a, '_> {
     /// Enters the row in force of each of the cell's keys.
-    #[inline]
+    #[inline(always)]
     fn enter(&mut self, pattern: Pattern, cell: &'a [u8]) {
+        if !cell.is_empty() {
+            self.enter_records(pattern, cell);
+        }
+    }
+
+    fn enter_records(&mut self, pattern: Pattern, cell: &'a [u8]) {
         let mut latest: Option<Record<'a>> = None;
         for record in Records(cell) {
             if record.valid_from <= self.query.now && self.applies(&record) {
@@ -151,7 +167,7 @@ impl<'a> Contest<'a, '_> {
             self.best_target = self.best_target.max(Some((self.rank(&hit), hit.record.is_bar())));
         }
         if self.best.as_ref().is_none_or(|best| self.rank(&hit) > self.rank(best)) {
-            self.best = Some(hit);
+            *self.best = Some(hit);
         }
     }
 

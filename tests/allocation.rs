@@ -1,0 +1,114 @@
+//! A dip allocates nothing, from the socket to the socket. This is a binary of its own,
+//! because it replaces the allocator.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use portway::config::Config;
+use portway::control::{Answering, Live, numbering};
+use portway::engine::{Engine, Outbox, Packet, Secret};
+use portway::import::{Faults, Format, Import, Input};
+use portway::io::{IoMode, Service, Workers, bind_all};
+use portway::route::Routing;
+use portway::store::{Options, Scrutiny, Store};
+
+thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
+
+struct Counting;
+
+// SAFETY: it passes every call on to the system's allocator unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        // SAFETY: the caller's promises are the ones that `System` needs.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// The router's own service, which also publishes its thread's count after each batch.
+struct Watched(Answering, Arc<AtomicU64>);
+
+impl Service for Watched {
+    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Duration, outbox: &mut Outbox) {
+        self.0.serve(packets, now, outbox);
+        self.1.store(ALLOCATIONS.get(), Ordering::SeqCst);
+    }
+}
+
+const CONFIG: &str = "[network]\ncountry = 'GB'\n[dialect.d]\nported = '{number};npdi;rn={rn};ocn={carrier}'\nnumber_form = 'national'\n\
+    [[peer]]\nname = 'a'\nfrom = ['127.0.0.1']\nto = ['udp:a', 'udp:b']\ntrusted = true\ndialect = 'd'\n[[route]]\ndefault = true\nvia = ['a']";
+
+#[test]
+fn a_worker_allocates_nothing_for_any_kind_of_call() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = Store::new(directory.path());
+    for rows in [include_str!("fixtures/every-column.csv"), "number,rn\n+447700900125,1\n"] {
+        let mut changes = store.changes(0).unwrap();
+        let mut import = Import {
+            format: &Format::default(),
+            changes: &mut changes,
+            faults: &mut Faults::default(),
+            progress: &|_| {},
+        };
+        import.read(Input { name: String::new(), bytes: &mut rows.as_bytes(), receipt: None }).unwrap();
+        store.apply(changes, Options::default()).unwrap();
+    }
+    let policy = Config::parse(CONFIG, "test".as_ref()).unwrap().policy;
+    let live = Live::new(Routing {
+        policy,
+        numbering: Some(numbering(&store.current(Scrutiny::Checksums).unwrap())),
+    });
+
+    for io in [IoMode::Uring, IoMode::Socket] {
+        let listeners = bind_all(&["0.0.0.0:0".parse().unwrap()], 1, true).unwrap();
+        let count = Arc::new(AtomicU64::new(0));
+        let service = |counters| {
+            Watched(
+                Answering { live: live.clone(), engine: Engine::new(Secret([1; 16]), counters) },
+                Arc::clone(&count),
+            )
+        };
+        let _workers = Workers::start(&listeners, 1, io, service).unwrap();
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        let dip = |user: &str| {
+            let invite = format!(
+                "INVITE sip:{user}@h SIP/2.0\r\nv: SIP/2.0/UDP h\r\n ;rport\r\nv: SIP/2.0/UDP i\r\nf: <tel:+4416>\r\nt: <tel:1>\r\ni: 1\r\nCSeq: 1 INVITE\r\n\r\n"
+            );
+            socket.send_to(invite.as_bytes(), ("127.0.0.1", listeners[0].address.port())).unwrap();
+            socket.recv(&mut [0; 2048]).unwrap();
+            count.load(Ordering::SeqCst)
+        };
+
+        let at_start = dip("+447700900123");
+        assert!(at_start > 0, "setting a worker up allocates, so the count must not be 0");
+        let users = [
+            "+447700900125",
+            "07700-900124;tgrp=a",
+            "+447818012345",
+            "+441632960255",
+            "+448081570000",
+            "+449098790123",
+            "+4411;npdi;rn=1",
+            "999",
+            "bob",
+            ">",
+        ];
+        for user in users.iter().cycle().take(2000) {
+            assert_eq!(dip(user), at_start, "{user} on {io:?}");
+        }
+    }
+}

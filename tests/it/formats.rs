@@ -1,0 +1,62 @@
+//! Stored data: each released format version still opens, and a bad file is refused by name.
+//!
+//! `fixtures/format-1` is `every-column.csv` built together with the dense rows below, and then
+//! one delta. It must never be made again; a new version gets a new directory.
+
+use crate::support::router::Router;
+use crate::support::{Ran, SAMPLE, Site, project_file};
+
+#[test]
+fn format_1_opens_whole_and_takes_further_changes() {
+    let site = Site::new();
+    Ran::of(site.tool("cp").arg("-r").arg(project_file("tests/fixtures/format-1")).arg("data"), b"").ok();
+    let dense: String = (0..5000).map(|n| format!("+4474{:08},,{}\n", 3 * n, n % 7)).collect();
+    let expected = Site::with_table(
+        &(std::fs::read_to_string(project_file("tests/fixtures/every-column.csv")).unwrap() + &dense),
+    );
+    assert_eq!(site.run(&["dump", "1"]).ok(), expected.run(&["dump"]).ok());
+    expected.apply("number,last,rn,action\n+441632960123,,,delete\n+441632960250,+441632960259,500790,\n+33123456789,,10000,\n");
+    assert_eq!(site.rows(), expected.rows());
+    assert_eq!(site.run(&["verify", "--json"]).json().len(), 2);
+    assert_eq!(site.run(&["history", "--json"]).json()[1]["removed"], 1);
+
+    let router = Router::start(&site, &[]);
+    assert_eq!(router.phone().dip("+441632960255").rn(), Some("500790"));
+    site.run(&["rollback"]).ok();
+    assert_eq!(router.phone().dip("+441632960255").rn(), Some("500789"));
+    assert_eq!(site.apply(SAMPLE)["generation"], 4);
+}
+
+#[test]
+fn a_damaged_cut_or_newer_file_is_refused_by_name() {
+    let newer: fn(&mut Vec<u8>) = |bytes| {
+        bytes[8] = 2;
+        let checksum = twox_hash::XxHash3_64::oneshot(&bytes[..120]);
+        bytes[120..128].copy_from_slice(&checksum.to_le_bytes());
+    };
+    for (directory, change, reason) in [
+        ("data/tables", newer, "format version 2"),
+        ("data/tables", |bytes| bytes[130] ^= 1, "checksum does not match"),
+        ("data/tables", |bytes| bytes[8] = 2, "header's checksum"),
+        ("data/tables", |bytes| bytes.truncate(200), "cut short"),
+        ("data/tables", Vec::clear, "cut short"),
+        ("data/tables", |bytes| bytes[0] = b'X', "not a Portway snapshot"),
+        ("data/generations", |bytes| bytes[17] = b'2', "format version 2"),
+        ("data/generations", |bytes| bytes.truncate(100), "checksum does not match"),
+    ] {
+        let site = Site::with_table(SAMPLE);
+        let name = site.list(directory).remove(0);
+        site.tamper(&format!("{directory}/{name}"), change);
+        for command in [
+            &["verify"][..],
+            &["lookup", "+4411"],
+            &["route", "+4411"],
+            &["dump"],
+            &["serve", "--listen", "udp:127.0.0.1:0"],
+        ] {
+            site.run(command).refused(&[&name, reason]);
+        }
+        // A build is the way out of damage, but must not bury a later release's data.
+        assert_eq!(site.feed(&["build", "-"], SAMPLE).code, Some(i32::from(reason.contains("version"))));
+    }
+}

@@ -1,0 +1,15 @@
+//! The integration tests, as one binary so that they link once.
+
+mod commands;
+mod corpus;
+mod crashes;
+mod files;
+mod formats;
+mod live;
+mod messages;
+mod models;
+mod peers;
+mod routing;
+mod support;
+mod swaps;
+mod wire;
