@@ -13,7 +13,7 @@ use portway::config::Config;
 use portway::control::{Answering, Live, numbering};
 use portway::engine::{Engine, Outbox, Packet, Secret};
 use portway::import::{Faults, Format, Import, Input};
-use portway::io::{IoMode, Service, Workers, bind_all};
+use portway::io::{Features, IoMode, Service, Workers, bind_all};
 use portway::route::Routing;
 use portway::store::{Options, Scrutiny, Store};
 
@@ -73,7 +73,7 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
     });
 
     for io in [IoMode::Uring, IoMode::Socket] {
-        let listeners = bind_all(&["0.0.0.0:0".parse().unwrap()], 1, true).unwrap();
+        let listeners = bind_all(&["0.0.0.0:0".parse().unwrap()], 1, Features::ALL).unwrap();
         let count = Arc::new(AtomicU64::new(0));
         let service = |counters| {
             Watched(

@@ -55,13 +55,13 @@ pub fn portway(rig: &Rig, name: &str, data: &Path, io: &str, settings: &str) -> 
     )
 }
 
-pub fn floor(rig: &Rig, name: &str, io: &str) -> anyhow::Result<Server> {
+pub fn floor(rig: &Rig, name: &str, flags: &[&str]) -> anyhow::Result<Server> {
     let address = rig.next_address();
     let mut command = rig.on_server(std::env::current_exe()?);
     Server::start(
         name,
         address,
-        command.args(["floor", &address.to_string(), "--io", io]),
+        command.args(["floor", &address.to_string()]).args(flags),
         &rig.path("floor.log"),
     )
 }

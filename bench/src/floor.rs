@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use portway::engine::{Outbox, Packet};
-use portway::io::{IoMode, Service, Workers, bind_all};
+use portway::io::{Features, IoMode, Service, Workers, bind_all};
 
 /// The mean length of Portway's answers to the generator's INVITEs.
 const ANSWER_BYTES: usize = 385;
@@ -23,8 +23,13 @@ impl Service for Echo {
 }
 
 /// Runs until it is killed. Unlike Portway it asks for no timestamps and measures no latency.
-pub fn run(address: SocketAddr, io: IoMode) -> anyhow::Result<()> {
-    let _workers = Workers::start(&bind_all(&[address], 1, false)?, 1, io, |_| Echo)?;
+pub fn run(address: SocketAddr, io: IoMode, shared_sends: bool) -> anyhow::Result<()> {
+    let _workers = Workers::start(
+        &bind_all(&[address], 1, Features { timestamps: false, shared_sends })?,
+        1,
+        io,
+        |_| Echo,
+    )?;
     loop {
         std::thread::park();
     }

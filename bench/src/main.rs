@@ -81,6 +81,9 @@ enum Command {
         address: SocketAddr,
         #[arg(long, default_value = "uring")]
         io: IoMode,
+        /// Send answers together, as Portway does under load
+        #[arg(long)]
+        shared_sends: bool,
     },
 }
 
@@ -100,7 +103,7 @@ fn main() -> anyhow::Result<()> {
         Command::Table => return Ok(table.write_csv(stdout().lock())?),
         Command::Injection { calls } => return Ok(table.write_sipp_injection(calls, stdout().lock())?),
         Command::Load { server, rate, seconds } => return load(server, rate, seconds, table),
-        Command::Floor { address, io } => return floor::run(address, io),
+        Command::Floor { address, io, shared_sends } => return floor::run(address, io, shared_sends),
     };
     let rig = Rig::new()?;
     benchmarks.iter().try_for_each(|benchmark| benchmark(&rig, scale))

@@ -30,8 +30,8 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         KamailioData::new(rig, table)?.start(rig, "kamailio/redirect.cfg")?,
         contenders::portway(rig, "Portway, io_uring", &data, "uring", "")?,
         contenders::portway(rig, "Portway, recvmmsg", &data, "socket", "")?,
-        contenders::floor(rig, "floor, io_uring", "uring")?,
-        contenders::floor(rig, "floor, recvmmsg", "socket")?,
+        contenders::floor(rig, "floor, io_uring, a send for each answer", &["--io", "uring"])?,
+        contenders::floor(rig, "floor, io_uring, shared sends", &["--io", "uring", "--shared-sends"])?,
     ];
     let results = interleave(servers.len(), scale.rounds, |index| match index {
         ..3 => Round::run(rig, &servers[index], SATURATE, &mut table, 1.0),
@@ -42,23 +42,25 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         rig.describe(),
         table.ported
     );
-    heading(
-        &title,
-        &["server", "dips per CPU second", "dips a second", "times Kamailio", "of its floor", "memory"],
-    );
-    for (index, (server, rounds)) in servers.iter().zip(&results).enumerate() {
-        let of_floor = results
-            .get(index + 2)
-            .filter(|_| index > 0)
-            .map(|floor| median_ratio(rounds, floor, Round::per_cpu_second));
+    let columns = [
+        "server",
+        "dips per CPU second",
+        "times Kamailio",
+        "of the first floor",
+        "of the second",
+        "dips a second",
+    ];
+    heading(&title, &columns);
+    for (server, rounds) in servers.iter().zip(&results) {
+        let [of_kamailio, of_plain, of_shared] =
+            [0, 3, 4].map(|other| median_ratio(rounds, &results[other], Round::per_cpu_second));
         println!(
-            "| {} | {:.0} | {:.0} | {:.2} | {} | {} MB |",
+            "| {} | {:.0} | {of_kamailio:.2} | {:.0}% | {:.0}% | {:.0} |",
             server.name,
             median(rounds.iter().map(Round::per_cpu_second)),
+            100.0 * of_plain,
+            100.0 * of_shared,
             median(rounds.iter().map(Round::per_second)),
-            median_ratio(rounds, &results[0], Round::per_cpu_second),
-            of_floor.map_or(String::new(), |share| format!("{:.0}%", 100.0 * share)),
-            server.memory_bytes() / 1_000_000,
         );
     }
 

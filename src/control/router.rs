@@ -21,7 +21,7 @@ use super::server::ControlSocket;
 use super::{Command, Status, secret};
 use crate::config::{Config, MAX_WORKERS};
 use crate::engine::Engine;
-use crate::io::{IoMode, Latencies, Listener, MAX_LISTENERS, Workers, bind_all};
+use crate::io::{Features, IoMode, Latencies, Listener, MAX_LISTENERS, Workers, bind_all};
 use crate::store::Store;
 
 /// How often the data directory is looked at for work that nobody has announced.
@@ -88,7 +88,7 @@ impl Router {
         let count = startup
             .workers
             .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
-        let listeners = bind_all(&startup.listen, count, true)?;
+        let listeners = bind_all(&startup.listen, count, Features::ALL)?;
         for warning in &config.warnings {
             tracing::warn!("{warning}");
         }

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
-use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 /// Asked for in each direction. Without privilege the kernel caps it at `net.core.rmem_max` and `wmem_max`.
@@ -17,12 +17,26 @@ pub struct Listener {
     pub address: SocketAddr,
     /// One for each worker.
     pub(super) sockets: Vec<Arc<UdpSocket>>,
+    pub(super) may_share_sends: bool,
 }
 
-/// Binds every address or none. `timestamps` has the kernel note when each packet arrives.
-pub fn bind_all(addresses: &[SocketAddr], workers: usize, timestamps: bool) -> io::Result<Vec<Listener>> {
+/// The router uses both; the benchmarks' floors go without.
+#[derive(Clone, Copy, Debug)]
+pub struct Features {
+    /// Have the kernel note when each packet arrives.
+    pub timestamps: bool,
+    /// Send answers of one size to one place together, where the kernel can.
+    pub shared_sends: bool,
+}
+
+impl Features {
+    pub const ALL: Self = Self { timestamps: true, shared_sends: true };
+}
+
+/// Binds every address or none.
+pub fn bind_all(addresses: &[SocketAddr], workers: usize, features: Features) -> io::Result<Vec<Listener>> {
     let bind = |&address: &SocketAddr| {
-        Listener::bind(address, workers, timestamps).map_err(|error| {
+        Listener::bind(address, workers, features).map_err(|error| {
             let cure = match error.kind() {
                 io::ErrorKind::AddrInUse => "; another process has it, so stop that or choose another port",
                 io::ErrorKind::AddrNotAvailable => "; no interface of this host has that address",
@@ -42,16 +56,19 @@ impl std::fmt::Display for Listener {
 }
 
 impl Listener {
-    fn bind(address: SocketAddr, workers: usize, timestamps: bool) -> io::Result<Self> {
+    fn bind(address: SocketAddr, workers: usize, features: Features) -> io::Result<Self> {
         // Bound before it allows sharing, so that a second router fails here and does not silently take half the calls.
-        let first = open(address, timestamps)?;
+        let first = open(address, features.timestamps)?;
         first.bind(&address.into())?;
         let first = UdpSocket::from(first);
-        let mut listener = Self { address: first.local_addr()?, sockets: vec![Arc::new(first)] };
+        // Before Linux 4.18 the request would be ignored, and the answers run together.
+        let may_share_sends = features.shared_sends && getsockopt(&first, sockopt::UdpGsoSegment).is_ok();
+        let mut listener =
+            Self { address: first.local_addr()?, may_share_sends, sockets: vec![Arc::new(first)] };
         if workers > 1 {
             setsockopt(&*listener.sockets[0], sockopt::ReusePort, &true)?;
             for _ in 1..workers {
-                let socket = open(address, timestamps)?;
+                let socket = open(address, features.timestamps)?;
                 socket.set_reuse_port(true)?;
                 socket.bind(&listener.address.into())?;
                 listener.sockets.push(Arc::new(socket.into()));

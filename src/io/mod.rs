@@ -14,7 +14,7 @@ mod worker;
 use std::io;
 
 pub use latency::Latencies;
-pub use listener::{Listener, bind_all};
+pub use listener::{Features, Listener, bind_all};
 pub use worker::{Service, WorkerHandle, Workers, lower_priority};
 
 use crate::engine::{Counters, Outbox, Packet};

@@ -156,9 +156,3 @@ impl Sends {
         self.starts.push(start);
     }
 }
-
-/// Linux has had `UDP_SEGMENT` since 4.18.
-pub fn can_share(sockets: &[std::sync::Arc<std::net::UdpSocket>]) -> bool {
-    use nix::sys::socket::{getsockopt, sockopt};
-    sockets.first().is_some_and(|socket| getsockopt(&**socket, sockopt::UdpGsoSegment).is_ok())
-}

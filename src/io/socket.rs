@@ -8,7 +8,7 @@ use std::sync::Arc;
 use nix::sys::eventfd::EventFd;
 
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
-use super::sends::{Sends, can_share, empty_header};
+use super::sends::{Sends, empty_header};
 use super::{BATCH, Datapath};
 use crate::engine::{Counter, Counters, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
@@ -32,11 +32,11 @@ pub struct SocketPath {
 }
 
 impl SocketPath {
-    pub fn new(sockets: Vec<Arc<UdpSocket>>, wake: Arc<EventFd>) -> Self {
+    pub fn new(sockets: Vec<Arc<UdpSocket>>, wake: Arc<EventFd>, sends: Sends) -> Self {
         let descriptors = sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd()]);
         Self {
             polls: descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect(),
-            sends: Sends::new(can_share(&sockets)),
+            sends,
             sockets,
             wake,
             slots: vec![0; BATCH * SLOT_BYTES].into_boxed_slice(),

@@ -14,7 +14,7 @@ use memmap2::{MmapMut, MmapRaw};
 use nix::sys::eventfd::EventFd;
 
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
-use super::sends::{Sends, can_share, empty_header};
+use super::sends::{Sends, empty_header};
 use super::{BATCH, Datapath, MAX_LISTENERS, MAX_SENDS};
 use crate::engine::{Counter, Counters, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
@@ -52,7 +52,7 @@ pub struct UringPath {
 
 impl UringPath {
     /// Must be called on the thread that will use it. Needs Linux 6.1.
-    pub fn new(sockets: &[Arc<UdpSocket>], wake: &EventFd) -> io::Result<Self> {
+    pub fn new(sockets: &[Arc<UdpSocket>], wake: &EventFd, sends: Sends) -> io::Result<Self> {
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
@@ -75,7 +75,7 @@ impl UringPath {
             wake_index: sockets.len() as u32,
             unarmed: (0..files.len() as u32).collect(),
             batch: Vec::with_capacity(BATCH),
-            sends: Sends::new(can_share(sockets)),
+            sends,
         })
     }
 

@@ -12,6 +12,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd::Pid;
 
 use super::latency::Trade;
+use super::sends::Sends;
 use super::socket::SocketPath;
 use super::uring::UringPath;
 use super::{Datapath, IoMode, Latencies, Listener, MAX_SENDS};
@@ -117,12 +118,13 @@ impl Workers {
             });
             let sockets =
                 listeners.iter().filter_map(|listener| listener.sockets.get(index).cloned()).collect();
+            let may_share = listeners.iter().all(|listener| listener.may_share_sends);
             let (ready, is_ready) = mpsc::sync_channel(1);
             let worker =
                 Worker { service: service(Arc::clone(&handle.counters)), handle: Arc::clone(&handle), ready };
             let thread = thread::Builder::new()
                 .name(format!("worker-{index}"))
-                .spawn(move || worker.main(mode, sockets))?;
+                .spawn(move || worker.main(mode, sockets, may_share))?;
             workers.handles.push(handle);
             workers.threads.push(thread);
             if is_ready.recv().is_err() {
@@ -165,17 +167,17 @@ struct Worker<S> {
 }
 
 impl<S: Service> Worker<S> {
-    fn main(self, mode: IoMode, sockets: Vec<Arc<UdpSocket>>) -> io::Result<()> {
+    fn main(self, mode: IoMode, sockets: Vec<Arc<UdpSocket>>, may_share: bool) -> io::Result<()> {
         // Pinned before anything is allocated, so that its memory is on the core's own node.
         let mut only = CpuSet::new();
         only.set(self.handle.core)?;
         if let Err(error) = sched_setaffinity(Pid::from_raw(0), &only) {
             tracing::warn!("cannot pin a worker to core {}: {error}", self.handle.core);
         }
-        let wake = Arc::clone(&self.handle.wake);
+        let (wake, sends) = (Arc::clone(&self.handle.wake), Sends::new(may_share));
         match mode {
-            IoMode::Uring => self.run(UringPath::new(&sockets, &wake)?),
-            _ => self.run(SocketPath::new(sockets, wake)),
+            IoMode::Uring => self.run(UringPath::new(&sockets, &wake, sends)?),
+            _ => self.run(SocketPath::new(sockets, wake, sends)),
         }
     }
 
