@@ -66,7 +66,7 @@ pub fn floor(rig: &Rig, name: &str, flags: &[&str]) -> anyhow::Result<Server> {
     )
 }
 
-/// Kamailio's `db_text` database.
+/// Kamailio's SQLite database.
 pub struct KamailioData {
     pub directory: PathBuf,
     rows: u64,
@@ -77,19 +77,33 @@ impl KamailioData {
         // In the system's temporary directory, since its control socket needs a short path.
         let directory = rig.short_scratch.path().join(format!("kamailio-{}", rig.next_address().port()));
         fs::create_dir(&directory)?;
-        fs::write(directory.join("version"), "table_name(string) table_version(int)\nported:1\n")?;
         let data = Self { directory, rows: table.ported };
-        data.write(table.rows())?;
+        data.run_sql(&[
+            "create table version (table_name text, table_version int); insert into version values ('ported', 1)",
+            "create table ported (tprefix varchar(32) primary key, tvalue varchar(128)) without rowid",
+        ])?;
+        let mut rows: Vec<_> = table.rows().collect();
+        rows.sort_unstable();
+        data.set(rows.into_iter())?;
         Ok(data)
     }
 
-    pub fn write(&self, rows: impl Iterator<Item = (u64, u64)>) -> anyhow::Result<()> {
-        let mut file = BufWriter::new(File::create(self.directory.join("ported"))?);
-        writeln!(file, "tprefix(string) tvalue(string)")?;
+    pub fn set(&self, rows: impl Iterator<Item = (u64, u64)>) -> anyhow::Result<()> {
+        let mut file = BufWriter::new(File::create(self.directory.join("rows"))?);
         for (number, rn) in rows {
-            writeln!(file, "{number}:+{rn}")?;
+            writeln!(file, "{number}|+{rn}")?;
         }
-        Ok(file.flush()?)
+        file.flush()?;
+        self.run_sql(&[
+            "create temp table new (n text, v text)",
+            ".import rows new",
+            "insert or replace into ported select * from new",
+        ])
+    }
+
+    fn run_sql(&self, statements: &[&str]) -> anyhow::Result<()> {
+        succeed(Command::new("sqlite3").current_dir(&self.directory).arg("ported.db").args(statements))
+            .map(drop)
     }
 
     pub fn rpc_socket(&self) -> String {
@@ -100,27 +114,18 @@ impl KamailioData {
         let address = rig.next_address();
         let mut command = rig.on_server(system_program("kamailio"));
         // Debian's default allocator is much slower than TLSF, and would be no fair peer.
-        command.args([
-            "-DD",
-            "-E",
-            "-x",
-            "tlsf",
-            "-X",
-            "tlsf",
-            "-m",
-            &(256 + self.rows / 1000).to_string(),
-            "-M",
-            "64",
-        ]);
+        // SQLite's result passes through private memory, and a reload holds two trees in shared memory.
+        let [shared, private] =
+            [700, 400].map(|bytes_a_row| (512 + self.rows * bytes_a_row / 1_000_000).to_string());
+        command.args(["-DD", "-E", "-x", "tlsf", "-X", "tlsf", "-m", &shared, "-M", &private]);
         command
             .arg("-f")
             .arg(bench_file(config))
             .arg("-Y")
             .arg(&self.directory)
             .args(["-l", &format!("udp:{address}")]);
-        command.args(["-A", &format!("DB_URL=\"text://{}\"", self.directory.display())]);
+        command.args(["-A", &format!("DB_URL=\"sqlite://{}/ported.db\"", self.directory.display())]);
         command.args(["-A", &format!("RPC_SOCKET=\"{}\"", self.rpc_socket())]);
-        command.args(["-A", &format!("MAX_ROWS={}", self.rows + 10_000)]);
         Server::start("Kamailio", address, &mut command, &self.directory.join("log"))
     }
 }

@@ -133,6 +133,8 @@ pub fn run(
         last_progress = received_at.unwrap_or(last_progress);
         if started == answered && !is_starting || started > answered && now > last_progress + LOST_AFTER {
             (report.lost, report.elapsed) = (started - answered, last_progress);
+            // A lost call was at least this slow, and must not flatter the percentiles.
+            report.latency_ns.saturating_record_n(LOST_AFTER.as_nanos() as u64, report.lost);
             return Ok(report);
         }
         if count == 0 {

@@ -31,7 +31,8 @@ pub struct Round {
 }
 
 impl Round {
-    /// Fails on any wrong or lost answer.
+    /// Fails on any wrong answer. A lost one fails a closed loop too; an open loop can overflow
+    /// a socket when the host stalls a core, and reports what it lost.
     pub fn run(
         rig: &Rig,
         server: &Server,
@@ -44,7 +45,7 @@ impl Round {
         let report = load::run(server.address, pace, script, |elapsed, _| elapsed.as_secs_f64() >= seconds)?;
         let Report { wrong, lost, first_wrong, .. } = &report;
         ensure!(
-            wrong + lost == 0,
+            *wrong == 0 && (*lost == 0 || matches!(pace, Pace::Rate(_))),
             "{}: {wrong} wrong and {lost} lost\n{}",
             server.name,
             first_wrong.as_deref().unwrap_or("")

@@ -137,12 +137,7 @@ pub fn delta(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
             return time_to_live(rig, server, portway_on(data, "apply").arg(delta.write(rig)?), &mut delta);
         }
         let mut delta = Ported { table, serial };
-        // db_text notices a new file by its time, in whole seconds.
-        std::thread::sleep(Duration::from_millis(1100));
-        kamailio_data.write(
-            table.rows().chain(delta.rows()).collect::<std::collections::HashMap<_, _>>().into_iter(),
-        )?;
-        nix::unistd::sync();
+        kamailio_data.set(delta.rows())?;
         let mut reload = Command::new(system_program("kamcmd"));
         time_to_live(
             rig,
@@ -226,14 +221,15 @@ fn swaps(rig: &Rig, scale: Scale, server: &Server, data: &Path, rate: f64) -> an
     })?;
     heading(
         &format!("Open loop at {rate:.0} dips a second, half of Portway's capacity"),
-        &["swaps a second", "p50", "p99", "p99.9"],
+        &["swaps a second", "p50", "p99", "p99.9", "lost"],
     );
     for own in &rounds {
         let [p50, p99, p999] =
             [0.5, 0.99, 0.999].map(|quantile| median(own.iter().map(|round| round.0.latency_us(quantile))));
         println!(
-            "| {:.0} | {p50:.0} us | {p99:.0} us | {p999:.0} us |",
-            median(own.iter().map(|round| round.1 as f64 / 2.0))
+            "| {:.0} | {p50:.0} us | {p99:.0} us | {p999:.0} us | {} |",
+            median(own.iter().map(|round| round.1 as f64 / 2.0)),
+            own.iter().map(|round| round.0.report.lost).sum::<u64>()
         );
     }
     println!(

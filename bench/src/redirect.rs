@@ -78,13 +78,17 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     })?;
     heading(
         &format!("Open loop at {rate:.0} dips a second, half of Kamailio's capacity"),
-        &["server", "dips per CPU second", "p50", "p99", "p99.9"],
+        &["server", "dips per CPU second", "p50", "p99", "p99.9", "lost"],
     );
     for (server, rounds) in servers.iter().zip(&paced) {
         let [p50, p99, p999] =
             [0.5, 0.99, 0.999].map(|quantile| median(rounds.iter().map(|round| round.latency_us(quantile))));
         let per_cpu_second = median(rounds.iter().map(Round::per_cpu_second));
-        println!("| {} | {per_cpu_second:.0} | {p50:.0} us | {p99:.0} us | {p999:.0} us |", server.name);
+        println!(
+            "| {} | {per_cpu_second:.0} | {p50:.0} us | {p99:.0} us | {p999:.0} us | {} |",
+            server.name,
+            rounds.iter().map(|round| round.report.lost).sum::<u64>()
+        );
     }
     println!(
         "\nSIPp, as fast as it goes against Portway: {:.0} checked dips a second.",

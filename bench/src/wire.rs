@@ -37,8 +37,8 @@ impl Wire {
         let any: SocketAddr = if server.is_ipv4() { ([0; 4], 0).into() } else { ([0u16; 8], 0).into() };
         let socket = UdpSocket::bind(any)?;
         socket.connect(server)?;
-        setsockopt(&socket, sockopt::RcvBufForce, &(8 << 20))
-            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &(8 << 20)))?;
+        setsockopt(&socket, sockopt::RcvBufForce, &(32 << 20))
+            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &(32 << 20)))?;
         Ok(Self {
             socket,
             headers: MultiHeaders::preallocate(BATCH, None),

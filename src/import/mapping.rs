@@ -244,6 +244,15 @@ impl Mapping {
             .flat_map(|(_, template)| template.columns().copied())
     }
 
+    /// Whether the first column is the whole number, and nothing else reads it.
+    pub fn starts_with_lone_number(&self) -> bool {
+        let readers =
+            self.templates.iter().filter(|(_, template)| template.columns().any(|&column| column == 0));
+        let is_plain_number =
+            |(field, template): &(Field, Template<usize>)| *field == Field::Number && template.0.len() == 1;
+        readers.map(is_plain_number).eq([true]) && self.filters.iter().all(|(column, _)| *column != 0)
+    }
+
     pub fn describe(&self, field: Field) -> String {
         match self.columns_of(field).next() {
             Some(index) => format!("column {} ({})", index + 1, field.name()),

@@ -12,6 +12,7 @@ mod lines;
 mod mapping;
 mod numbers;
 mod reader;
+mod repeats;
 mod row;
 mod shape;
 mod source;

@@ -6,6 +6,7 @@ use super::faults::quoted;
 use super::fields::Fields;
 use super::lines::{Line, Lines};
 use super::mapping::Field;
+use super::repeats::Repeats;
 use super::row::RowBuilder;
 use super::shape::{SAMPLE_LINES, Shape, is_numeric};
 use super::source::{refusal, with_text};
@@ -86,7 +87,14 @@ impl Import<'_> {
         let (mut line, mut fields) = (Line::default(), Fields::default());
         let mut scratch = vec![Vec::new(); shape.mapping.templates.len()];
         let mut left_out = 0u64;
+        let mut repeats = shape.mapping.starts_with_lone_number().then(|| Repeats::new(shape.delimiter));
         while lines.next(&mut line)? {
+            if let Some((pattern, content)) =
+                repeats.as_ref().filter(|_| line.is_ended).and_then(|repeats| repeats.recognise(&line.text))
+            {
+                self.changes.push_again(pattern, content).map_err(|error| Failure::Other(error.into()))?;
+                continue;
+            }
             fields.split(&line.text, shape.delimiter);
             if fields.has_open_quote {
                 join_continuation(&mut lines, &mut line, &mut fields, &shape)?;
@@ -105,8 +113,9 @@ impl Import<'_> {
                 left_out += u64::from(!fields.is_blank());
                 continue;
             }
-            let Err((column, reason)) =
-                self.read_row(&line, &fields, &shape, &mut scratch).map_err(Failure::Other)?
+            let Err((column, reason)) = self
+                .read_row(&line, &fields, &shape, &mut scratch, repeats.as_mut())
+                .map_err(Failure::Other)?
             else {
                 continue;
             };
@@ -132,12 +141,14 @@ impl Import<'_> {
         fields: &Fields,
         shape: &Shape,
         scratch: &mut [Vec<u8>],
+        repeats: Option<&mut Repeats>,
     ) -> Result<Result<(), (String, String)>, ImportError> {
         let mut builder = RowBuilder::default();
         let filled =
             shape.mapping.templates.iter().zip(scratch).try_for_each(|((field, template), scratch)| {
                 builder.set(*field, template.fill(fields, scratch), self.format)
             });
+        let is_repeatable = builder.is_independent_of_number() && !fields.has_open_quote;
         let row = match filled.and_then(|()| builder.finish()) {
             Ok(row) => row,
             Err((field, reason)) => return Ok(Err((shape.mapping.describe(field), reason))),
@@ -156,7 +167,10 @@ impl Import<'_> {
                 "the last row is short and has no line end, so the file looks cut".to_owned(),
             )));
         }
-        self.changes.push(&row)?;
+        let content = self.changes.push(&row)?;
+        if let Some(repeats) = repeats.filter(|_| is_repeatable && !row.record.rn.ends_with(b"x")) {
+            repeats.remember(&line.text, row.record.rn, content);
+        }
         Ok(Ok(()))
     }
 }

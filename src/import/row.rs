@@ -75,6 +75,12 @@ impl<'a> RowBuilder<'a> {
         Ok(())
     }
 
+    /// Whether the columns other than the number mean the same beside any number. A range's
+    /// end and an RN pattern do not. Ask before [`Self::finish`].
+    pub fn is_independent_of_number(&self) -> bool {
+        self.last.is_none() && self.rn.as_ref().is_none_or(|rn| !rn.as_bytes().ends_with(b"x"))
+    }
+
     #[inline]
     pub fn finish(&mut self) -> Result<Row<'_>, FieldError> {
         let fault = |field, reason: &str| (field, reason.to_owned());

@@ -9,7 +9,7 @@ use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 /// Asked for in each direction. Without privilege the kernel caps it at `net.core.rmem_max` and `wmem_max`.
-const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+const SOCKET_BUFFER_BYTES: usize = 16 << 20;
 
 #[derive(Debug)]
 pub struct Listener {

@@ -11,7 +11,7 @@ use super::{Number, is_separator};
 const MAX_CODE_BYTES: usize = 32;
 
 /// A shorter common ending is too often chance, and each chance costs a dictionary entry.
-const MIN_SHARED_DIGITS: usize = 6;
+pub const MIN_SHARED_DIGITS: usize = 6;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CodeError {

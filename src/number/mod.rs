@@ -7,7 +7,7 @@ mod dial_plan;
 mod e164;
 mod prefix_map;
 
-pub use code::{Code, CodeError, RnPattern};
+pub use code::{Code, CodeError, MIN_SHARED_DIGITS, RnPattern};
 pub use dial_plan::DialPlan;
 pub use e164::{MAX_DIGITS, Number, POWERS_OF_TEN};
 pub use prefix_map::PrefixMap;

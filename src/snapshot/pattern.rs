@@ -81,6 +81,12 @@ impl Pattern {
         Number::from_value(self.value() / POWERS_OF_TEN[self.length() - leading], leading)?.country()
     }
 
+    /// A key above this one, below which every key has this one's country.
+    pub fn end_of_country(&self) -> u64 {
+        let unit = POWERS_OF_TEN[self.length().saturating_sub(3)];
+        self.key + unit - self.value() % unit
+    }
+
     /// How many numbers of `length` digits match.
     pub(super) fn coverage(&self, length: usize) -> u64 {
         match self.kind() {

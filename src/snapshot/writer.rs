@@ -49,6 +49,17 @@ impl<W: Write + Seek> Writer<W> {
 
     /// Adds a pattern, which must sort after every earlier one.
     pub fn push(&mut self, pattern: Pattern, cell: &[u8]) -> io::Result<()> {
+        let cell = self.intern(cell)?;
+        self.push_interned(pattern, cell)
+    }
+
+    pub fn intern(&mut self, cell: &[u8]) -> io::Result<u32> {
+        self.cells.intern(cell)
+    }
+
+    /// [`Self::push`] for a cell that [`Self::intern`] has numbered.
+    #[inline]
+    pub fn push_interned(&mut self, pattern: Pattern, cell: u32) -> io::Result<()> {
         if let Some(previous) = self.previous {
             if previous >= pattern {
                 return Err(io::Error::other(format!("{pattern} is out of order after {previous}")));
@@ -59,7 +70,6 @@ impl<W: Write + Seek> Writer<W> {
         }
         self.previous = Some(pattern);
         self.header.patterns += 1;
-        let cell = self.cells.intern(cell)?;
         match pattern.kind() {
             PatternKind::Range if self.ranges.len() == MAX_RANGES => {
                 return Err(io::Error::other(format!("a table holds at most {MAX_RANGES} ranges")));

@@ -25,8 +25,12 @@ pub struct Row<'a> {
     pub record: Record<'a>,
 }
 
-/// A row less its pattern: `valid_from` for ordering in the upper half (0 if it had none),
-/// and in the lower the index of its interned file number, action and record.
+/// A row less its pattern, good for the file that it came from.
+#[derive(Clone, Copy, Debug)]
+pub struct RowContent(Payload);
+
+/// `valid_from` for ordering in the upper half (0 if the row had none), and in the lower
+/// the index of its interned file number, action and record.
 type Payload = u64;
 
 const FILE_BYTES: usize = 4;
@@ -57,8 +61,26 @@ impl Changes {
         }
     }
 
-    pub fn push(&mut self, row: &Row) -> Result<(), StoreError> {
-        self.add(row).at(&self.scratch_directory)
+    pub fn push(&mut self, row: &Row) -> Result<RowContent, StoreError> {
+        let content = self.intern(row).at(&self.scratch_directory)?;
+        self.push_again(row.pattern, content).map(|()| content)
+    }
+
+    /// Adds a row that differs from an earlier one of this file only in its pattern.
+    #[inline]
+    pub fn push_again(&mut self, pattern: Pattern, content: RowContent) -> Result<(), StoreError> {
+        self.rows += 1;
+        match pattern.kind() {
+            PatternKind::Range if self.ranges.len() == MAX_RANGES => {
+                Err(io::Error::other(format!("one change holds at most {MAX_RANGES} ranges")))
+            }
+            PatternKind::Range => {
+                self.ranges.push((pattern, content.0));
+                Ok(())
+            }
+            _ => self.sorter.push((pattern.key, content.0)),
+        }
+        .at(&self.scratch_directory)
     }
 
     /// Closes the file that the rows so far came from. A later file's rows follow all of them.
@@ -75,7 +97,7 @@ impl Changes {
         self.rows
     }
 
-    fn add(&mut self, row: &Row) -> io::Result<()> {
+    fn intern(&mut self, row: &Row) -> io::Result<RowContent> {
         let given = &row.record;
         let order =
             if given.valid_from == ALWAYS { 0 } else { given.valid_from.clamp(1, u32::MAX.into()) as u64 };
@@ -96,17 +118,7 @@ impl Changes {
         self.encoded.extend_from_slice(&(self.sources.len() as u32).to_be_bytes());
         self.encoded.push(action as u8);
         without_old_dates(record, self.now).encode(&mut self.encoded);
-        let payload = order << 32 | u64::from(self.interned.intern(&self.encoded)?);
-
-        self.rows += 1;
-        if row.pattern.kind() != PatternKind::Range {
-            return self.sorter.push((row.pattern.key, payload));
-        }
-        if self.ranges.len() == MAX_RANGES {
-            return Err(io::Error::other(format!("one change holds at most {MAX_RANGES} ranges")));
-        }
-        self.ranges.push((row.pattern, payload));
-        Ok(())
+        Ok(RowContent(order << 32 | u64::from(self.interned.intern(&self.encoded)?)))
     }
 
     pub(super) fn into_sorted(mut self) -> Result<SortedChanges, StoreError> {
@@ -128,6 +140,8 @@ pub(super) struct Step<'a> {
     /// Whether the row had a `valid_from`, even one too old to keep.
     pub dated: bool,
     pub encoded_record: &'a [u8],
+    /// The same for all steps with this record, and small.
+    pub id: u32,
 }
 
 impl<'a> Step<'a> {
@@ -144,11 +158,12 @@ pub(super) struct Group<'a> {
 }
 
 impl<'a> Group<'a> {
+    #[inline]
     pub fn steps(self) -> impl ExactSizeIterator<Item = Step<'a>> {
         self.payloads.iter().map(|&payload| {
             let encoded = &self.interned.get(payload as u32)[FILE_BYTES..];
             let action = [Action::Set, Action::Delete, Action::Cancel][usize::from(encoded[0])];
-            Step { action, dated: payload >> 32 != 0, encoded_record: &encoded[1..] }
+            Step { action, dated: payload >> 32 != 0, encoded_record: &encoded[1..], id: payload as u32 }
         })
     }
 }
@@ -163,6 +178,7 @@ pub(super) struct SortedChanges {
 }
 
 impl SortedChanges {
+    #[inline]
     pub fn next_group(&mut self) -> Result<Option<(Pattern, Group<'_>)>, StoreError> {
         self.group.clear();
         let pattern = if let Some(key) = self.sorted.peek_key() {
@@ -178,7 +194,10 @@ impl SortedChanges {
         } else {
             return Ok(None);
         };
-        self.group.sort_by_key(|&payload| (&self.interned.get(payload as u32)[..FILE_BYTES], payload >> 32));
+        if self.group.len() > 1 {
+            self.group
+                .sort_by_key(|&payload| (&self.interned.get(payload as u32)[..FILE_BYTES], payload >> 32));
+        }
         Ok(Some((pattern, Group { interned: &self.interned, payloads: &self.group })))
     }
 }

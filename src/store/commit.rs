@@ -1,7 +1,7 @@
 //! The three changes that make a generation: build, apply and rollback.
 
-use super::directory::Draft;
-use super::rewrite::{Product, Rewrite, Sink};
+use super::draft::{Draft, Sink};
+use super::rewrite::{Product, Rewrite};
 use super::{
     Census, Changes, Counts, DEFAULT_KEEP_GENERATIONS, Difference, Event, EventKind, Generation,
     MAX_OVERLAY_PATTERNS, Manifest, Scrutiny, Store, StoreError, differences,
@@ -124,15 +124,10 @@ impl Store {
         let overlaid = current.filter(|_| matches!(product, Product::Overlay(_)));
         let is_dry_run = options.dry_run.is_some();
         let rewrite = |sink: &mut Sink| {
-            let rewrite = Rewrite {
-                product,
-                now,
-                census: overlaid.map(|current| current.manifest.census.clone()).unwrap_or_default(),
-                counts: Counts::default(),
-                sink: &mut |pattern, cell| sink(pattern, cell),
-                observer: options.dry_run.map(|observer| observer as _),
-                progress: options.progress.unwrap_or(&|_| {}),
-            };
+            let census = overlaid.map(|current| current.manifest.census.clone()).unwrap_or_default();
+            let mut rewrite = Rewrite::new(product, now, census, sink);
+            rewrite.observer = options.dry_run.map(|observer| observer as _);
+            rewrite.progress = options.progress;
             match overlaid {
                 Some(current) => rewrite.run(current.table.overlay_entries(), changes.into_sorted()?),
                 None => {
@@ -143,12 +138,12 @@ impl Store {
         let event =
             |counts, census: &Census| Event { files, ..new_event(generation, now, kind, counts, census) };
         if is_dry_run {
-            let (census, counts) = rewrite(&mut |_, _| Ok(()))?;
+            let (census, counts) = rewrite(&mut Sink::default())?;
             return Ok(Commit { event: event(counts, &census), cleanup_error: None });
         }
 
         let draft = Draft::create(self.tables().join("draft.tmp"))?;
-        let (snapshot, (census, counts)) = draft.write_snapshot(|sink| rewrite(sink))?;
+        let (snapshot, (census, counts)) = draft.write_snapshot(rewrite)?;
         if kind == EventKind::Build && !options.force {
             refuse_shrinking(census.rows, current.map_or(0, |current| current.manifest.census.rows))?;
         }

@@ -1,15 +1,14 @@
-//! The files of a data directory: where they are, how they are read back, and how
-//! they are written so that they survive a crash or a power cut.
+//! The files of a data directory: where they are, and how they are read back.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::draft::{create_durably, write_whole};
 use super::error::At;
 use super::{Changes, Manifest, StoreError};
-use crate::snapshot::{Pattern, Snapshot, SnapshotError, Table, Timestamp, Writer};
+use crate::snapshot::{Snapshot, SnapshotError, Table, Timestamp};
 
 /// A loaded generation.
 #[derive(Clone, Debug)]
@@ -207,63 +206,6 @@ impl Store {
     }
 }
 
-/// A file that is being written under a temporary name, and is removed unless it is installed.
-#[derive(Debug)]
-pub(super) struct Draft {
-    path: PathBuf,
-    file: File,
-}
-
-impl Draft {
-    /// The caller holds the lock that makes `path` its own.
-    pub fn create(path: PathBuf) -> Result<Self, StoreError> {
-        // A leftover may belong to another user, who can unlink it but not open it.
-        let _ = fs::remove_file(&path);
-        let file = File::options().read(true).write(true).create_new(true).open(&path).at(&path)?;
-        Ok(Self { path, file })
-    }
-
-    /// Fills the draft with the entries that `produce` pushes, and maps the result.
-    pub fn write_snapshot<T>(
-        &self,
-        produce: impl FnOnce(&mut dyn FnMut(Pattern, &[u8]) -> Result<(), StoreError>) -> Result<T, StoreError>,
-    ) -> Result<(Snapshot, T), StoreError> {
-        let mut writer = Writer::new(&self.file).at(&self.path)?;
-        let result = produce(&mut |pattern, cell| writer.push(pattern, cell).at(&self.path))?;
-        writer.finish().at(&self.path)?;
-        let snapshot = Snapshot::map(&self.file)
-            .map_err(|cause| StoreError::Snapshot { path: self.path.clone(), cause })?;
-        Ok((snapshot, result))
-    }
-
-    /// Lets the slow part of [`Self::install`] happen outside a lock.
-    pub fn sync(&self) -> Result<(), StoreError> {
-        // Whatever the umask, the service must be able to read what an operator wrote.
-        self.file.set_permissions(Permissions::from_mode(0o444)).at(&self.path)?;
-        self.file.sync_all().at(&self.path)
-    }
-
-    pub fn install(self, path: &Path) -> Result<(), StoreError> {
-        self.sync()?;
-        fs::rename(&self.path, path).at(path)?;
-        sync_parent(path).at(path)
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        // After `install` there is nothing under this name.
-        let _ = fs::remove_file(&self.path);
-    }
-}
-
-/// Replaces `path` in one step. The caller holds the writer lock.
-pub(super) fn write_whole(path: &Path, bytes: &[u8]) -> Result<(), StoreError> {
-    let draft = Draft::create(path.with_file_name("draft.tmp"))?;
-    (&draft.file).write_all(bytes).at(&draft.path)?;
-    draft.install(path)
-}
-
 /// The names in a directory; none if it does not exist.
 pub(super) fn list(directory: &Path) -> Result<Vec<String>, StoreError> {
     let entries = match fs::read_dir(directory) {
@@ -271,20 +213,4 @@ pub(super) fn list(directory: &Path) -> Result<Vec<String>, StoreError> {
         entries => entries.at(directory)?,
     };
     entries.map(|entry| Ok(entry.at(directory)?.file_name().to_string_lossy().into_owned())).collect()
-}
-
-fn create_durably(directory: &Path) -> io::Result<()> {
-    if directory.as_os_str().is_empty() || directory.is_dir() {
-        return Ok(());
-    }
-    directory.parent().map_or(Ok(()), create_durably)?;
-    match fs::create_dir(directory) {
-        Err(error) if error.kind() != ErrorKind::AlreadyExists || !directory.is_dir() => Err(error),
-        _ => sync_parent(directory),
-    }
-}
-
-fn sync_parent(path: &Path) -> io::Result<()> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
 }

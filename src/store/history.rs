@@ -6,7 +6,8 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 
-use super::directory::{list, write_whole};
+use super::directory::list;
+use super::draft::write_whole;
 use super::error::At;
 use super::{Event, Store, StoreError};
 

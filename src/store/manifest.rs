@@ -93,7 +93,11 @@ pub struct Census {
 
 impl Census {
     pub(super) fn replace(&mut self, pattern: Pattern, before: &[u8], after: &[u8]) {
-        let (gone, come) = (count_keys(before), count_keys(after));
+        self.exchange(pattern, count_keys(before), count_keys(after));
+    }
+
+    /// Counts keys out of and into the pattern's country.
+    pub(super) fn exchange(&mut self, pattern: Pattern, gone: u64, come: u64) {
         if gone == come {
             return;
         }

@@ -3,10 +3,10 @@
 
 use std::fs::{File, TryLockError};
 
-use super::directory::Draft;
+use super::draft::Draft;
 use super::error::At;
 use super::rewrite::{Product, Rewrite};
-use super::{Census, Counts, Generation, Manifest, Scrutiny, Store, StoreError, settled};
+use super::{Census, Generation, Manifest, Scrutiny, Store, StoreError, settled};
 use crate::snapshot::{Snapshot, Timestamp, join};
 
 /// A new base that is written but not yet part of any generation.
@@ -35,15 +35,7 @@ impl Store {
         }
         let draft = Draft::create(self.tables().join("merge.tmp"))?;
         let (base, (census, _)) = draft.write_snapshot(|sink| {
-            let rewrite = Rewrite {
-                product: Product::Base,
-                now,
-                census: Census::default(),
-                counts: Counts::default(),
-                sink: &mut |pattern, cell| sink(pattern, cell),
-                observer: None,
-                progress: &|_| {},
-            };
+            let rewrite = Rewrite::new(Product::Base, now, Census::default(), sink);
             rewrite.run(from.table.entries(), self.changes(now)?.into_sorted()?)
         })?;
         draft.sync()?;
@@ -71,7 +63,7 @@ impl Store {
                     (merged.base.get(pattern).unwrap_or_default(), current.table.cell(pattern));
                 if settled(in_base, merged.now) != settled(wanted, merged.now) {
                     census.replace(pattern, in_base, wanted);
-                    sink(pattern, wanted)?;
+                    sink.push(pattern, wanted)?;
                 }
             }
             Ok(())

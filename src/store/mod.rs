@@ -8,6 +8,7 @@ mod changes;
 mod commit;
 mod diff;
 mod directory;
+mod draft;
 mod error;
 mod history;
 mod manifest;
@@ -16,7 +17,7 @@ mod rewrite;
 mod sorter;
 mod timeline;
 
-pub use changes::{Action, Changes, Row};
+pub use changes::{Action, Changes, Row, RowContent};
 pub use commit::{Commit, Options};
 pub use diff::{Difference, KeyChange, differences};
 pub use directory::{Generation, Scrutiny, Store};

@@ -1,7 +1,9 @@
 //! Folds sorted changes into what a table holds, and streams out the next base or overlay.
 
-use super::changes::{Group, SortedChanges};
+use super::changes::{Group, SortedChanges, Step};
 use super::diff::cell_differences;
+use super::draft::Sink;
+use super::manifest::count_keys;
 use super::timeline::{self, is_dated, settled};
 use super::{Action, Census, Counts, Difference, MAX_RECORDS_PER_PATTERN, StoreError};
 use crate::snapshot::{Entry, Pattern, Snapshot, Timestamp};
@@ -17,22 +19,35 @@ pub(super) enum Product<'a> {
     Overlay(&'a Snapshot),
 }
 
-pub(super) type Sink<'a> = dyn FnMut(Pattern, &[u8]) -> Result<(), StoreError> + 'a;
-
-pub(super) struct Rewrite<'a> {
-    pub product: Product<'a>,
-    pub now: Timestamp,
-    /// Starts empty for a base, and as the current one for an overlay.
-    pub census: Census,
-    pub counts: Counts,
-    pub sink: &'a mut Sink<'a>,
+pub(super) struct Rewrite<'a, 's, 'f> {
+    product: Product<'a>,
+    now: Timestamp,
+    census: Census,
+    counts: Counts,
+    sink: &'a mut Sink<'s, 'f>,
     /// Hears of each key that the rows change.
     pub observer: Option<&'a mut dyn FnMut(&Difference)>,
-    /// Hears of each row that has been folded in.
-    pub progress: &'a dyn Fn(u64),
+    /// Hears how many rows have been folded in.
+    pub progress: Option<&'a dyn Fn(u64)>,
+    /// Neighbours share a country, so they are counted together: the first, the key past the last, and how many.
+    uncounted: Option<(Pattern, u64, u64)>,
 }
 
-impl Rewrite<'_> {
+impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
+    /// `census` is empty for a base, and the current one for an overlay.
+    pub fn new(product: Product<'a>, now: Timestamp, census: Census, sink: &'a mut Sink<'s, 'f>) -> Self {
+        Self {
+            product,
+            now,
+            census,
+            counts: Counts::default(),
+            sink,
+            observer: None,
+            progress: None,
+            uncounted: None,
+        }
+    }
+
     pub fn run<'e>(
         mut self,
         existing: impl Iterator<Item = Entry<'e>>,
@@ -46,16 +61,38 @@ impl Rewrite<'_> {
                 self.carry(earlier, cell, &mut scratch)?;
             }
             let cell = existing.next_if(|entry| entry.0 == pattern).map(|entry| entry.1);
-            self.change(pattern, cell, group, &mut scratch)?;
+            let mut steps = group.steps();
+            match steps.next().filter(|only| steps.len() == 0 && only.action == Action::Set) {
+                Some(only) if matches!(self.product, Product::Replacement) => {
+                    self.replace(pattern, cell, &only)?
+                }
+                _ => self.change(pattern, cell, group, &mut scratch)?,
+            }
             rows_done += group.steps().len() as u64;
             if rows_done % 65_536 == 0 {
-                (self.progress)(rows_done);
+                self.progress.inspect(|progress| progress(rows_done));
             }
         }
         for (pattern, cell) in existing {
             self.carry(pattern, cell, &mut scratch)?;
         }
+        self.flush_census();
         Ok((self.census, self.counts))
+    }
+
+    /// Nearly every row of a whole table: the only one for its pattern, so its record is its cell.
+    #[inline]
+    fn replace(&mut self, pattern: Pattern, existing: Option<&[u8]>, only: &Step) -> Result<(), StoreError> {
+        match existing {
+            None if self.observer.is_none() => self.counts.added += 1,
+            Some(before) if before == only.encoded_record => self.counts.unchanged += 1,
+            _ => {
+                let changed = self.compare(pattern, existing.unwrap_or_default(), only.encoded_record);
+                self.counts.unchanged += u64::from(changed == 0);
+            }
+        }
+        self.count_in(pattern, 1);
+        self.sink.push_known(pattern, only.encoded_record, only.id)
     }
 
     fn carry(&mut self, pattern: Pattern, cell: &[u8], scratch: &mut Vec<u8>) -> Result<(), StoreError> {
@@ -69,7 +106,7 @@ impl Rewrite<'_> {
                 self.put_in_base(pattern, scratch)
             }
             Product::Base => self.put_in_base(pattern, cell),
-            Product::Overlay(_) => (self.sink)(pattern, cell),
+            Product::Overlay(_) => self.sink.push(pattern, cell),
         }
     }
 
@@ -87,16 +124,9 @@ impl Rewrite<'_> {
         let before = existing.unwrap_or(in_base);
         let is_delta = !matches!(self.product, Product::Replacement);
 
-        let mut steps = group.steps();
-        let (after, unchanged_or_changed) = match steps.next().filter(|_| steps.len() == 0) {
-            // Nearly every row of a whole table: its record is its cell.
-            Some(only) if !is_delta && only.action == Action::Set => (only.encoded_record, 1),
-            _ => {
-                let keys =
-                    self.fold(pattern, if is_delta { before } else { &[] }, group, is_delta, scratch)?;
-                (&scratch[..], keys)
-            }
-        };
+        let unchanged_or_changed =
+            self.fold(pattern, if is_delta { before } else { &[] }, group, is_delta, scratch)?;
+        let after = &scratch[..];
         let changed = self.compare(pattern, before, after);
         self.counts.unchanged += unchanged_or_changed.saturating_sub(changed);
 
@@ -104,7 +134,7 @@ impl Rewrite<'_> {
             return self.put_in_base(pattern, after);
         }
         self.census.replace(pattern, before, after);
-        if after == in_base { Ok(()) } else { (self.sink)(pattern, after) }
+        if after == in_base { Ok(()) } else { self.sink.push(pattern, after) }
     }
 
     /// Plays a group on a cell, into `after`. Returns how many of the keys that it names exist, before or after.
@@ -148,7 +178,24 @@ impl Rewrite<'_> {
         if cell.is_empty() {
             return Ok(());
         }
-        self.census.replace(pattern, &[], cell);
-        (self.sink)(pattern, cell)
+        self.count_in(pattern, count_keys(cell));
+        self.sink.push(pattern, cell)
+    }
+
+    #[inline]
+    fn count_in(&mut self, pattern: Pattern, keys: u64) {
+        match &mut self.uncounted {
+            Some((_, end, count)) if pattern.key < *end => *count += keys,
+            _ => {
+                self.flush_census();
+                self.uncounted = Some((pattern, pattern.end_of_country(), keys));
+            }
+        }
+    }
+
+    fn flush_census(&mut self) {
+        if let Some((first, _, keys)) = self.uncounted.take() {
+            self.census.exchange(first, 0, keys);
+        }
     }
 }

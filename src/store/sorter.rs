@@ -19,6 +19,7 @@ pub type Item = (u64, u64);
 pub struct Sorter {
     scratch_directory: PathBuf,
     run: Vec<Item>,
+    spare: Vec<Item>,
     /// Full sorted runs, end to end, in a file that has no name.
     spill: Option<File>,
     spilled_runs: usize,
@@ -26,9 +27,10 @@ pub struct Sorter {
 
 impl Sorter {
     pub fn new(scratch_directory: PathBuf) -> Self {
-        Self { scratch_directory, run: Vec::new(), spill: None, spilled_runs: 0 }
+        Self { scratch_directory, run: Vec::new(), spare: Vec::new(), spill: None, spilled_runs: 0 }
     }
 
+    #[inline]
     pub fn push(&mut self, item: Item) -> io::Result<()> {
         if self.run.len() == RUN_ITEMS {
             self.spill_run()?;
@@ -38,7 +40,7 @@ impl Sorter {
     }
 
     fn spill_run(&mut self) -> io::Result<()> {
-        self.run.sort_by_key(|item| item.0);
+        sort(&mut self.run, &mut self.spare);
         let file = match self.spill.take() {
             Some(file) => file,
             None => tempfile::tempfile_in(&self.scratch_directory)?,
@@ -52,7 +54,7 @@ impl Sorter {
     }
 
     pub fn finish(mut self) -> io::Result<Sorted> {
-        self.run.sort_by_key(|item| item.0);
+        sort(&mut self.run, &mut self.spare);
         let spilled = (0..self.spilled_runs).map(|run| Run {
             buffered: Vec::new().into_iter(),
             unread: run * RUN_ITEMS..(run + 1) * RUN_ITEMS,
@@ -65,6 +67,30 @@ impl Sorter {
             }
         }
         Ok(sorted)
+    }
+}
+
+/// A stable radix sort that skips the bits on which all keys agree, as one country's numbers mostly do.
+fn sort(items: &mut Vec<Item>, spare: &mut Vec<Item>) {
+    const DIGIT_BITS: u32 = 9;
+    if items.is_sorted_by_key(|item| item.0) {
+        return;
+    }
+    let least = items.iter().map(|item| item.0).min().unwrap_or(0);
+    let mut unsorted_bits = items.iter().fold(0, |bits, item| bits | (item.0 - least));
+    spare.resize(items.len(), (0, 0));
+    while unsorted_bits != 0 {
+        let shift = unsorted_bits.trailing_zeros();
+        let digit = |item: &Item| ((item.0 - least) >> shift) as usize % (1 << DIGIT_BITS);
+        let mut places = [0usize; 1 << DIGIT_BITS];
+        items.iter().for_each(|item| places[digit(item)] += 1);
+        places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
+        for item in items.iter() {
+            spare[places[digit(item)]] = *item;
+            places[digit(item)] += 1;
+        }
+        std::mem::swap(items, spare);
+        unsorted_bits &= !(((1 << DIGIT_BITS) - 1) << shift);
     }
 }
 
@@ -107,6 +133,7 @@ impl Sorted {
         self.heads.peek().map(|head| (head.0 >> 64) as u64)
     }
 
+    #[inline]
     pub fn pop(&mut self) -> io::Result<Option<Item>> {
         let Some(mut least) = self.heads.peek_mut() else { return Ok(None) };
         let index = least.0 as u64 as usize;
@@ -127,7 +154,8 @@ mod tests {
     fn spilled_runs_merge_into_a_stable_order() {
         let mut random = fastrand::Rng::with_seed(7);
         for count in [0, 1, RUN_ITEMS, RUN_ITEMS + 1, 7 * RUN_ITEMS + 13] {
-            let mut items: Vec<Item> = (0..count as u64).map(|line| (random.u64(0..500), line)).collect();
+            let mut items: Vec<Item> =
+                (0..count as u64).map(|line| (random.u64(0..500) << (9 * random.u32(..6)), line)).collect();
             let mut sorter = Sorter::new(std::env::temp_dir());
             items.iter().for_each(|&item| sorter.push(item).unwrap());
             let mut sorted = sorter.finish().unwrap();

@@ -116,6 +116,31 @@ fn delimiters_line_ends_titles_and_typing_need_no_flags() {
 }
 
 #[test]
+fn a_line_that_repeats_an_earlier_one_is_still_read_with_its_own_number() {
+    let text = "number,last,rn\n+4411000001,,+4499000002\n+4411000002,,+4499000002\n+4411000003,,+4499000002\n\
+                +4421,,5xx\n+4422,,5xx\n+4432,+4432,1\n+4431,+4432,1\n";
+    let expected = [
+        "+4421,,521",
+        "+4422,,522",
+        "+4432,,1",
+        "+4411000001,,+4499000002",
+        "+4411000002,,+4499000002",
+        "+4411000003,,+4499000002",
+        "+4431,+4432,1",
+    ];
+    assert_eq!(rows(text, &[]), expected);
+    // Spelt so that no line is recognised, it must give the very same file.
+    assert_eq!(
+        built(text, &[]).0.list("data/tables"),
+        built(text.replace("\n+", "\n +"), &[]).0.list("data/tables")
+    );
+    assert_eq!(
+        rows("+4411,a\n+4412,a\n", &["--map", "number={1}", "--map", "carrier={2}{1}"]),
+        ["+4411,,,a+4411", "+4412,,,a+4412"]
+    );
+}
+
+#[test]
 fn a_stray_quote_swallows_nothing_and_a_real_line_break_is_kept_inside_its_cell() {
     assert_eq!(
         rows("number,carrier\n+4411,\"A\n+4412,B\n+4413,C\"\n", &[]),

@@ -173,7 +173,7 @@ fn junk_and_strangers_are_counted_and_calls_go_on(io: &str) {
 }
 
 fn an_overflowing_socket_is_counted_and_recovers(io: &str) {
-    const SENT: u64 = 400;
+    const SENT: u64 = 1000;
     let site = Site::with_table(SAMPLE);
     let router = Router::start(&site, &["--io", io]);
     let phone = router.phone();

@@ -1,0 +1,111 @@
+//! Writing files so that they survive a crash or a power cut: under a temporary name, synced, then renamed.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use super::StoreError;
+use super::error::At;
+use crate::snapshot::{Pattern, Snapshot, Writer};
+
+/// Takes a snapshot's entries, in order. The default one discards them.
+#[derive(Default)]
+pub(super) struct Sink<'a, 'f> {
+    writer: Option<(&'a mut Writer<&'f File>, &'a Path)>,
+    /// The writer's number for each cell that [`Self::push_known`] has seen.
+    known_cells: Vec<Option<u32>>,
+}
+
+impl Sink<'_, '_> {
+    pub fn push(&mut self, pattern: Pattern, cell: &[u8]) -> Result<(), StoreError> {
+        self.writer.as_mut().map_or(Ok(()), |(writer, path)| writer.push(pattern, cell).at(path))
+    }
+
+    /// `id` is small, and always comes with this same cell, which spares hashing it again.
+    #[inline]
+    pub fn push_known(&mut self, pattern: Pattern, cell: &[u8], id: u32) -> Result<(), StoreError> {
+        let Some((writer, path)) = &mut self.writer else { return Ok(()) };
+        if self.known_cells.len() <= id as usize {
+            self.known_cells.resize(id as usize + 1, None);
+        }
+        let cell = match &mut self.known_cells[id as usize] {
+            Some(known) => *known,
+            unknown => *unknown.insert(writer.intern(cell).at(path)?),
+        };
+        writer.push_interned(pattern, cell).at(path)
+    }
+}
+
+/// A file that is being written under a temporary name, and is removed unless it is installed.
+#[derive(Debug)]
+pub(super) struct Draft {
+    path: PathBuf,
+    file: File,
+}
+
+impl Draft {
+    /// The caller holds the lock that makes `path` its own.
+    pub fn create(path: PathBuf) -> Result<Self, StoreError> {
+        // A leftover may belong to another user, who can unlink it but not open it.
+        let _ = fs::remove_file(&path);
+        let file = File::options().read(true).write(true).create_new(true).open(&path).at(&path)?;
+        Ok(Self { path, file })
+    }
+
+    /// Fills the draft with the entries that `produce` pushes, and maps the result.
+    pub fn write_snapshot<T>(
+        &self,
+        produce: impl FnOnce(&mut Sink) -> Result<T, StoreError>,
+    ) -> Result<(Snapshot, T), StoreError> {
+        let mut writer = Writer::new(&self.file).at(&self.path)?;
+        let result = produce(&mut Sink { writer: Some((&mut writer, &self.path)), known_cells: Vec::new() })?;
+        writer.finish().at(&self.path)?;
+        let snapshot = Snapshot::map(&self.file)
+            .map_err(|cause| StoreError::Snapshot { path: self.path.clone(), cause })?;
+        Ok((snapshot, result))
+    }
+
+    /// Lets the slow part of [`Self::install`] happen outside a lock.
+    pub fn sync(&self) -> Result<(), StoreError> {
+        // Whatever the umask, the service must be able to read what an operator wrote.
+        self.file.set_permissions(Permissions::from_mode(0o444)).at(&self.path)?;
+        self.file.sync_all().at(&self.path)
+    }
+
+    pub fn install(self, path: &Path) -> Result<(), StoreError> {
+        self.sync()?;
+        fs::rename(&self.path, path).at(path)?;
+        sync_parent(path).at(path)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        // After `install` there is nothing under this name.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Replaces `path` in one step. The caller holds the writer lock.
+pub(super) fn write_whole(path: &Path, bytes: &[u8]) -> Result<(), StoreError> {
+    let draft = Draft::create(path.with_file_name("draft.tmp"))?;
+    (&draft.file).write_all(bytes).at(&draft.path)?;
+    draft.install(path)
+}
+
+pub(super) fn create_durably(directory: &Path) -> io::Result<()> {
+    if directory.as_os_str().is_empty() || directory.is_dir() {
+        return Ok(());
+    }
+    directory.parent().map_or(Ok(()), create_durably)?;
+    match fs::create_dir(directory) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists || !directory.is_dir() => Err(error),
+        _ => sync_parent(directory),
+    }
+}
+
+fn sync_parent(path: &Path) -> io::Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}
