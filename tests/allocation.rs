@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use portway::config::Config;
 use portway::control::{Answering, Live, numbering};
-use portway::engine::{Engine, Outbox, Packet, Secret};
+use portway::engine::{Addresses, Engine, Now, Outbox, Packet, Secret, Shard};
 use portway::import::{Faults, Format, Import, Input};
-use portway::io::{Features, IoMode, Service, Workers, bind_all};
+use portway::io::{Features, IoMode, Mail, Service, StreamThreads, Workers, bind_all};
 use portway::route::Routing;
 use portway::store::{Options, Scrutiny, Store};
 
@@ -42,7 +42,7 @@ static ALLOCATOR: Counting = Counting;
 struct Watched(Answering, Arc<AtomicU64>);
 
 impl Service for Watched {
-    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Duration, outbox: &mut Outbox) {
+    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Now, outbox: &mut Outbox) {
         self.0.serve(packets, now, outbox);
         self.1.store(ALLOCATIONS.get(), Ordering::SeqCst);
     }
@@ -69,19 +69,25 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
     let policy = Config::parse(CONFIG, "test".as_ref()).unwrap().policy;
     let live = Live::new(Routing {
         policy,
+        hops: Arc::default(),
         numbering: Some(numbering(&store.current(Scrutiny::Checksums).unwrap())),
     });
 
     for io in [IoMode::Uring, IoMode::Socket] {
         let listeners = bind_all(&["0.0.0.0:0".parse().unwrap()], 1, Features::ALL).unwrap();
         let count = Arc::new(AtomicU64::new(0));
-        let service = |counters| {
+        let service = |_, counters| {
             Watched(
-                Answering { live: live.clone(), engine: Engine::new(Secret([1; 16]), counters) },
+                Answering {
+                    live: live.clone(),
+                    engine: Engine::new(Secret([1; 16]), Addresses::default(), Shard::ONLY, counters),
+                },
                 Arc::clone(&count),
             )
         };
-        let _workers = Workers::start(&listeners, 1, io, service).unwrap();
+        let _workers =
+            Workers::start(&listeners, &StreamThreads::new(1, Mail::new(1).unwrap()).links, io, service)
+                .unwrap();
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
         let dip = |user: &str| {

@@ -11,7 +11,7 @@ use std::time::Instant;
 use anyhow::ensure;
 use portway::config::Config;
 use portway::control::numbering;
-use portway::engine::{Counter, Counters, Engine, Local, Outbox, Packet, Secret};
+use portway::engine::{Addresses, Counter, Counters, Engine, Local, Now, Outbox, Packet, Secret, Shard};
 use portway::route::Routing;
 use portway::store::{Scrutiny, Store};
 
@@ -130,10 +130,17 @@ pub fn engine_alone(data: &Path, table: Generated, rounds: usize) -> anyhow::Res
     const CALLS_PER_BATCH: u64 = 32;
     const BATCHES: u64 = 10_000;
     let generation = Store::new(data).current(Scrutiny::Checksums)?;
-    let routing = Routing { policy: Config::defaults()?.policy, numbering: Some(numbering(&generation)) };
+    let routing = Routing {
+        policy: Config::defaults()?.policy,
+        numbering: Some(numbering(&generation)),
+        hops: Arc::default(),
+    };
     let (client, server): (SocketAddr, SocketAddr) = ("127.0.0.1:40000".parse()?, "127.0.0.1:5060".parse()?);
     let (messages, counters) = (Messages::new(client, server), Arc::new(Counters::default()));
-    let (mut engine, mut outbox) = (Engine::new(Secret([7; 16]), Arc::clone(&counters)), Outbox::new(64));
+    let (mut engine, mut outbox) = (
+        Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::clone(&counters)),
+        Outbox::new(64),
+    );
 
     let mut calls = 0..;
     let mut requests = vec![Vec::new(); 2 * CALLS_PER_BATCH as usize];
@@ -154,10 +161,10 @@ pub fn engine_alone(data: &Path, table: Generated, rounds: usize) -> anyhow::Res
                     local: Local::default(),
                     arrived_ns: 0,
                 };
-                engine.handle(&routing, &packet, 0, &mut outbox);
+                engine.handle(&routing, &packet, Now::default(), &mut outbox);
             }
             nanoseconds += started.elapsed().as_nanos();
-            for answer in outbox.messages().iter().map(|answer| &outbox.bytes()[answer.span.clone()]) {
+            for answer in outbox.messages().iter().map(|answer| outbox.bytes_of(answer)) {
                 let number = table.dialled(messages.call_of(answer).unwrap_or_default());
                 ensure!(
                     messages.rn_in(answer, number) == Some(table.rn_of(number)),

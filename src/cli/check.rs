@@ -7,7 +7,7 @@ use super::{Location, Output};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
-It reads only the configuration, so it works on a host that has no data.
+It reads only the configuration and its certificates, so it works on a host that has no data.
 
 Example:
   portway check --config /etc/portway/portway.toml")]
@@ -15,6 +15,7 @@ pub struct Args {}
 
 pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let config = location.settings()?.load()?;
+    config.tls.load()?;
     let mut warnings = config.warnings;
     if config.startup.data.is_none() {
         warnings.push("there is no `data` key, so every command needs --data".to_owned());

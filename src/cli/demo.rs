@@ -10,6 +10,7 @@ use super::{Output, logging};
 use crate::config::ListenAddress;
 use crate::control::{Command, Router, Routers, Settings, now};
 use crate::import::{Faults, Format, Import, Input};
+use crate::route::Transport;
 use crate::sip::DEFAULT_PORT;
 use crate::store::{Options, Store};
 
@@ -42,14 +43,15 @@ pub fn run(args: Args, output: &mut Output) -> anyhow::Result<()> {
 
     let usual = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
     let free = || if UdpSocket::bind(usual).is_ok() { usual } else { (Ipv4Addr::LOCALHOST, 0).into() };
-    let listen = vec![args.listen.map_or_else(free, |address| address.0)];
+    let listen = vec![args.listen.map_or_else(|| (Transport::Udp, free()), |address| address.0)];
+    anyhow::ensure!(listen[0].0 == Transport::Udp, "the demo dips over UDP; give a udp: address");
     let router = Router::start(Settings {
         data: Some(store.root().to_owned()),
         listen,
         workers: Some(1),
         ..Settings::default()
     })?;
-    let mut address = router.listeners()[0].address;
+    let mut address = router.addresses().0[0].1;
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
             Ipv4Addr::LOCALHOST.into()

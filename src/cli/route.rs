@@ -7,9 +7,9 @@ use super::lookup::parse_at;
 use super::output::Columns;
 use super::{Location, Output};
 use crate::control::{now, numbering};
-use crate::engine::{Counter, redirect};
+use crate::engine::{Counter, Redirect, redirect, refusal};
 use crate::route::{Call, Callee, Decision, Dip, Peer, Refusal, Routing};
-use crate::sip::{Address, MAX_MESSAGE_BYTES, Out, Subscriber, Uri, list_items};
+use crate::sip::{Address, MAX_MESSAGE_BYTES, Out, Status, Subscriber, Uri, list_items};
 use crate::snapshot::Timestamp;
 use crate::store::Scrutiny;
 
@@ -36,9 +36,15 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     let (config, store) = location.open()?;
     let routing = Routing {
         policy: config.policy,
+        hops: Default::default(),
         numbering: store.load_newest(Scrutiny::Checksums)?.as_ref().map(numbering),
     };
-    let anonymous = Peer { name: "(none)".to_owned(), plan: routing.policy.network.plan, ..Peer::default() };
+    let anonymous = Peer {
+        name: "(none)".to_owned(),
+        plan: routing.policy.network.plan,
+        is_proxied: routing.policy.proxy.is_default,
+        ..Peer::default()
+    };
     let named = |name| {
         routing
             .policy
@@ -67,16 +73,17 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     };
     let mut decision = Decision::PENDING;
     decision.make(&routing, &call);
-    let mut buffer = vec![0; MAX_MESSAGE_BYTES];
-    let mut out = Out::new(&mut buffer);
-    let answer = redirect(&mut out, &routing, &call, &decision);
-    let contacts = list_items(out.written()).filter_map(Address::parse);
-    let uris: Vec<_> = contacts.map(|contact| String::from_utf8_lossy(contact.uri)).collect();
+    let (answer, uris) = if peer.is_proxied {
+        proxied(&routing, &call, &decision)
+    } else {
+        redirected(&routing, &call, &decision)
+    };
 
     let mut steps = explain(&routing, &call, &decision);
     let why = match answer.outcome {
         Counter::Unchanged => ", since the Contact would equal the Request-URI",
         Counter::RefusedNotPorted => ", which is this peer's answer for a number that is not ported",
+        Counter::Forwarded => ", and the call is proxied to each of these in turn",
         _ => "",
     };
     steps.push(("answer", format!("{} {}{why}", answer.status.code, answer.status.reason)));
@@ -93,6 +100,37 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
         .map(|(step, text)| format!("{step:<10}{text}"))
         .chain(uris.iter().map(|uri| uri.to_string()));
     output.result(&json, lines.collect::<Vec<_>>().join("\n"))
+}
+
+fn redirected(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect, Vec<String>) {
+    let mut buffer = vec![0; MAX_MESSAGE_BYTES];
+    let mut out = Out::new(&mut buffer);
+    let answer = redirect(&mut out, routing, call, decision);
+    let contacts = list_items(out.written()).filter_map(Address::parse);
+    (answer, contacts.map(|contact| String::from_utf8_lossy(contact.uri).into_owned()).collect())
+}
+
+/// The configured order; a running router also weighs a peer's addresses, and passes over those that are down.
+fn proxied(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect, Vec<String>) {
+    let route = match decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
+        Ok(route) => route,
+        Err(reason) => {
+            let (status, outcome) = refusal(reason);
+            return (Redirect { status, outcome }, Vec::new());
+        }
+    };
+    let mut buffer = vec![0; MAX_MESSAGE_BYTES];
+    let targets = route
+        .via
+        .iter()
+        .filter_map(|&id| routing.policy.peers.get(id))
+        .flat_map(|peer| peer.to.iter().map(move |target| (peer, target)));
+    let uris = targets.filter(|(_, target)| call.may_go_over(target.transport)).map(|(peer, target)| {
+        let mut out = Out::new(&mut buffer);
+        call.write_request_uri(&mut out, decision, peer, target);
+        String::from_utf8_lossy(out.written()).into_owned()
+    });
+    (Redirect { status: Status::TRYING, outcome: Counter::Forwarded }, uris.collect())
 }
 
 fn explain(routing: &Routing, call: &Call, decision: &Decision) -> Vec<(&'static str, String)> {

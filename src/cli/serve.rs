@@ -14,7 +14,7 @@ Examples:
   portway serve --data ./data --listen udp:127.0.0.1:5060 --listen 'udp:[::1]:5060' --workers 2
   portway serve --config /etc/portway/portway.toml")]
 pub struct Args {
-    /// An address to answer on; repeat it for more [default: udp:127.0.0.1:5060]
+    /// An address to answer on, by udp, tcp or tls; repeat it for more [default: udp:127.0.0.1:5060]
     #[arg(long, value_name = "udp:ADDR:PORT")]
     listen: Vec<ListenAddress>,
     /// How many workers to run [default: one for each core that the process may use]

@@ -10,17 +10,21 @@ use ipnet::{IpNet, Ipv4Net};
 use toml::Spanned;
 
 use super::schema::{self, Mode};
-use super::{Config, MAX_WORKERS, Problem, Startup};
+use super::{Config, MAX_WORKERS, Problem, Startup, TlsFiles};
 use crate::io::{IoMode, MAX_LISTENERS};
 use crate::number::DialPlan;
 use crate::route::{
-    Dialect, Network, Peer, PeerId, Peers, Policy, Route, RouteBy, Routes, Selector, SourceRule,
+    Dialect, Network, Peer, PeerId, Peers, Policy, ProxyPolicy, RateLimit, Route, RouteBy, Routes, Selector,
+    SourceRule, Transport,
 };
 use crate::sip::DEFAULT_PORT;
 
 /// Each gets a `q` of its own, in steps of 0.1.
 const MAX_PEERS_PER_ROUTE: usize = 10;
 const MAX_ADDRESSES_PER_PEER: usize = 16;
+/// Time for the request to be sent three times.
+const DEFAULT_RESPONSE_TIMEOUT_MS: u64 = 3000;
+const DEFAULT_TRANSACTION_MEMORY_MB: u64 = 512;
 const DEFAULT_PORTING_WINDOW_SECONDS: i64 = 24 * 3600;
 
 /// Emergency numbers beyond 112 and 911, which count everywhere (3GPP TS 22.101).
@@ -52,7 +56,8 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
     let has_own_numbers = !file.network.rn.is_empty() || !file.network.ranges.is_empty();
     let network = network(file.network);
     let dialects = file.dialect.into_iter().map(|(name, keys)| (name, Arc::new(dialect(keys)))).collect();
-    let peers = peers(file.peer, &dialects, network.plan)?;
+    let is_default = file.sip.mode == Some(Mode::Proxy);
+    let peers = peers(file.peer, &dialects, network.plan, is_default)?;
     let routes = routes(file.route, &peers)?;
 
     let mut warnings = Vec::new();
@@ -66,14 +71,30 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
             "calls to our own numbers have no route and get 404; add a [[route]] with own = true".to_owned(),
         );
     }
-    if !peers.has_senders() {
+    let proxy = ProxyPolicy {
+        is_used: peers.iter().any(|peer| peer.is_proxied),
+        is_default,
+        response_timeout_ms: file
+            .sip
+            .response_timeout
+            .map_or(DEFAULT_RESPONSE_TIMEOUT_MS, |timeout| timeout.0),
+        transaction_bytes: within(file.sip.transaction_memory_mb, "transaction_memory_mb", 1..=1 << 20)?
+            .unwrap_or(DEFAULT_TRANSACTION_MEMORY_MB)
+            << 20,
+    };
+    if proxy.is_used && routes.count() == 0 {
+        warnings.push("there is no [[route]], so proxied calls have nowhere to go and get 404".to_owned());
+    }
+    if peers.networks().next().is_none() {
         warnings.push("no [[peer]] has a `from`, so nobody is served".to_owned());
     }
     let redirect_permanently = within(file.sip.redirect_code, "redirect_code", 301..=302)? == Some(301);
     Ok(Config {
         startup,
         keep_generations: within(file.keep_generations, "keep_generations", 2..=10_000)?,
-        policy: Arc::new(Policy { network, peers, routes, redirect_permanently }),
+        policy: Arc::new(Policy { network, peers, routes, redirect_permanently, proxy }),
+        resolvers: file.resolvers.into_iter().map(|server| server.0).collect(),
+        tls: tls(file.tls)?.relative_to(directory),
         warnings,
     })
 }
@@ -88,11 +109,7 @@ fn refuse_unavailable(file: &schema::File) -> Result<(), Problem> {
     if let Some(io) = file.io.as_ref().filter(|io| *io.get_ref() == IoMode::Xdp) {
         return Err(problem(io, "AF_XDP is not available in this version; use auto, uring or socket"));
     }
-    let mut modes = file.peer.iter().map(|peer| &peer.mode).chain([&file.sip.mode]).flatten();
-    match modes.find(|mode| *mode.get_ref() == Mode::Proxy) {
-        Some(mode) => Err(problem(mode, "proxy mode is not available in this version")),
-        None => Ok(()),
-    }
+    Ok(())
 }
 
 fn within<T: PartialOrd + std::fmt::Display>(
@@ -108,19 +125,38 @@ fn within<T: PartialOrd + std::fmt::Display>(
     }
 }
 
-fn listen(listen: Option<Spanned<Vec<super::ListenAddress>>>) -> Result<Vec<SocketAddr>, Problem> {
-    let Some(listen) = listen else { return Ok(vec![(Ipv4Addr::LOCALHOST, DEFAULT_PORT).into()]) };
-    let addresses: Vec<SocketAddr> = listen.get_ref().iter().map(|address| address.0).collect();
+fn listen(
+    listen: Option<Spanned<Vec<super::ListenAddress>>>,
+) -> Result<Vec<(Transport, SocketAddr)>, Problem> {
+    let Some(listen) = listen else {
+        return Ok(vec![(Transport::Udp, (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into())]);
+    };
+    let addresses: Vec<_> = listen.get_ref().iter().map(|address| address.0).collect();
     if !(1..=MAX_LISTENERS).contains(&addresses.len()) {
         return Err(problem(&listen, format!("listen takes from 1 to {MAX_LISTENERS} addresses")));
     }
     match addresses
         .iter()
         .enumerate()
-        .find(|(at, address)| address.port() != 0 && addresses[..*at].contains(address))
+        .find(|(at, address)| address.1.port() != 0 && addresses[..*at].contains(address))
     {
-        Some((_, twice)) => Err(problem(&listen, format!("udp:{twice} is listed twice"))),
+        Some((_, (transport, twice))) => {
+            Err(problem(&listen, format!("{}:{twice} is listed twice", transport.name())))
+        }
         None => Ok(addresses),
+    }
+}
+
+fn tls(table: Option<Spanned<TlsFiles>>) -> Result<TlsFiles, Problem> {
+    let Some(table) = table else { return Ok(TlsFiles::default()) };
+    match table.get_ref() {
+        files if files.certificate.is_some() != files.key.is_some() => {
+            Err(problem(&table, "`certificate` and `key` go together"))
+        }
+        files if files.require_client_certificate && files.ca.is_none() => {
+            Err(problem(&table, "checking client certificates needs `ca`"))
+        }
+        _ => Ok(table.into_inner()),
     }
 }
 
@@ -168,6 +204,7 @@ fn peers(
     listed: Vec<schema::Peer>,
     dialects: &BTreeMap<String, Arc<Dialect>>,
     plan: Option<&'static DialPlan>,
+    is_proxied: bool,
 ) -> Result<Peers, Problem> {
     if listed.is_empty() {
         let loopback = [
@@ -176,7 +213,7 @@ fn peers(
         ];
         let rules = loopback.map(|network| (SourceRule { network, port: None }, 0));
         return Ok(Peers::new(
-            vec![Peer { name: "loopback".to_owned(), plan, ..Peer::default() }],
+            vec![Peer { name: "loopback".to_owned(), plan, is_proxied, ..Peer::default() }],
             rules.to_vec(),
         ));
     }
@@ -218,6 +255,12 @@ fn peers(
             rn_prefixes: keys.rn_prefixes.into_iter().map(|shape| shape.0).collect(),
             force_rport: keys.force_rport,
             redirect_unchanged: keys.redirect_unchanged,
+            is_proxied: keys.mode.map_or(is_proxied, |mode| mode == Mode::Proxy),
+            ignores_record_route: keys.ignores_record_route,
+            large_over_udp: keys.large_over_udp,
+            probe_interval_ms: keys.probe_interval.map(|interval| interval.0),
+            rate_limit: within(keys.max_calls_per_second, "max_calls_per_second", 1..=10_000_000)?
+                .map(RateLimit::per_second),
         });
     }
     Ok(Peers::new(peers, rules.into_iter().collect()))

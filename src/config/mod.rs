@@ -3,6 +3,7 @@
 
 mod compile;
 mod schema;
+mod tls;
 mod values;
 
 use std::io::Read;
@@ -11,10 +12,11 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use tls::TlsFiles;
 pub use values::{ListenAddress, MAX_WORKERS, parse_country};
 
 use crate::io::IoMode;
-use crate::route::Policy;
+use crate::route::{Policy, Transport};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -37,13 +39,16 @@ pub struct Startup {
     /// `None` is one for each core that the process may use.
     pub workers: Option<usize>,
     pub io: IoMode,
-    pub listen: Vec<SocketAddr>,
+    pub listen: Vec<(Transport, SocketAddr)>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Config {
     pub startup: Startup,
     pub keep_generations: Option<u32>,
+    /// Name servers; none means the system's.
+    pub resolvers: Vec<SocketAddr>,
+    pub tls: TlsFiles,
     pub policy: Arc<Policy>,
     /// Legal, but unlikely to be meant.
     pub warnings: Vec<String>,
@@ -77,6 +82,32 @@ impl Config {
                 let line =
                     span.map(|span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count());
                 ConfigError { path: path.to_owned(), line, reason }
+            },
+        )
+    }
+
+    /// What cannot work with these listeners, which flags may have changed since the file was read.
+    pub fn conflict(&self) -> Option<String> {
+        let listen = &self.startup.listen;
+        if listen.iter().any(|(transport, _)| *transport == Transport::Tls) && self.tls.certificate.is_none()
+        {
+            return Some("a tls: listener needs `certificate` and `key` under [tls]".to_owned());
+        }
+        let proxied_to = self.policy.peers.iter().filter(|peer| self.policy.proxy.is_used && !peer.disabled);
+        proxied_to.flat_map(|peer| peer.to.iter().map(move |target| (&peer.name, target))).find_map(
+            |(peer, target)| {
+                let can_send = |(transport, own): &(Transport, SocketAddr)| {
+                    (target.transport.is_stream() || *transport == Transport::Udp)
+                        && target.address().is_none_or(|theirs| theirs.is_ipv4() == own.is_ipv4())
+                };
+                if target.transport == Transport::Tls && self.tls.ca.is_none() {
+                    return Some(format!("peer {peer:?} is reached over TLS, which needs `ca` under [tls]"));
+                }
+                (!listen.iter().any(can_send)).then(|| {
+                    format!(
+                        "peer {peer:?} is at {target}, and no listener has that transport and address family"
+                    )
+                })
             },
         )
     }

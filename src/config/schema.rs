@@ -7,8 +7,8 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    CodeValue, Country, ListenAddress, Name, NotPortedTemplate, NumberPrefix, PeerCountry, PortedTemplate,
-    PortingWindow, RnShape, ShortNumber, Source, TargetValue,
+    CodeValue, Country, ListenAddress, Name, NameServer, NotPortedTemplate, NumberPrefix, PeerCountry,
+    PortedTemplate, PortingWindow, ProbeInterval, ResponseTimeout, RnShape, ShortNumber, Source, TargetValue,
 };
 use crate::io::IoMode;
 use crate::route::{NumberForm, UriScheme};
@@ -20,8 +20,10 @@ pub struct File {
     pub workers: Option<Spanned<usize>>,
     pub io: Option<Spanned<IoMode>>,
     pub keep_generations: Option<Spanned<u32>>,
+    pub resolvers: Vec<NameServer>,
     pub network: Network,
     pub sip: Sip,
+    pub tls: Option<Spanned<super::TlsFiles>>,
     pub dialect: BTreeMap<String, Dialect>,
     pub peer: Vec<Peer>,
     pub route: Vec<Spanned<Route>>,
@@ -55,8 +57,10 @@ pub enum Mode {
 #[serde(default, deny_unknown_fields)]
 pub struct Sip {
     pub listen: Option<Spanned<Vec<ListenAddress>>>,
-    pub mode: Option<Spanned<Mode>>,
+    pub mode: Option<Mode>,
     pub redirect_code: Option<Spanned<u16>>,
+    pub response_timeout: Option<ResponseTimeout>,
+    pub transaction_memory_mb: Option<Spanned<u64>>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -82,7 +86,7 @@ pub struct Peer {
     pub trusted: bool,
     #[serde(default)]
     pub disabled: bool,
-    pub mode: Option<Spanned<Mode>>,
+    pub mode: Option<Mode>,
     pub tenant: Option<Name>,
     pub country: Option<PeerCountry>,
     pub dialect: Option<Spanned<String>>,
@@ -92,6 +96,12 @@ pub struct Peer {
     pub force_rport: bool,
     #[serde(default)]
     pub redirect_unchanged: bool,
+    #[serde(default)]
+    pub ignores_record_route: bool,
+    #[serde(default)]
+    pub large_over_udp: bool,
+    pub probe_interval: Option<ProbeInterval>,
+    pub max_calls_per_second: Option<Spanned<u32>>,
 }
 
 #[derive(Debug, Default, Deserialize)]

@@ -53,7 +53,7 @@ impl<T: FromStr<Err = String>> Visitor<'_> for Parsing<T> {
     }
 }
 
-text_value!(ListenAddress(SocketAddr) = parse_listen);
+text_value!(ListenAddress((Transport, SocketAddr)) = parse_listen);
 text_value!(TargetValue(Target) = parse_target);
 text_value!(Source(SourceRule) = parse_source);
 text_value!(Country(&'static DialPlan) = parse_country);
@@ -63,6 +63,16 @@ text_value!(CodeValue(Code) = |text| Code::parse(text.bytes()).map_err(|error| e
 text_value!(RnShape(RnPattern) = parse_rn_shape);
 text_value!(ShortNumber(Vec<u8>) = parse_short_number);
 text_value!(PortingWindow(Timestamp) = parse_porting_window);
+text_value!(ResponseTimeout(u64) = |text| parse_duration(text, "100ms", "32s"));
+text_value!(ProbeInterval(u64) = |text| parse_duration(text, "100ms", "1h"));
+text_value!(
+    NameServer(SocketAddr) = |text| {
+        let on_the_usual_port = || {
+            Ok(SocketAddr::new(text.parse().map_err(|_| "give an IP address, with or without a port")?, 53))
+        };
+        text.parse().or_else(|_| on_the_usual_port())
+    }
+);
 text_value!(PortedTemplate(UserTemplate) = UserTemplate::parse);
 text_value!(NotPortedTemplate(Option<UserTemplate>) = parse_not_ported);
 text_value!(Name(String) = parse_name);
@@ -79,21 +89,19 @@ pub fn parse_country(text: &str) -> Result<&'static DialPlan, String> {
 fn split_transport(text: &str) -> Result<(Transport, &str), String> {
     let after =
         |transport: Transport| Some((transport, text.strip_prefix(transport.name())?.strip_prefix(':')?));
-    [Transport::Udp, Transport::Tcp, Transport::Tls].into_iter().find_map(after).ok_or_else(|| {
+    Transport::ALL.into_iter().find_map(after).ok_or_else(|| {
         "start it with the transport, as in udp:192.0.2.2:5060 or udp:[2001:db8::2]:5060".to_owned()
     })
 }
 
-fn parse_listen(text: &str) -> Result<SocketAddr, String> {
-    match split_transport(text)? {
-        (Transport::Udp, address) => {
-            address.parse().map_err(|_| "give an IP address and a port, as in udp:192.0.2.2:5060".to_owned())
-        }
-        _ => Err("this version listens on UDP only".to_owned()),
-    }
+fn parse_listen(text: &str) -> Result<(Transport, SocketAddr), String> {
+    let (transport, address) = split_transport(text)?;
+    Ok((transport, address.parse().map_err(|_| "give an IP address and a port, as in udp:192.0.2.2:5060")?))
 }
 
 fn parse_target(text: &str) -> Result<Target, String> {
+    let (text, weight) = text.split_once(";weight=").unwrap_or((text, "1"));
+    let weight = weight.parse().ok().filter(|&weight| weight > 0).ok_or("a weight is from 1 to 65535")?;
     let (transport, host_port) = split_transport(text)?;
     let as_uri = format!("sip:{host_port}");
     let uri = Uri::parse(as_uri.as_bytes()).ok().filter(|uri| uri.host_port == host_port.as_bytes());
@@ -103,7 +111,7 @@ fn parse_target(text: &str) -> Result<Target, String> {
     if !is_name && format!("{host}:{DEFAULT_PORT}").parse::<SocketAddr>().is_err() {
         return Err(format!("{host} is neither an IP address nor a host name"));
     }
-    Ok(Target { transport, host_port: host_port.to_owned() })
+    Ok(Target { transport, host_port: host_port.to_owned(), weight })
 }
 
 fn parse_source(text: &str) -> Result<SourceRule, String> {
@@ -144,14 +152,20 @@ fn parse_short_number(text: &str) -> Result<Vec<u8>, String> {
     Ok(number.digits().to_vec())
 }
 
+/// A duration in milliseconds, within bounds that are written as durations too.
+fn parse_duration(text: &str, least: &str, most: &str) -> Result<u64, String> {
+    let milliseconds = |text: &str| {
+        let duration =
+            text.parse::<jiff::Span>().ok()?.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok()?;
+        u64::try_from(duration.as_millis()).ok()
+    };
+    let duration = milliseconds(text)
+        .filter(|&duration| (milliseconds(least)..=milliseconds(most)).contains(&Some(duration)));
+    duration.ok_or_else(|| format!("write a duration from {least} to {most}, such as 500ms, 3s, 90m or 24h"))
+}
+
 fn parse_porting_window(text: &str) -> Result<Timestamp, String> {
-    let span: jiff::Span = text.parse().map_err(|_| "write a duration such as 24h, 90m or 2d")?;
-    let seconds =
-        span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).map(|duration| duration.as_secs());
-    seconds
-        .ok()
-        .filter(|seconds| (0..=DATE_HORIZON_SECONDS).contains(seconds))
-        .ok_or_else(|| "it must be from 0s to 7d".to_owned())
+    Ok(parse_duration(text, "0s", &format!("{}d", DATE_HORIZON_SECONDS / 86_400))? as Timestamp / 1000)
 }
 
 /// `None` stands for `404`.

@@ -3,9 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use super::hops::{hops_of, ordered_sources};
 use super::live::{Live, numbering};
+use super::resolver::Resolver;
 use crate::config::Config;
-use crate::route::Routing;
+use crate::engine::Addresses;
+use crate::io::Listener;
+use crate::route::{Hops, Routing};
 use crate::store::{Generation, Manifest, Scrutiny, Store, StoreError};
 
 /// Something that needs an operator. It lasts until its cause is gone.
@@ -23,6 +27,7 @@ pub enum Alarm {
 pub struct State {
     pub config: Config,
     pub generation: Option<Generation>,
+    pub hops: Arc<Hops>,
     pub alarms: BTreeMap<Alarm, String>,
     /// The generation that last failed to load, so that polling does not read it all again.
     unloadable: Option<(u64, Option<Manifest>)>,
@@ -33,14 +38,37 @@ pub struct State {
 pub struct Keeper {
     pub store: Store,
     pub live: Live,
+    pub listeners: Vec<Listener>,
+    pub addresses: Addresses,
+    /// Taken before `state`, and held while names are looked up, which `state` never is.
+    resolver: Mutex<Resolver>,
     state: Mutex<State>,
 }
 
 impl Keeper {
-    pub fn open(store: Store, config: Config) -> Result<Self, StoreError> {
+    pub fn open(
+        store: Store,
+        config: Config,
+        listeners: Vec<Listener>,
+        addresses: Addresses,
+    ) -> anyhow::Result<Self> {
         let (generation, damage) = store.load_last_good()?;
-        let state = State { config, generation, alarms: BTreeMap::new(), unloadable: None };
-        let keeper = Self { store, live: Live::new(state.routing()), state: Mutex::new(state) };
+        let state = State {
+            config: config.clone(),
+            generation,
+            hops: Arc::default(),
+            alarms: BTreeMap::new(),
+            unloadable: None,
+        };
+        let keeper = Self {
+            store,
+            live: Live::new(state.routing()),
+            listeners,
+            addresses,
+            resolver: Mutex::default(),
+            state: Mutex::new(state),
+        };
+        keeper.replace_config(config)?;
         let mut state = keeper.state();
         match (&state.generation, damage) {
             (None, _) => {
@@ -103,10 +131,34 @@ impl Keeper {
         self.state().generation.as_ref().map(|live| live.manifest.base)
     }
 
-    pub fn replace_config(&self, config: Config) {
+    /// Reads the certificates and resolves new names first, so that calls never see a half-ready configuration.
+    pub fn replace_config(&self, config: Config) -> anyhow::Result<()> {
+        let tls = config.tls.load()?;
+        let mut resolver = self.resolver.lock().unwrap_or_else(PoisonError::into_inner);
+        resolver.refresh(&config);
         let mut state = self.state();
         state.config = config;
         state.alarms.remove(&Alarm::RefusedConfig);
+        self.live.replace_tls(tls);
+        self.replace_hops(&mut state, &resolver);
+        Ok(())
+    }
+
+    /// Looks up again the names whose records have expired.
+    pub fn refresh_names(&self) {
+        let mut resolver = self.resolver.lock().unwrap_or_else(PoisonError::into_inner);
+        let config = self.state().config.clone();
+        if resolver.refresh(&config) {
+            self.replace_hops(&mut self.state(), &resolver);
+        }
+    }
+
+    fn replace_hops(&self, state: &mut State, resolver: &Resolver) {
+        state.hops = Arc::new(hops_of(&state.config.policy, &resolver.names, &self.addresses, &state.hops));
+        let ordered = ordered_sources(&state.config.policy, &state.hops);
+        for error in self.listeners.iter().filter_map(|listener| listener.spread(&ordered).err()) {
+            tracing::warn!("cannot tell the kernel how to deal packets among the workers: {error}");
+        }
         self.live.replace(state.routing());
     }
 
@@ -136,6 +188,7 @@ impl State {
     fn routing(&self) -> Routing {
         Routing {
             policy: Arc::clone(&self.config.policy),
+            hops: Arc::clone(&self.hops),
             numbering: self.generation.as_ref().map(numbering),
         }
     }

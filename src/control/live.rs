@@ -1,13 +1,14 @@
 //! The pointer that workers read once for each batch, and its replacement.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use crate::engine::{Engine, Outbox, Packet};
-use crate::io::Service;
-use crate::route::{Numbering, Routing};
+use crate::engine::{BranchId, Engine, Now, Outbox, Packet};
+use crate::io::{Service, StreamService, Tls};
+use crate::route::{Numbering, Routing, Transport};
 use crate::store::Generation;
 
 pub fn numbering(generation: &Generation) -> Numbering {
@@ -18,17 +19,25 @@ pub fn numbering(generation: &Generation) -> Numbering {
 }
 
 #[derive(Clone, Debug)]
-pub struct Live(Arc<ArcSwap<Routing>>);
+pub struct Live {
+    routing: Arc<ArcSwap<Routing>>,
+    tls: Arc<ArcSwap<Tls>>,
+}
 
 impl Live {
     pub fn new(routing: Routing) -> Self {
-        Self(Arc::new(ArcSwap::from_pointee(routing)))
+        Self { routing: Arc::new(ArcSwap::from_pointee(routing)), tls: Arc::default() }
+    }
+
+    /// For new connections; those that are open keep what they have.
+    pub fn replace_tls(&self, tls: Tls) {
+        self.tls.store(Arc::new(tls));
     }
 
     /// Returns once no worker answers from the old routing. Workers never wait, and the
     /// old files are unmapped here and not on one of them.
     pub fn replace(&self, routing: Routing) {
-        let mut old = self.0.swap(Arc::new(routing));
+        let mut old = self.routing.swap(Arc::new(routing));
         // A worker holds it for one batch at most, and not while it sleeps.
         while let Err(shared) = Arc::try_unwrap(old) {
             old = shared;
@@ -46,11 +55,37 @@ pub struct Answering {
 
 impl Service for Answering {
     #[inline]
-    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Duration, outbox: &mut Outbox) {
+    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Now, outbox: &mut Outbox) {
         // This marks a slot of the thread's own; it takes no lock and touches no shared count.
-        let routing = self.live.0.load();
+        let routing = self.live.routing.load();
         for packet in packets {
-            self.engine.handle(&routing, &packet, now.as_secs() as i64, outbox);
+            self.engine.handle(&routing, &packet, now, outbox);
         }
+    }
+
+    fn note_undelivered(&mut self, branch: BranchId, now: Now, outbox: &mut Outbox) {
+        self.engine.handle_transport_error(&self.live.routing.load(), branch, now, outbox);
+    }
+
+    #[inline]
+    fn run_timers(&mut self, now: Now, outbox: &mut Outbox) -> Option<u64> {
+        self.engine.handle_timers(&self.live.routing.load(), now, outbox)
+    }
+}
+
+impl StreamService for Answering {
+    fn admits(&self, source: SocketAddr) -> bool {
+        let routing = self.live.routing.load();
+        routing.policy.peers.sender(source).or_else(|| routing.next_hop_at(source, Transport::Tcp)).is_some()
+    }
+
+    fn tls(&self) -> Tls {
+        Tls::clone(&self.live.tls.load())
+    }
+
+    fn server_name(&self, address: SocketAddr) -> Option<String> {
+        let routing = self.live.routing.load();
+        let hop = routing.hops.at(address).iter().find(|hop| hop.flow.transport == Transport::Tls)?;
+        hop.target.address().is_none().then(|| hop.target.host().to_owned())
     }
 }

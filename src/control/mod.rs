@@ -3,16 +3,19 @@
 //! Nothing here is on a call's path, except [`Answering`].
 
 mod client;
+mod hops;
 mod incoming;
 mod keeper;
 mod live;
 mod merger;
+mod resolver;
 mod router;
 mod secret;
 mod server;
 mod status;
 
 pub use client::{Command, Routers};
+pub use hops::hops_of;
 pub use live::{Answering, Live, numbering};
 pub use router::{Router, Settings};
 pub use status::Status;

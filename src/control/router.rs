@@ -18,10 +18,14 @@ use super::keeper::{Alarm, Keeper};
 use super::live::Answering;
 use super::merger::Merger;
 use super::server::ControlSocket;
+use super::status::listen_list;
 use super::{Command, Status, secret};
 use crate::config::{Config, MAX_WORKERS};
-use crate::engine::Engine;
-use crate::io::{Features, IoMode, Latencies, Listener, MAX_LISTENERS, Workers, bind_all};
+use crate::engine::{Addresses, Engine, Shard};
+use crate::io::{
+    Features, IoMode, Latencies, MAX_LISTENERS, Mail, StreamListener, StreamThreads, Workers, bind_all,
+};
+use crate::route::Transport;
 use crate::store::Store;
 
 /// How often the data directory is looked at for work that nobody has announced.
@@ -32,7 +36,7 @@ const TICK: Duration = Duration::from_millis(100);
 pub struct Settings {
     pub config_path: Option<PathBuf>,
     pub data: Option<PathBuf>,
-    pub listen: Vec<SocketAddr>,
+    pub listen: Vec<(Transport, SocketAddr)>,
     pub workers: Option<usize>,
     pub io: Option<IoMode>,
 }
@@ -48,7 +52,11 @@ impl Settings {
             ensure!(self.listen.len() <= MAX_LISTENERS, "there can be at most {MAX_LISTENERS} listeners");
             startup.listen.clone_from(&self.listen);
         }
-        Ok(config)
+        match (config.conflict(), &self.config_path) {
+            (Some(conflict), Some(path)) => bail!("{}: {conflict}", path.display()),
+            (Some(conflict), None) => bail!(conflict),
+            (None, _) => Ok(config),
+        }
     }
 
     /// Loads the configuration, and names the data directory that it or the flags give.
@@ -70,8 +78,8 @@ pub struct Router {
     signals: SignalFd,
     control: Option<ControlSocket>,
     keeper: Arc<Keeper>,
-    listeners: Vec<Listener>,
     workers: Workers,
+    streams: StreamThreads,
     latencies: Latencies,
 }
 
@@ -88,7 +96,20 @@ impl Router {
         let count = startup
             .workers
             .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
-        let listeners = bind_all(&startup.listen, count, Features::ALL)?;
+        let (on_streams, on_udp): (Vec<_>, Vec<_>) =
+            startup.listen.iter().copied().partition(|(transport, _)| transport.is_stream());
+        let listeners =
+            bind_all(&on_udp.iter().map(|(_, address)| *address).collect::<Vec<_>>(), count, Features::ALL)?;
+        let stream_listeners: Vec<_> = on_streams
+            .into_iter()
+            .map(|(transport, address)| StreamListener::bind(transport, address))
+            .collect::<Result<_, _>>()?;
+        let bound = listeners.iter().map(|listener| (Transport::Udp, listener.address));
+        let addresses = Addresses(
+            bound
+                .chain(stream_listeners.iter().map(|listener| (listener.transport, listener.address)))
+                .collect(),
+        );
         for warning in &config.warnings {
             tracing::warn!("{warning}");
         }
@@ -113,12 +134,24 @@ impl Router {
             );
             secret::random()
         })?;
-        let keeper = Arc::new(Keeper::open(store, config)?);
+        let keeper = Arc::new(Keeper::open(store, config, listeners, addresses.clone())?);
 
-        let workers = Workers::start(&listeners, count, startup.io, |counters| Answering {
+        let answering = |index, counters| Answering {
             live: keeper.live.clone(),
-            engine: Engine::new(secret, counters),
-        })?;
+            engine: Engine::new(secret, addresses.clone(), Shard { index, count }, counters),
+        };
+        // With no stream listener, one thread is enough for the connections that we open ourselves.
+        let mut streams =
+            StreamThreads::new(if stream_listeners.is_empty() { 1 } else { count }, Mail::new(count)?);
+        let workers = Workers::start(&keeper.listeners, &streams.links, startup.io, answering)?;
+        let cores = workers.handles.iter().map(|worker| worker.core);
+        streams.start(
+            &stream_listeners,
+            keeper.listeners.len(),
+            cores,
+            workers.mode == IoMode::Uring,
+            |counters| answering(count, counters),
+        )?;
         match (&workers.fallback_reason, startup.io) {
             (Some(reason), _) => {
                 tracing::warn!("using the socket datapath, because io_uring is not available: {reason}")
@@ -126,8 +159,7 @@ impl Router {
             (None, IoMode::Auto) => tracing::info!("using the uring datapath, because io_uring is available"),
             (None, asked) => tracing::info!("using the {} datapath, as configured", asked.name()),
         }
-        let addresses: Vec<String> = listeners.iter().map(Listener::to_string).collect();
-        tracing::info!("listening on {} with {count} worker(s)", addresses.join(", "));
+        tracing::info!("listening on {} with {count} worker(s)", listen_list(&addresses).join(", "));
         start_housekeeping(&keeper, incoming)?;
         notify(&[NotifyState::Ready]);
         Ok(Self {
@@ -136,20 +168,25 @@ impl Router {
             signals,
             control,
             keeper,
-            listeners,
             workers,
+            streams,
             latencies: Latencies::default(),
         })
     }
 
-    pub fn listeners(&self) -> &[Listener] {
-        &self.listeners
+    pub fn addresses(&self) -> &Addresses {
+        &self.keeper.addresses
     }
 
     /// Runs until SIGTERM or SIGINT.
     pub fn run(mut self) -> anyhow::Result<()> {
         let control = self.control.take();
         while !self.workers.has_failed() {
+            ensure!(!self.streams.has_failed(), "a stream thread has ended");
+            // The first worker sends the probes, and may be asleep while they change.
+            if self.keeper.state().config.policy.peers.iter().any(|peer| peer.probe_interval_ms.is_some()) {
+                self.workers.handles[0].alert();
+            }
             let sources = [self.signals.as_fd()].into_iter().chain(control.as_ref().map(AsFd::as_fd));
             let mut sources: Vec<PollFd> =
                 sources.map(|source| PollFd::new(source, PollFlags::POLLIN)).collect();
@@ -189,7 +226,7 @@ impl Router {
         for worker in &self.workers.handles {
             worker.collect_latencies(&mut self.latencies);
         }
-        Status::gather(&self.keeper.state(), self.started, &self.listeners, &self.workers, &self.latencies)
+        Status::gather(&self.keeper, self.started, &self.workers, &self.streams, &self.latencies)
     }
 
     /// Returns the new configuration's warnings.
@@ -198,20 +235,18 @@ impl Router {
             self.settings.config_path.is_some(),
             "the router was started without --config, so there is nothing to reload"
         );
-        let config = self.reloaded_config().inspect_err(|error| {
+        let warnings = self.load_again().inspect_err(|error| {
             self.keeper.state().raise(
                 Alarm::RefusedConfig,
                 format!("the new configuration is refused, and the old one stays: {error:#}"),
             );
         })?;
-        let warnings = config.warnings.clone();
-        self.keeper.replace_config(config);
         tracing::info!("the configuration is reloaded");
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(warnings)
     }
 
-    fn reloaded_config(&self) -> anyhow::Result<Config> {
+    fn load_again(&self) -> anyhow::Result<Vec<String>> {
         let config = self.settings.load()?;
         let (old, new) = (self.keeper.state().config.startup.clone(), &config.startup);
         let changes = [
@@ -222,7 +257,7 @@ impl Router {
         ];
         match changes.iter().find(|(_, is_changed)| *is_changed) {
             Some((key, _)) => bail!("`{key}` has changed, and that needs a restart"),
-            None => Ok(config),
+            None => self.keeper.replace_config(config.clone()).map(|()| config.warnings),
         }
     }
 }
@@ -235,6 +270,13 @@ fn start_housekeeping(keeper: &Arc<Keeper>, incoming: Option<Incoming>) -> std::
             thread::sleep(TICK);
             watched.poll();
             merger.iter_mut().for_each(|merger| merger.step(&watched));
+        }
+    })?;
+    let resolving = Arc::clone(keeper);
+    thread::Builder::new().name("resolver".to_owned()).spawn(move || {
+        loop {
+            thread::sleep(Duration::from_secs(1));
+            resolving.refresh_names();
         }
     })?;
     if let Some(mut incoming) = incoming {

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::keeper::{Alarm, State};
-use crate::engine::{Counter, CounterGroup};
-use crate::io::{IoMode, Latencies, Listener, Workers};
+use super::keeper::{Alarm, Keeper};
+use crate::engine::{Addresses, Counter, CounterGroup};
+use crate::io::{IoMode, Latencies, Listener, StreamThreads, Workers};
 
 /// Counts by group, then by name.
 pub type Tally = BTreeMap<String, BTreeMap<String, u64>>;
@@ -25,6 +25,8 @@ pub struct Status {
     /// The numbers, prefixes and ranges that wait to be merged.
     pub overlay_entries: u64,
     pub alarms: BTreeMap<Alarm, String>,
+    pub open_connections: usize,
+    pub next_hops: Vec<HopStatus>,
     #[serde(flatten)]
     pub totals: Tally,
     pub latency_us: Latency,
@@ -39,6 +41,13 @@ pub struct WorkerStatus {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HopStatus {
+    pub peer: String,
+    pub address: String,
+    pub in_service: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Latency {
     pub count: u64,
     pub p50: f64,
@@ -49,20 +58,28 @@ pub struct Latency {
 
 impl Status {
     pub(super) fn gather(
-        state: &State,
+        keeper: &Keeper,
         started: jiff::Timestamp,
-        listeners: &[Listener],
         workers: &Workers,
+        streams: &StreamThreads,
         latencies: &Latencies,
     ) -> Self {
-        let per_worker: Vec<WorkerStatus> =
-            (0..workers.handles.len()).map(|index| worker_status(index, listeners, workers)).collect();
+        let per_worker: Vec<WorkerStatus> = (0..workers.handles.len())
+            .map(|index| worker_status(index, &keeper.listeners, workers, streams))
+            .collect();
         let mut totals = Tally::new();
         for (group, counts) in per_worker.iter().flat_map(|worker| &worker.counts) {
             for (name, count) in counts {
-                *totals.entry(group.clone()).or_default().entry(name.clone()).or_default() += count;
+                let total = totals.entry(group.clone()).or_default().entry(name.clone()).or_default();
+                *total = if name == Counter::ShedPercent.name() { *count.max(total) } else { *total + count };
             }
         }
+        let (state, now) = (keeper.state(), crate::io::now());
+        let next_hops = state.hops.iter().map(|hop| HopStatus {
+            peer: state.config.policy.peers.get(hop.peer).map(|peer| peer.name.clone()).unwrap_or_default(),
+            address: format!("{}:{}", hop.flow.transport.name(), hop.flow.remote),
+            in_service: hop.health.is_in_service(now.ticks_ms),
+        });
         let generation = state.generation.as_ref();
         let [p50, p99, p999, max] =
             [0.5, 0.99, 0.999, 1.0].map(|quantile| latencies.microseconds_at(quantile));
@@ -71,12 +88,14 @@ impl Status {
             pid: std::process::id(),
             started,
             io: workers.mode,
-            listen: listeners.iter().map(Listener::to_string).collect(),
+            listen: listen_list(&keeper.addresses),
             generation: generation.map(|live| live.number()),
             generation_time: generation.map(|live| live.manifest.event.time),
             rows: generation.map_or(0, |live| live.manifest.census.rows),
             overlay_entries: generation.map_or(0, |live| live.table.overlay_patterns()),
             alarms: state.alarms.clone(),
+            open_connections: streams.links.count(),
+            next_hops: next_hops.collect(),
             totals,
             latency_us: Latency { count: latencies.count(), p50, p99, p999, max },
             workers: per_worker,
@@ -94,13 +113,26 @@ impl Status {
     }
 }
 
-fn worker_status(index: usize, listeners: &[Listener], workers: &Workers) -> WorkerStatus {
+pub(super) fn listen_list(addresses: &Addresses) -> Vec<String> {
+    addresses.0.iter().map(|(transport, address)| format!("{}:{address}", transport.name())).collect()
+}
+
+/// With the counts of the stream thread beside it.
+fn worker_status(
+    index: usize,
+    listeners: &[Listener],
+    workers: &Workers,
+    streams: &StreamThreads,
+) -> WorkerStatus {
     let handle = &workers.handles[index];
+    let count = |counter| {
+        handle.counters.get(counter) + streams.counters.get(index).map_or(0, |beside| beside.get(counter))
+    };
     let mut counts = Tally::new();
     for (group, group_name) in CounterGroup::ALL {
         let members = Counter::ALL.iter().filter(|counter| counter.1 == group);
         let mut named: BTreeMap<_, _> =
-            members.map(|&(counter, _, name)| (name.to_owned(), handle.counters.get(counter))).collect();
+            members.map(|&(counter, _, name)| (name.to_owned(), count(counter))).collect();
         if group == CounterGroup::Drops {
             named.insert(
                 "kernel".to_owned(),

@@ -15,14 +15,23 @@ pub enum CounterGroup {
     Dips,
     /// Trouble on the way out.
     Errors,
+    /// What the proxy did of its own accord.
+    Proxy,
+    /// What became of TCP and TLS connections.
+    Connections,
+    /// Levels, not counts.
+    Gauges,
 }
 
 impl CounterGroup {
-    pub const ALL: [(Self, &'static str); 4] = [
+    pub const ALL: [(Self, &'static str); 7] = [
         (Self::Outcomes, "outcomes"),
         (Self::Drops, "drops"),
         (Self::Dips, "dips"),
         (Self::Errors, "errors"),
+        (Self::Proxy, "proxy"),
+        (Self::Connections, "connections"),
+        (Self::Gauges, "gauges"),
     ];
 }
 
@@ -43,6 +52,9 @@ macro_rules! counters {
 counters! {
     Outcomes {
         Redirected = "redirected",
+        Forwarded = "forwarded",
+        Relayed = "relayed",
+        Absorbed = "absorbed",
         Options = "options",
         Ack = "ack",
         Cancel = "cancel",
@@ -56,6 +68,12 @@ counters! {
         RefusedNotPorted = "refused_not_ported",
         BadRequest = "bad_request",
         UnsupportedScheme = "unsupported_scheme",
+        UnsupportedExtension = "unsupported_extension",
+        TooManyHops = "too_many_hops",
+        Loop = "loop",
+        NoDialog = "no_dialog",
+        RateLimited = "rate_limited",
+        Overloaded = "overloaded",
     }
     Drops {
         UnknownSource = "unknown_source",
@@ -63,6 +81,8 @@ counters! {
         NoReturnAddress = "no_return_address",
         StrayResponse = "stray_response",
         AnswerTooLarge = "answer_too_large",
+        StrayAck = "stray_ack",
+        QueueFull = "queue_full",
     }
     Dips {
         Ported = "ported",
@@ -78,6 +98,30 @@ counters! {
     Errors {
         SendFailed = "send_failed",
         ReceiveFailed = "receive_failed",
+    }
+    Proxy {
+        Failover = "failovers",
+        RedirectFollowed = "redirects_followed",
+        Retransmitted = "retransmissions",
+        TransportError = "transport_errors",
+        TimedOut = "timed_out",
+        NoNextHop = "no_next_hop",
+        ProbeSent = "probes",
+        ForgottenEarly = "forgotten_early",
+    }
+    Connections {
+        ConnectionOpened = "opened",
+        ConnectionRefused = "refused",
+        ConnectFailed = "connect_failed",
+        TlsFailed = "tls_failed",
+        BadFraming = "bad_framing",
+        ConnectionTimedOut = "timed_out",
+        ConnectionBroken = "broken",
+    }
+    Gauges {
+        Transactions = "transactions",
+        TransactionBytes = "transaction_bytes",
+        ShedPercent = "shed_percent",
     }
 }
 
@@ -130,7 +174,12 @@ impl Counters {
     /// For the owning worker only.
     #[inline]
     pub fn add(&self, counter: Counter, amount: u64) {
-        self.0[counter as usize].store(self.get(counter) + amount, Ordering::Relaxed);
+        self.set(counter, self.get(counter) + amount);
+    }
+
+    #[inline]
+    pub fn set(&self, counter: Counter, value: u64) {
+        self.0[counter as usize].store(value, Ordering::Relaxed);
     }
 
     #[inline]

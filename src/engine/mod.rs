@@ -1,110 +1,265 @@
 //! Bytes and a time in, bytes out. The engine does no I/O and reads no clock, so
 //! every datapath gives the same answers and tests can drive it directly.
-//! Every packet ends in exactly one counted outcome.
+//! Every packet ends in exactly one counted outcome, on the worker that handles it.
 
 mod counters;
 mod outbox;
+mod packet;
+mod proxy;
 mod redirect;
 mod request;
 
-use std::net::{IpAddr, SocketAddr};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 pub use counters::{Counter, CounterGroup, Counters};
-pub use outbox::{Outbox, Outgoing};
-pub use redirect::{Redirect, redirect};
+pub use outbox::{Envelope, Outbox, Outgoing};
+pub use packet::{Addresses, Local, Now, OwnedPacket, Packet};
+pub use proxy::BranchId;
+pub use redirect::{Redirect, redirect, refusal};
 pub use request::Secret;
 
-use crate::route::{Call, Decision, Peer, Routing};
+use crate::route::{Call, Decision, Dip, Peer, Routing};
 use crate::sip::{Fault, Message, Method, StartLine, Status, Uri, UriError, Via};
-use crate::snapshot::Timestamp;
+use proxy::{Incoming, Proxy, Sender};
 use request::Request;
 
-/// Our end of an exchange.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Local {
-    /// The position of the listener in the configuration.
-    pub listener: u16,
-    /// On a wildcard listener, the address that was asked.
-    pub address: Option<IpAddr>,
+/// Which proxied calls an engine owns: those whose Call-ID hashes to its index.
+#[derive(Clone, Copy, Debug)]
+pub struct Shard {
+    /// An index past the count owns none, and hands every one on.
+    pub index: usize,
+    pub count: usize,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Packet<'a> {
-    pub bytes: &'a [u8],
-    pub source: SocketAddr,
-    pub local: Local,
-    /// When the kernel received it, in nanoseconds since 1970; 0 if unknown.
-    pub arrived_ns: u64,
+impl Shard {
+    pub const ONLY: Self = Self { index: 0, count: 1 };
+
+    pub fn owner_of(self, call_hash: u32) -> usize {
+        ((u64::from(call_hash) * self.count as u64) >> 32) as usize
+    }
+}
+
+/// Never 0, which stands for no call.
+#[inline]
+fn call_hash(call_id: &[u8]) -> u32 {
+    foldhash::quality::FixedState::default().hash_one(call_id) as u32 | 1
 }
 
 /// One worker's engine.
 #[derive(Debug)]
 pub struct Engine {
+    shared: Shared,
+    shard: Shard,
+    proxy: Proxy,
+    /// It stays set after a reload, so that calls in progress can end.
+    has_proxied: bool,
+}
+
+#[derive(Debug)]
+struct Shared {
     secret: Secret,
+    addresses: Addresses,
     counters: Arc<Counters>,
 }
 
+impl Shared {
+    fn sender<'a>(
+        &'a self,
+        routing: &'a Routing,
+        proxy: &Proxy,
+        now: Now,
+        arrived_ns: u64,
+        outbox: &'a mut Outbox,
+    ) -> Sender<'a> {
+        let Self { secret, addresses, counters } = self;
+        Sender {
+            routing,
+            secret,
+            addresses,
+            counters,
+            outbox,
+            now,
+            arrived_ns,
+            loss_percent: proxy.overload.loss_percent(),
+        }
+    }
+}
+
+/// Who a packet is from.
+#[derive(Clone, Copy)]
+struct Source<'a> {
+    peer: &'a Peer,
+    /// False for a peer that is known only by its `to`: it may answer, and send inside a dialog.
+    may_call: bool,
+}
+
 impl Engine {
-    pub fn new(secret: Secret, counters: Arc<Counters>) -> Self {
-        Self { secret, counters }
+    pub fn new(secret: Secret, addresses: Addresses, shard: Shard, counters: Arc<Counters>) -> Self {
+        Self {
+            shared: Shared { secret, addresses, counters },
+            shard,
+            proxy: Proxy::new(shard),
+            has_proxied: false,
+        }
     }
 
     #[inline(never)]
-    pub fn handle(&mut self, routing: &Routing, packet: &Packet, now: Timestamp, outbox: &mut Outbox) {
-        let outcome = match routing.policy.peers.sender(packet.source) {
-            Some(peer) => self.handle_from(peer, routing, packet, now, outbox),
-            None => Counter::UnknownSource,
+    pub fn handle(&mut self, routing: &Routing, packet: &Packet, now: Now, outbox: &mut Outbox) {
+        self.has_proxied |= routing.policy.proxy.is_used;
+        let source = match routing.policy.peers.sender(packet.source) {
+            Some(peer) => Some(Source { peer, may_call: true }),
+            None => routing
+                .next_hop_at(packet.source, packet.local.transport)
+                .map(|peer| Source { peer, may_call: false }),
         };
-        self.counters.add(outcome, 1);
+        let outcome = match source {
+            None => Some(Counter::UnknownSource),
+            // Half of all packets. No ACK is ever answered, so a redirect server need not read one.
+            Some(_) if !self.has_proxied && packet.bytes.starts_with(b"ACK ") => Some(Counter::Ack),
+            Some(source) => self.handle_from(source, routing, packet, now, outbox),
+        };
+        if let Some(outcome) = outcome {
+            self.shared.counters.add(outcome, 1);
+        }
     }
 
+    /// A request could not be delivered.
+    pub fn handle_transport_error(
+        &mut self,
+        routing: &Routing,
+        branch: BranchId,
+        now: Now,
+        outbox: &mut Outbox,
+    ) {
+        let mut sender = self.shared.sender(routing, &self.proxy, now, 0, outbox);
+        self.proxy.on_transport_error(&mut sender, branch);
+    }
+
+    /// Does what is due, and returns when to call again, on the clock of [`Now::ticks_ms`].
+    #[inline]
+    pub fn handle_timers(&mut self, routing: &Routing, now: Now, outbox: &mut Outbox) -> Option<u64> {
+        if !self.has_proxied && !routing.policy.proxy.is_used {
+            return None;
+        }
+        let mut sender = self.shared.sender(routing, &self.proxy, now, 0, outbox);
+        self.proxy.run_timers(&mut sender)
+    }
+
+    /// `None` if the packet was handed to another worker, which will count it.
     #[inline]
     fn handle_from(
-        &self,
-        peer: &Peer,
+        &mut self,
+        source: Source,
         routing: &Routing,
         packet: &Packet,
-        now: Timestamp,
+        now: Now,
         outbox: &mut Outbox,
-    ) -> Counter {
-        // Half of all packets. No ACK is ever answered, so a redirect server need not read one.
-        if packet.bytes.starts_with(b"ACK ") {
-            return Counter::Ack;
-        }
+    ) -> Option<Counter> {
         let mut message = Message::EMPTY;
         if !message.read(packet.bytes) {
             let is_keep_alive = packet.bytes.iter().all(|&byte| byte == 0 || byte.is_ascii_whitespace());
-            return if is_keep_alive { Counter::KeepAlive } else { Counter::NotSip };
+            return Some(if is_keep_alive { Counter::KeepAlive } else { Counter::NotSip });
         }
-        let (method, uri) = match message.start {
-            StartLine::Response { .. } => return Counter::StrayResponse,
-            StartLine::Request { method: Method::Ack, .. } => return Counter::Ack,
-            StartLine::Request { method: Method::Cancel, .. } => return Counter::Cancel,
-            StartLine::Request { method, uri, .. } => (method, Uri::parse(uri)),
-        };
-        let via = Via::parse(message.via_row);
-        let Some(via) = &via else { return Counter::NoReturnAddress };
-        let request = Request::new(&message, via, packet, peer, &self.secret);
-        let mut answer = |status, outcome| request.answer(outbox, status, outcome);
-        let uri = match (request.fault, &uri) {
-            (Some(fault), _) => return answer(fault.into(), Counter::BadRequest),
-            (_, Err(UriError::Malformed)) => return answer(Fault::RequestUri.into(), Counter::BadRequest),
-            (_, Err(UriError::UnsupportedScheme)) => {
-                return answer(Status::UNSUPPORTED_SCHEME, Counter::UnsupportedScheme);
+        let is_proxied = self.has_proxied && is_for_the_proxy(source, &message);
+        let call_hash = if is_proxied { call_hash(message.call_id) } else { 0 };
+        if is_proxied {
+            let owner = self.shard.owner_of(call_hash);
+            if owner != self.shard.index {
+                outbox.hand_over(owner, packet);
+                return None;
             }
-            (_, Ok(uri)) if method != Method::Options => uri,
-            // A health check gets what a call would, so that a router with no table gets no traffic.
-            _ if routing.numbering.is_none() => return answer(Status::UNAVAILABLE, Counter::NoTable),
-            _ => return answer(Status::OK, Counter::Options),
+            self.proxy.overload.observe(packet.waited_ns(now), now.ticks_ms);
+        }
+        let (method, method_name, uri_text) = match message.start {
+            StartLine::Request { method: Method::Ack, .. } if !is_proxied => return Some(Counter::Ack),
+            StartLine::Request { method: Method::Cancel, .. } if !is_proxied => return Some(Counter::Cancel),
+            StartLine::Request { method, method_name, uri } => (method, method_name, uri),
+            StartLine::Response { code } if is_proxied => {
+                let mut sender = self.shared.sender(routing, &self.proxy, now, packet.arrived_ns, outbox);
+                return Some(self.proxy.on_response(&mut sender, &message, code));
+            }
+            StartLine::Response { .. } => return Some(Counter::StrayResponse),
         };
 
-        let call = Call { peer, uri, from: message.from, asserted_identity: message.asserted_identity, now };
+        let (via, uri) = (Via::parse(message.via_row), Uri::parse(uri_text));
+        let Some(via) = &via else { return Some(Counter::NoReturnAddress) };
+        let mut request = Request::new(&message, via, packet, source.peer, &self.shared.secret);
+        let uri = match (request.fault, &uri) {
+            (None, Ok(uri)) => uri,
+            _ if method == Method::Ack => return Some(Counter::StrayAck),
+            (Some(fault), _) => return Some(request.answer(outbox, fault.into(), Counter::BadRequest)),
+            (_, Err(UriError::Malformed)) => {
+                return Some(request.answer(outbox, Fault::RequestUri.into(), Counter::BadRequest));
+            }
+            (_, Err(UriError::UnsupportedScheme)) => {
+                return Some(request.answer(outbox, Status::UNSUPPORTED_SCHEME, Counter::UnsupportedScheme));
+            }
+        };
+        if !is_proxied {
+            return Some(self.redirect(routing, &request, method, uri, source.peer, now, outbox));
+        }
+        let mut sender = self.shared.sender(routing, &self.proxy, now, packet.arrived_ns, outbox);
+        (request.call_hash, request.feedback) = (call_hash, sender.feedback(via.offers_loss_control()));
+        let transaction_method =
+            if matches!(method, Method::Ack | Method::Cancel) { b"INVITE" } else { method_name };
+        let key = self.shared.secret.transaction_key(&message, via, transaction_method);
+        let Source { peer, may_call } = source;
+        Some(self.proxy.on_request(
+            &mut sender,
+            &Incoming { request: &request, method, uri, uri_text, peer, may_call, key },
+        ))
+    }
+
+    #[inline]
+    #[allow(
+        clippy::too_many_arguments,
+        reason = "they are all views of one request, and a struct would be copied"
+    )]
+    fn redirect(
+        &self,
+        routing: &Routing,
+        request: &Request,
+        method: Method,
+        uri: &Uri,
+        peer: &Peer,
+        now: Now,
+        outbox: &mut Outbox,
+    ) -> Counter {
+        if method == Method::Options {
+            let (status, outcome) = redirect::health(routing);
+            return request.answer(outbox, status, outcome);
+        }
+        let message = request.message;
+        let call = Call {
+            peer,
+            uri,
+            from: message.from,
+            asserted_identity: message.asserted_identity,
+            now: now.seconds(),
+        };
         let mut decision = Decision::PENDING;
         decision.make(routing, &call);
         if let Some(dip) = decision.dip {
-            self.counters.add(dip.into(), 1);
+            self.shared.counters.add(dip.into(), 1);
         }
-        redirect::answer(&request, routing, &call, &decision, outbox)
+        if peer
+            .rate_limit
+            .as_ref()
+            .is_some_and(|limit| decision.dip != Some(Dip::Emergency) && !limit.admits(now.ticks_ms))
+        {
+            return request.answer(outbox, Status::UNAVAILABLE, Counter::RateLimited);
+        }
+        redirect::answer(request, routing, &call, &decision, outbox)
+    }
+}
+
+/// A peer that we redirect for can still be the far end of a call that we proxy.
+fn is_for_the_proxy(source: Source, message: &Message) -> bool {
+    match message.start {
+        StartLine::Request { uri, .. } if source.may_call && !source.peer.is_proxied => {
+            proxy::is_routed_through_us(message, Uri::parse(uri).ok().as_ref())
+        }
+        _ => true,
     }
 }

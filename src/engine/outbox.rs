@@ -1,28 +1,64 @@
-//! The messages that one batch of packets gives rise to, packed end to end in one buffer.
+//! What one batch of packets gives rise to: messages, packed end to end in one buffer, and
+//! packets that belong to other workers.
 
 use std::net::SocketAddr;
 use std::ops::Range;
 
-use super::Local;
+use super::{BranchId, Local, OwnedPacket, Packet};
 use crate::sip::{MAX_MESSAGE_BYTES, Out};
 
 /// The most that a UDP datagram carries over IPv4.
 const MAX_DATAGRAM_BYTES: usize = 65_507;
+/// More than any one event sends: a timer can repeat something on each of a transaction's branches.
+const MOST_FROM_ONE_EVENT: usize = 32;
 
-#[derive(Clone, Debug)]
-pub struct Outgoing {
+/// Where a message goes.
+#[derive(Clone, Copy, Debug)]
+pub struct Envelope {
     pub destination: SocketAddr,
+    /// On a stream, the port to connect to if there is no connection with `destination`.
+    pub listening_port: u16,
     pub local: Local,
     /// When the packet that caused it arrived; 0 if unknown.
     pub arrived_ns: u64,
-    /// Its place in [`Outbox::bytes`].
-    pub span: Range<usize>,
+    /// Messages with the same one must leave in order; 0 for a message that stands alone.
+    pub call_hash: u32,
+    /// Who must hear of it if this cannot be delivered.
+    pub branch: Option<BranchId>,
+}
+
+impl Envelope {
+    /// Straight back to where a packet came from.
+    pub fn reply_to(packet: &Packet) -> Self {
+        let Packet { source, local, arrived_ns, .. } = *packet;
+        Self {
+            destination: source,
+            listening_port: source.port(),
+            local,
+            arrived_ns,
+            call_hash: 0,
+            branch: None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    pub envelope: Envelope,
+    span: Range<usize>,
+}
+
+impl Outgoing {
+    pub fn length(&self) -> usize {
+        self.span.len()
+    }
 }
 
 #[derive(Debug)]
 pub struct Outbox {
     bytes: Box<[u8]>,
     messages: Vec<Outgoing>,
+    handed_over: Vec<(usize, OwnedPacket)>,
 }
 
 impl Outbox {
@@ -31,38 +67,57 @@ impl Outbox {
         Self {
             bytes: vec![0; capacity * MAX_MESSAGE_BYTES].into_boxed_slice(),
             messages: Vec::with_capacity(capacity),
+            handed_over: Vec::new(),
         }
     }
 
-    /// Adds the message that `write` makes. False if it does not fit, and nothing is added.
+    /// Adds the message that `write` makes, and returns it. `None` if it does not fit, and nothing is added.
     #[inline]
-    pub fn push(
-        &mut self,
-        destination: SocketAddr,
-        local: Local,
-        arrived_ns: u64,
-        write: impl FnOnce(&mut Out),
-    ) -> bool {
+    pub fn push(&mut self, envelope: Envelope, write: impl FnOnce(&mut Out)) -> Option<&[u8]> {
         let start = self.messages.last().map_or(0, |last| last.span.end);
-        if self.messages.len() == self.bytes.len() / MAX_MESSAGE_BYTES {
-            return false;
+        if self.free_slots() == 0 {
+            return None;
         }
-        let mut out = Out::new(&mut self.bytes[start..start + MAX_DATAGRAM_BYTES]);
+        let limit = if envelope.local.transport.is_stream() { MAX_MESSAGE_BYTES } else { MAX_DATAGRAM_BYTES };
+        let mut out = Out::new(&mut self.bytes[start..start + limit]);
         write(&mut out);
-        let Some(length) = out.finish() else { return false };
-        self.messages.push(Outgoing { destination, local, arrived_ns, span: start..start + length });
-        true
+        let span = start..start + out.finish()?;
+        self.messages.push(Outgoing { envelope, span: span.clone() });
+        Some(&self.bytes[span])
+    }
+
+    /// Whether another event can be handled before this is sent.
+    pub fn has_room(&self) -> bool {
+        self.free_slots() >= MOST_FROM_ONE_EVENT
     }
 
     pub fn messages(&self) -> &[Outgoing] {
         &self.messages
     }
 
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+    #[inline]
+    pub fn bytes_of(&self, message: &Outgoing) -> &[u8] {
+        &self.bytes[message.span.clone()]
+    }
+
+    /// Each packet with the worker that it is for, in the order received.
+    pub fn take_handed_over(&mut self) -> impl Iterator<Item = (usize, OwnedPacket)> {
+        self.handed_over.drain(..)
     }
 
     pub fn clear(&mut self) {
         self.messages.clear();
+    }
+
+    pub(super) fn take_back(&mut self) {
+        self.messages.pop();
+    }
+
+    pub(super) fn hand_over(&mut self, worker: usize, packet: &Packet) {
+        self.handed_over.push((worker, OwnedPacket::new(packet)));
+    }
+
+    fn free_slots(&self) -> usize {
+        self.bytes.len() / MAX_MESSAGE_BYTES - self.messages.len()
     }
 }

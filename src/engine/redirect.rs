@@ -50,6 +50,20 @@ pub(super) fn answer(
 /// A Contact that equals the Request-URI would send the client round in a circle (RFC 3261 8.3).
 const UNCHANGED: Redirect = Redirect { status: Status::NOT_FOUND, outcome: Counter::Unchanged };
 
+pub fn refusal(reason: Refusal) -> (Status, Counter) {
+    let status = match reason {
+        Refusal::NoTable => Status::UNAVAILABLE,
+        Refusal::Barred => Status::FORBIDDEN,
+        _ => Status::NOT_FOUND,
+    };
+    (status, reason.into())
+}
+
+/// A health check gets what a call would, so that a router with no table gets no traffic.
+pub(super) fn health(routing: &Routing) -> (Status, Counter) {
+    if routing.numbering.is_some() { (Status::OK, Counter::Options) } else { refusal(Refusal::NoTable) }
+}
+
 /// The answer, unless the Contacts turn out to change nothing.
 #[inline]
 fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
@@ -60,9 +74,7 @@ fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
         })
     };
     let (status, outcome) = match decision.route {
-        Err(Refusal::NoTable) => (Status::UNAVAILABLE, Counter::NoTable),
-        Err(Refusal::Barred) => (Status::FORBIDDEN, Counter::Barred),
-        Err(refusal) => (Status::NOT_FOUND, refusal.into()),
+        Err(reason) => refusal(reason),
         Ok(_) if refuses_not_ported() && has_no_news() => (Status::NOT_FOUND, Counter::RefusedNotPorted),
         // News from inside the porting window must not be cached: the port may yet be undone.
         Ok(_)

@@ -2,18 +2,24 @@
 
 use siphasher::sip::SipHasher13;
 
-use super::{Counter, Outbox, Packet};
-use crate::route::Peer;
-use crate::sip::{self, Address, Fault, Message, Origin, Out, Status, Via};
+use super::{Addresses, Counter, Envelope, Outbox, Packet};
+use crate::route::{Flow, Peer};
+use crate::sip::{self, Address, Fault, Feedback, Message, Origin, Out, Status, Via};
 
 /// The key of the hashes that others must not be able to predict.
 #[derive(Clone, Copy)]
 pub struct Secret(pub [u8; 16]);
 
 impl Secret {
+    /// From what a repeat, its CANCEL and its ACK all carry, so that each gets the same tag.
     #[inline]
-    fn tag_for(&self, request: &Message) -> u64 {
+    pub(super) fn tag_for(&self, request: &Message) -> u64 {
         SipHasher13::new_with_key(&self.0).hash(request.call_id).wrapping_add(request.cseq_number.into())
+    }
+
+    /// Whether an ACK is for an answer that we gave without keeping anything.
+    pub(super) fn is_our_tag(&self, tag: &[u8], ack: &Message) -> bool {
+        Out::new(&mut [0; 16]).put_hex(self.tag_for(ack)).written() == tag
     }
 }
 
@@ -26,11 +32,15 @@ impl std::fmt::Debug for Secret {
 /// A request whose sender can be answered.
 pub struct Request<'a> {
     pub message: &'a Message<'a>,
-    packet: &'a Packet<'a>,
-    origin: Origin<'a>,
-    /// `None` if To has a tag already.
-    to_tag: Option<u64>,
+    pub packet: &'a Packet<'a>,
+    pub origin: Origin<'a>,
+    pub received_to_tag: Option<&'a [u8]>,
     pub fault: Option<Fault>,
+    /// The proxy sets these two.
+    pub call_hash: u32,
+    pub feedback: Feedback,
+    /// `None` if To cannot take a tag of ours.
+    secret: Option<&'a Secret>,
 }
 
 impl<'a> Request<'a> {
@@ -41,7 +51,7 @@ impl<'a> Request<'a> {
         via: &'a Via<'a>,
         packet: &'a Packet<'a>,
         peer: &Peer,
-        secret: &Secret,
+        secret: &'a Secret,
     ) -> Self {
         let to = Address::parse(message.to);
         let fault = match message.fault {
@@ -49,10 +59,42 @@ impl<'a> Request<'a> {
             None if to.is_none() || Address::parse(message.from).is_none() => Some(Fault::Address),
             fault => fault,
         };
-        // From what a repeat and its ACK both carry, so that each gets the same tag.
-        let to_tag = to.is_some_and(|to| to.tag().is_none()).then(|| secret.tag_for(message));
+        let received_to_tag = to.and_then(|to| to.tag());
+        let secret = Some(secret).filter(|_| to.is_some() && received_to_tag.is_none());
         let origin = Origin { via, source: packet.source, rport: via.has_rport || peer.force_rport };
-        Self { message, packet, origin, to_tag, fault }
+        Self {
+            message,
+            packet,
+            origin,
+            received_to_tag,
+            fault,
+            call_hash: 0,
+            feedback: Feedback::Keep,
+            secret,
+        }
+    }
+
+    pub fn obeys_overload_control(&self) -> bool {
+        matches!(self.feedback, Feedback::Shed { .. })
+    }
+
+    /// The way back to the sender.
+    pub fn flow(&self, addresses: &Addresses) -> Flow {
+        let Envelope { destination: remote, listening_port, local, .. } = self.envelope();
+        Flow {
+            transport: local.transport,
+            remote,
+            listening_port,
+            local: addresses.known_as(local).unwrap_or(remote),
+        }
+    }
+
+    #[inline]
+    fn envelope(&self) -> Envelope {
+        let (envelope, transport) = (Envelope::reply_to(self.packet), self.packet.local.transport);
+        let destination = if transport.is_stream() { self.packet.source } else { self.origin.reply_to() };
+        let listening_port = self.origin.via.port.unwrap_or(transport.default_port());
+        Envelope { destination, listening_port, call_hash: self.call_hash, ..envelope }
     }
 
     /// Answers with no further headers, and returns `outcome` if that could be done.
@@ -67,15 +109,16 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn answer_with(&self, outbox: &mut Outbox, write: impl FnOnce(&mut Out) -> Counter) -> Counter {
         let mut outcome = Counter::AnswerTooLarge;
-        let fits = outbox.push(self.origin.reply_to(), self.packet.local, self.packet.arrived_ns, |out| {
+        let sent = outbox.push(self.envelope(), |out| {
             outcome = write(out);
             sip::end_response(out);
         });
-        if fits { outcome } else { Counter::AnswerTooLarge }
+        if sent.is_some() { outcome } else { Counter::AnswerTooLarge }
     }
 
     #[inline]
     pub fn begin_answer(&self, out: &mut Out, status: Status) {
-        sip::begin_response(out, status, self.message, &self.origin, self.to_tag);
+        let to_tag = self.secret.filter(|_| status.code > 100).map(|secret| secret.tag_for(self.message));
+        sip::begin_response(out, status, self.message, &self.origin, to_tag, self.feedback);
     }
 }

@@ -5,8 +5,11 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
+use ipnet::IpNet;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
+
+use crate::route::Transport;
 
 /// Asked for in each direction. Without privilege the kernel caps it at `net.core.rmem_max` and `wmem_max`.
 const SOCKET_BUFFER_BYTES: usize = 16 << 20;
@@ -36,23 +39,19 @@ impl Features {
 /// Binds every address or none.
 pub fn bind_all(addresses: &[SocketAddr], workers: usize, features: Features) -> io::Result<Vec<Listener>> {
     let bind = |&address: &SocketAddr| {
-        Listener::bind(address, workers, features).map_err(|error| {
-            let cure = match error.kind() {
-                io::ErrorKind::AddrInUse => "; another process has it, so stop that or choose another port",
-                io::ErrorKind::AddrNotAvailable => "; no interface of this host has that address",
-                io::ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",
-                _ => "",
-            };
-            io::Error::new(error.kind(), format!("cannot listen on udp:{address}: {error}{cure}"))
-        })
+        Listener::bind(address, workers, features).map_err(|error| explain(Transport::Udp, address, &error))
     };
     addresses.iter().map(bind).collect()
 }
 
-impl std::fmt::Display for Listener {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "udp:{}", self.address)
-    }
+pub(super) fn explain(transport: Transport, address: SocketAddr, error: &io::Error) -> io::Error {
+    let cure = match error.kind() {
+        io::ErrorKind::AddrInUse => "; another process has it, so stop that or choose another port",
+        io::ErrorKind::AddrNotAvailable => "; no interface of this host has that address",
+        io::ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",
+        _ => "",
+    };
+    io::Error::new(error.kind(), format!("cannot listen on {}:{address}: {error}{cure}", transport.name()))
 }
 
 impl Listener {
@@ -73,22 +72,17 @@ impl Listener {
                 socket.bind(&listener.address.into())?;
                 listener.sockets.push(Arc::new(socket.into()));
             }
-            listener.deal_at_random()?;
+            listener.spread(&[])?;
         }
         Ok(listener)
     }
 
-    /// The kernel's own choice is a hash of the addresses, which would give one SBC's whole traffic to one worker.
-    fn deal_at_random(&self) -> io::Result<()> {
-        let instruction = |code: u32, k: u32| libc::sock_filter { code: code as u16, jt: 0, jf: 0, k };
-        let mut instructions = [
-            instruction(
-                libc::BPF_LD | libc::BPF_W | libc::BPF_ABS,
-                (libc::SKF_AD_OFF + libc::SKF_AD_RANDOM) as u32,
-            ),
-            instruction(libc::BPF_ALU | libc::BPF_MOD | libc::BPF_K, self.sockets.len() as u32),
-            instruction(libc::BPF_RET | libc::BPF_A, 0),
-        ];
+    /// Deals packets among the workers at random, except those from `ordered` sources.
+    pub fn spread(&self, ordered: &[IpNet]) -> io::Result<()> {
+        if self.sockets.len() == 1 {
+            return Ok(());
+        }
+        let mut instructions = super::spread::program(ordered, self.address.is_ipv6(), self.sockets.len());
         let program = libc::sock_fprog { len: instructions.len() as u16, filter: instructions.as_mut_ptr() };
         Ok(setsockopt(&*self.sockets[0], sockopt::AttachReusePortCbpf, &program)?)
     }

@@ -4,26 +4,33 @@
 #![allow(unsafe_code)]
 
 mod ancillary;
+mod clock;
 mod latency;
 mod listener;
+mod mail;
 mod sends;
 mod socket;
+mod spread;
+mod stream;
 mod uring;
 mod worker;
 
 use std::io;
 
+pub use clock::now;
 pub use latency::Latencies;
 pub use listener::{Features, Listener, bind_all};
+pub use mail::Mail;
+pub use stream::{Links, StreamListener, StreamService, StreamThreads, Tls};
 pub use worker::{Service, WorkerHandle, Workers, lower_priority};
 
-use crate::engine::{Counters, Outbox, Packet};
+use crate::engine::{BranchId, Counters, Outbox, Packet};
 
 /// The most packets that a worker takes at once.
 pub const BATCH: usize = 64;
 
-/// The most messages that one batch gives rise to.
-const MAX_SENDS: usize = BATCH;
+/// The most messages that one batch gives rise to: two for each packet, and room for timers and handed-over packets.
+const MAX_SENDS: usize = 4 * BATCH;
 
 /// The most listeners in one configuration.
 pub const MAX_LISTENERS: usize = 32;
@@ -63,6 +70,9 @@ trait Datapath {
 
     /// The batch that the last exchange received.
     fn packets(&self) -> impl Iterator<Item = Packet<'_>>;
+
+    /// The requests that the last exchange could not send.
+    fn take_undelivered(&mut self) -> impl Iterator<Item = BranchId>;
 
     /// Sends what the outbox holds, and does not wait for more.
     fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()>;

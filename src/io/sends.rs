@@ -6,7 +6,7 @@
 
 use super::MAX_SENDS;
 use super::ancillary::{self, Control, NAME_BYTES};
-use crate::engine::{Counter, Counters, Outbox, Outgoing};
+use crate::engine::{BranchId, Counter, Counters, Outbox, Outgoing};
 
 /// A capture on this host shows a shared send as one packet, so lighter traffic is left alone.
 const SHARE_FROM_MESSAGES: usize = 8;
@@ -14,6 +14,8 @@ const SHARE_FROM_MESSAGES: usize = 8;
 const MAX_SEGMENT_BYTES: usize = 1232;
 /// So many of the largest still fit one datagram's length.
 const MAX_SEGMENTS: usize = 52;
+
+const _: () = assert!(MAX_SENDS <= 256, "a position in the outbox must fit a byte");
 
 /// What one header points to, other than the data.
 #[derive(Clone, Copy)]
@@ -33,6 +35,7 @@ pub struct Sends {
     data: Box<[libc::iovec]>,
     /// Messages whose shared send was refused, to be sent one by one.
     retries: Vec<usize>,
+    pub undelivered: Vec<BranchId>,
     may_share: bool,
 }
 
@@ -54,6 +57,7 @@ impl Sends {
             data: vec![libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; MAX_SENDS]
                 .into_boxed_slice(),
             retries: Vec::with_capacity(MAX_SENDS),
+            undelivered: Vec::new(),
             may_share,
         }
     }
@@ -74,36 +78,47 @@ impl Sends {
         let messages = outbox.messages();
         let shares = self.may_share && messages.len() >= SHARE_FROM_MESSAGES;
         let mut is_placed = [false; MAX_SENDS];
+        // A message may move forward only past other calls' messages.
+        let (mut before_in_call, mut last_in_call) = ([None; MAX_SENDS], [None; 512]);
+        for (at, Outgoing { envelope, .. }) in messages.iter().enumerate() {
+            // Streams are not sent from here.
+            is_placed[at] = envelope.local.transport.is_stream();
+            if envelope.call_hash != 0 && !is_placed[at] {
+                before_in_call[at] = last_in_call[(envelope.call_hash >> 1) as usize % 512].replace(at as u8);
+            }
+        }
         for (at, first) in messages.iter().enumerate() {
-            if is_placed[at] {
+            if std::mem::replace(&mut is_placed[at], true) {
                 continue;
             }
             let start = self.order.len();
             self.order.push(at);
-            if shares && first.span.len() <= MAX_SEGMENT_BYTES {
-                let is_alike = |other: &Outgoing| {
-                    other.span.len() == first.span.len()
-                        && other.destination == first.destination
-                        && other.local == first.local
-                };
-                for later in at + 1..messages.len() {
-                    if !is_placed[later]
-                        && self.order.len() - start < MAX_SEGMENTS
-                        && is_alike(&messages[later])
-                    {
-                        is_placed[later] = true;
-                        self.order.push(later);
-                    }
+            let is_alike = |other: &Outgoing| {
+                other.length() == first.length()
+                    && (other.envelope.destination, other.envelope.local)
+                        == (first.envelope.destination, first.envelope.local)
+            };
+            for later in
+                (at + 1..messages.len()).take_while(|_| shares && first.length() <= MAX_SEGMENT_BYTES)
+            {
+                let is_free = !is_placed[later]
+                    && before_in_call[later].is_none_or(|before| is_placed[usize::from(before)]);
+                if is_free && self.order.len() - start < MAX_SEGMENTS && is_alike(&messages[later]) {
+                    is_placed[later] = true;
+                    self.order.push(later);
                 }
             }
             self.add_header(outbox, start);
         }
     }
 
-    pub fn note_failure(&mut self, header: usize, errno: i32, counters: &Counters) {
+    pub fn note_failure(&mut self, header: usize, errno: i32, outbox: &Outbox, counters: &Counters) {
         let end = self.starts.get(header + 1).copied().unwrap_or(self.order.len());
         let messages = &self.order[self.starts[header]..end];
-        if messages.len() == 1 {
+        if let [only] = *messages {
+            // A full buffer says nothing about the next hop, and the request will be sent again.
+            let is_lasting = !matches!(errno, libc::EAGAIN | libc::ENOBUFS);
+            self.undelivered.extend(outbox.messages()[only].envelope.branch.filter(|_| is_lasting));
             return counters.add(Counter::SendFailed, 1);
         }
         self.retries.extend_from_slice(messages);
@@ -133,16 +148,16 @@ impl Sends {
     fn add_header(&mut self, outbox: &Outbox, start: usize) {
         let (data, parts) = (&mut self.data[start..self.order.len()], &mut self.parts[self.headers.len()]);
         for (vector, &at) in data.iter_mut().zip(&self.order[start..]) {
-            let bytes = &outbox.bytes()[outbox.messages()[at].span.clone()];
+            let bytes = outbox.bytes_of(&outbox.messages()[at]);
             *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
         }
-        let first = &outbox.messages()[self.order[start]];
+        let first = &outbox.messages()[self.order[start]].envelope;
         parts.control.length = 0;
         if let Some(address) = first.local.address {
             parts.control.add_source(address);
         }
         if data.len() > 1 {
-            parts.control.add_segment_size(first.span.len() as u16);
+            parts.control.add_segment_size(data[0].iov_len as u16);
         }
         let mut header = empty_header();
         header.msg_hdr.msg_namelen = ancillary::write_name(first.destination, &mut parts.name) as _;

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::UdpSocket;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 
 use nix::sys::eventfd::EventFd;
@@ -10,7 +10,7 @@ use nix::sys::eventfd::EventFd;
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
 use super::sends::{Sends, empty_header};
 use super::{BATCH, Datapath};
-use crate::engine::{Counter, Counters, Outbox, Packet};
+use crate::engine::{BranchId, Counter, Counters, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
 
 /// Name, control messages and payload. Not a multiple of the page size, so that packets use different cache sets.
@@ -19,7 +19,7 @@ const SLOT_BYTES: usize = (NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_
 pub struct SocketPath {
     sockets: Vec<Arc<UdpSocket>>,
     wake: Arc<EventFd>,
-    /// The sockets, then the wake-up.
+    /// The sockets, then the wake-up and the alarm.
     polls: Vec<libc::pollfd>,
     slots: Box<[u8]>,
     vectors: Box<[libc::iovec]>,
@@ -32,8 +32,8 @@ pub struct SocketPath {
 }
 
 impl SocketPath {
-    pub fn new(sockets: Vec<Arc<UdpSocket>>, wake: Arc<EventFd>, sends: Sends) -> Self {
-        let descriptors = sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd()]);
+    pub fn new(sockets: Vec<Arc<UdpSocket>>, wake: Arc<EventFd>, alarm: RawFd, sends: Sends) -> Self {
+        let descriptors = sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd(), alarm]);
         Self {
             polls: descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect(),
             sends,
@@ -49,7 +49,7 @@ impl SocketPath {
     }
 
     fn wait(&mut self) -> io::Result<()> {
-        // SAFETY: the pointer and the count describe `self.polls`, whose descriptors `self` keeps open.
+        // SAFETY: the pointer and the count describe `self.polls`, and a closed descriptor would only be reported as such.
         if unsafe { libc::poll(self.polls.as_mut_ptr(), self.polls.len() as _, -1) } < 0 {
             let error = io::Error::last_os_error();
             return if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) };
@@ -98,7 +98,7 @@ impl Datapath for SocketPath {
     fn exchange(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
         self.flush(outbox, counters)?;
         // After a full batch more is surely waiting, and asking would be a wasted system call.
-        let was_full = self.listeners.len() == BATCH;
+        let was_full = self.listeners.len() == BATCH || !self.sends.undelivered.is_empty();
         self.listeners.clear();
         if !was_full {
             self.wait()?;
@@ -122,6 +122,10 @@ impl Datapath for SocketPath {
         })
     }
 
+    fn take_undelivered(&mut self) -> impl Iterator<Item = BranchId> {
+        self.sends.undelivered.drain(..)
+    }
+
     fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
         self.sends.prepare(outbox);
         while !self.sends.headers().is_empty() {
@@ -135,7 +139,7 @@ impl Datapath for SocketPath {
                     unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), run as _, libc::MSG_DONTWAIT as _) };
                 // The call stops at the first message that fails, and fails only if that is the first.
                 if sent <= 0 {
-                    self.sends.note_failure(at, nix::errno::Errno::last_raw(), counters);
+                    self.sends.note_failure(at, nix::errno::Errno::last_raw(), outbox, counters);
                 }
                 at += sent.max(1) as usize;
             }

@@ -4,7 +4,7 @@
 
 use std::io;
 use std::net::UdpSocket;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
 
@@ -16,7 +16,7 @@ use nix::sys::eventfd::EventFd;
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
 use super::sends::{Sends, empty_header};
 use super::{BATCH, Datapath, MAX_LISTENERS, MAX_SENDS};
-use crate::engine::{Counter, Counters, Outbox, Packet};
+use crate::engine::{BranchId, Counter, Counters, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
 
 /// The kernel's 16-byte header, then name, control messages and payload. Not a multiple of
@@ -24,8 +24,8 @@ use crate::sip::MAX_MESSAGE_BYTES;
 const BUFFER_BYTES: usize =
     (16 + NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_multiple_of(4096) + 1088;
 const BUFFER_GROUP: u16 = 0;
-/// A batch of sends, and a request to arm each socket and the wake-up.
-const SUBMISSIONS: u32 = (MAX_SENDS + MAX_LISTENERS + 1).next_power_of_two() as u32;
+/// A batch of sends, and a request to arm each socket, the wake-up and the alarm.
+const SUBMISSIONS: u32 = (MAX_SENDS + MAX_LISTENERS + 2).next_power_of_two() as u32;
 
 /// `user_data` is a registered file's index, or this plus the index of a send.
 const FIRST_SEND: u64 = 1 << 32;
@@ -42,7 +42,7 @@ pub struct UringPath {
     buffers: ProvidedBuffers,
     /// Tells a multishot receive how much room to leave for the name and the control messages.
     receive_layout: Box<libc::msghdr>,
-    /// The wake-up's index among the registered files; the sockets come before it.
+    /// The wake-up's index among the registered files; the sockets come before it, and the alarm after.
     wake_index: u32,
     /// Files with no multishot request running, in the order in which those ended.
     unarmed: Vec<u32>,
@@ -52,7 +52,7 @@ pub struct UringPath {
 
 impl UringPath {
     /// Must be called on the thread that will use it. Needs Linux 6.1.
-    pub fn new(sockets: &[Arc<UdpSocket>], wake: &EventFd, sends: Sends) -> io::Result<Self> {
+    pub fn new(sockets: &[Arc<UdpSocket>], wake: &EventFd, alarm: RawFd, sends: Sends) -> io::Result<Self> {
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
@@ -60,7 +60,7 @@ impl UringPath {
             .setup_cqsize(4 * SUBMISSIONS)
             .build(SUBMISSIONS)?;
         let files: Vec<_> =
-            sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd()]).collect();
+            sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd(), alarm]).collect();
         ring.submitter().register_files(&files)?;
         // Some sandboxes let a ring be made and then refuse to enter it.
         ring.submit()?;
@@ -79,30 +79,28 @@ impl UringPath {
         })
     }
 
-    /// Submits the outbox, and returns once it has all been sent and `further` more completions have come.
-    fn send_and_wait(&mut self, outbox: &Outbox, further: usize, counters: &Counters) -> io::Result<()> {
+    /// Sends the outbox, and waits for `wanted` completions. A send completes only by failing.
+    fn send_and_wait(&mut self, outbox: &Outbox, wanted: usize, counters: &Counters) -> io::Result<()> {
         self.sends.prepare(outbox);
-        self.submit_sends(further, counters)?;
+        self.submit_sends(outbox, wanted, counters)?;
         self.sends.prepare_retries(outbox);
-        if self.sends.headers().is_empty() { Ok(()) } else { self.submit_sends(0, counters) }
+        if self.sends.headers().is_empty() { Ok(()) } else { self.submit_sends(outbox, 0, counters) }
     }
 
-    fn submit_sends(&mut self, further: usize, counters: &Counters) -> io::Result<()> {
-        let mut in_flight = self.sends.listeners().len();
+    fn submit_sends(&mut self, outbox: &Outbox, wanted: usize, counters: &Counters) -> io::Result<()> {
         let mut queue = self.ring.submission();
-        for index in 0..in_flight {
+        for index in 0..self.sends.listeners().len() {
             let (listener, header) = (self.sends.listeners()[index], &self.sends.headers()[index]);
             // Without waiting, a full socket buffer costs one answer and never stalls the worker.
             let send = opcode::SendMsg::new(Fixed(listener.into()), &header.msg_hdr)
                 .flags(libc::MSG_DONTWAIT as u32);
-            // SAFETY: the header points into `self.sends` and the caller's outbox. Neither changes before the
-            // send completes, because the loop below waits for that.
-            unsafe { queue.push(&send.build().user_data(FIRST_SEND + index as u64)) }
-                .map_err(io::Error::other)?;
+            let send = send.build().flags(squeue::Flags::SKIP_SUCCESS).user_data(FIRST_SEND + index as u64);
+            // SAFETY: the header points into `self.sends` and `outbox`. With MSG_DONTWAIT the kernel sends
+            // or fails as it takes the request, and the loop below ends only once it has taken them all.
+            unsafe { queue.push(&send) }.map_err(io::Error::other)?;
         }
         drop(queue);
 
-        let mut wanted = in_flight + further;
         loop {
             match self.ring.submit_and_wait(wanted) {
                 Err(error)
@@ -110,25 +108,19 @@ impl UringPath {
                 {
                     return Err(error);
                 }
-                _ => in_flight -= self.reap(counters)?,
+                _ => self.reap(outbox, counters)?,
             }
-            if in_flight == 0 {
+            if self.ring.submission().is_empty() {
                 return Ok(());
             }
-            wanted = in_flight;
         }
     }
 
-    /// Takes the completions, and returns how many were sends.
-    fn reap(&mut self, counters: &Counters) -> io::Result<usize> {
-        let mut sends = 0;
+    fn reap(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
         for completion in self.ring.completion() {
             let (file, result, flags) = (completion.user_data(), completion.result(), completion.flags());
             if let Some(send) = file.checked_sub(FIRST_SEND) {
-                sends += 1;
-                if result < 0 {
-                    self.sends.note_failure(send as usize, -result, counters);
-                }
+                self.sends.note_failure(send as usize, -result, outbox, counters);
                 continue;
             }
             if !cqueue::more(flags) {
@@ -146,13 +138,13 @@ impl UringPath {
                 None => counters.add(Counter::ReceiveFailed, 1),
             }
         }
-        Ok(sends)
+        Ok(())
     }
 
     fn arm(&mut self) -> io::Result<()> {
         let mut queue = self.ring.submission();
         for file in self.unarmed.drain(..) {
-            let entry: squeue::Entry = if file == self.wake_index {
+            let entry: squeue::Entry = if file >= self.wake_index {
                 opcode::PollAdd::new(Fixed(file), libc::POLLIN as u32).multi(true).build()
             } else {
                 opcode::RecvMsgMulti::new(Fixed(file), &*self.receive_layout, BUFFER_GROUP).build()
@@ -181,6 +173,10 @@ impl Datapath for UringPath {
             let payload = &bytes[bytes.len() - parts.payload_data().len()..];
             ancillary::packet(filled.listener, parts.name_data(), parts.control_data(), payload)
         })
+    }
+
+    fn take_undelivered(&mut self) -> impl Iterator<Item = BranchId> {
+        self.sends.undelivered.drain(..)
     }
 
     fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {

@@ -5,23 +5,31 @@ use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::eventfd::EventFd;
 use nix::unistd::Pid;
 
+use super::clock::{self, Alarm};
 use super::latency::Trade;
+use super::mail::Letter;
 use super::sends::Sends;
 use super::socket::SocketPath;
 use super::uring::UringPath;
-use super::{Datapath, IoMode, Latencies, Listener, MAX_SENDS};
-use crate::engine::{Counters, Outbox, Packet};
+use super::{BATCH, Datapath, IoMode, Latencies, Links, Listener, MAX_SENDS};
+use crate::engine::{BranchId, Counter, Counters, Now, Outbox, Packet};
 
 /// What a worker does with each batch.
 pub trait Service: Send + 'static {
-    /// `now` is the time since 1970.
-    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Duration, outbox: &mut Outbox);
+    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Now, outbox: &mut Outbox);
+
+    fn note_undelivered(&mut self, _branch: BranchId, _now: Now, _outbox: &mut Outbox) {}
+
+    /// Does what is due, and returns when to call again.
+    fn run_timers(&mut self, _now: Now, _outbox: &mut Outbox) -> Option<u64> {
+        None
+    }
 }
 
 /// What other threads see of a worker.
@@ -55,7 +63,8 @@ impl WorkerHandle {
         }
     }
 
-    fn alert(&self) {
+    /// Has the worker look at its timers and the configuration.
+    pub fn alert(&self) {
         self.attention.store(true, Ordering::SeqCst);
         // It fails only when the count is about to overflow, and the worker is then awake anyway.
         let _ = self.wake.write(1);
@@ -73,14 +82,14 @@ pub struct Workers {
 }
 
 impl Workers {
-    /// Starts a worker for each socket of the listeners, and returns once all are ready.
+    /// Starts a worker for each of the links' mailboxes, and returns once all are ready.
     pub fn start<S: Service>(
         listeners: &[Listener],
-        count: usize,
+        links: &Arc<Links>,
         wanted: IoMode,
-        mut service: impl FnMut(Arc<Counters>) -> S,
+        mut service: impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<Self> {
-        let mut start = |mode| Self::start_on(listeners, count, mode, &mut service);
+        let mut start = |mode| Self::start_on(listeners, links, mode, &mut service);
         match wanted {
             IoMode::Xdp => Err(io::Error::other("this version has no AF_XDP datapath; use auto, uring or socket")),
             IoMode::Socket => start(IoMode::Socket),
@@ -100,18 +109,18 @@ impl Workers {
 
     fn start_on<S: Service>(
         listeners: &[Listener],
-        count: usize,
+        links: &Arc<Links>,
         mode: IoMode,
-        service: &mut impl FnMut(Arc<Counters>) -> S,
+        service: &mut impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<Self> {
         let allowed = sched_getaffinity(Pid::from_raw(0))?;
         let cores = (0..CpuSet::count()).filter(move |&core| allowed.is_set(core).unwrap_or(false));
         let mut workers = Self { mode, fallback_reason: None, handles: Vec::new(), threads: Vec::new() };
-        for (index, core) in cores.cycle().take(count).enumerate() {
+        for (index, (core, mailbox)) in cores.cycle().zip(links.mail.0.iter()).enumerate() {
             let handle = Arc::new(WorkerHandle {
                 core,
                 counters: Arc::default(),
-                wake: Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?),
+                wake: Arc::clone(&mailbox.wake),
                 attention: AtomicBool::new(false),
                 stop: AtomicBool::new(false),
                 latencies: Trade::default(),
@@ -120,8 +129,13 @@ impl Workers {
                 listeners.iter().filter_map(|listener| listener.sockets.get(index).cloned()).collect();
             let may_share = listeners.iter().all(|listener| listener.may_share_sends);
             let (ready, is_ready) = mpsc::sync_channel(1);
-            let worker =
-                Worker { service: service(Arc::clone(&handle.counters)), handle: Arc::clone(&handle), ready };
+            let worker = Worker {
+                index,
+                links: Arc::clone(links),
+                service: service(index, Arc::clone(&handle.counters)),
+                handle: Arc::clone(&handle),
+                ready,
+            };
             let thread = thread::Builder::new()
                 .name(format!("worker-{index}"))
                 .spawn(move || worker.main(mode, sockets, may_share))?;
@@ -161,6 +175,8 @@ impl Drop for Workers {
 }
 
 struct Worker<S> {
+    index: usize,
+    links: Arc<Links>,
     service: S,
     handle: Arc<WorkerHandle>,
     ready: mpsc::SyncSender<()>,
@@ -169,31 +185,42 @@ struct Worker<S> {
 impl<S: Service> Worker<S> {
     fn main(self, mode: IoMode, sockets: Vec<Arc<UdpSocket>>, may_share: bool) -> io::Result<()> {
         // Pinned before anything is allocated, so that its memory is on the core's own node.
-        let mut only = CpuSet::new();
-        only.set(self.handle.core)?;
-        if let Err(error) = sched_setaffinity(Pid::from_raw(0), &only) {
-            tracing::warn!("cannot pin a worker to core {}: {error}", self.handle.core);
-        }
-        let (wake, sends) = (Arc::clone(&self.handle.wake), Sends::new(may_share));
+        pin(self.handle.core);
+        let (wake, alarm, sends) = (Arc::clone(&self.handle.wake), Alarm::new()?, Sends::new(may_share));
         match mode {
-            IoMode::Uring => self.run(UringPath::new(&sockets, &wake, sends)?),
-            _ => self.run(SocketPath::new(sockets, wake, sends)),
+            IoMode::Uring => self.run(UringPath::new(&sockets, &wake, alarm.descriptor(), sends)?, alarm),
+            _ => self.run(SocketPath::new(sockets, wake, alarm.descriptor(), sends), alarm),
         }
     }
 
-    fn run(mut self, mut datapath: impl Datapath) -> io::Result<()> {
-        let since_1970 = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    fn run(mut self, mut datapath: impl Datapath, mut alarm: Alarm) -> io::Result<()> {
         let (mut outbox, mut latencies) = (Outbox::new(MAX_SENDS), Latencies::default());
-        let handle = &*self.handle;
+        let handle = Arc::clone(&self.handle);
         let _ = self.ready.send(());
         loop {
-            datapath.exchange(&outbox, &handle.counters)?;
-            outbox.clear();
-            self.service.serve(datapath.packets(), since_1970(), &mut outbox);
+            let now = clock::now();
+            self.service.serve(datapath.packets(), now, &mut outbox);
+            self.links.mail.deliver(&mut outbox, &handle.counters);
+            // One that there is no room for is left to its timer.
+            for branch in datapath.take_undelivered() {
+                if outbox.has_room() {
+                    self.service.note_undelivered(branch, now, &mut outbox);
+                }
+            }
+            alarm.wake_by(self.service.run_timers(now, &mut outbox), now)?;
+            self.read_mail(now, &mut outbox, &mut alarm)?;
 
-            let answered_ns = since_1970().as_nanos() as u64;
-            for answer in outbox.messages().iter().filter(|answer| answer.arrived_ns != 0) {
-                latencies.record(answered_ns.saturating_sub(answer.arrived_ns));
+            let answered_ns = clock::unix_ns();
+            for message in outbox.messages() {
+                let envelope = &message.envelope;
+                if envelope.arrived_ns != 0 {
+                    latencies.record(answered_ns.saturating_sub(envelope.arrived_ns));
+                }
+                if envelope.local.transport.is_stream()
+                    && !self.links.send(envelope, outbox.bytes_of(message))
+                {
+                    handle.counters.add(Counter::SendFailed, 1);
+                }
             }
             if handle.attention.load(Ordering::Relaxed) && handle.attention.swap(false, Ordering::SeqCst) {
                 handle.latencies.serve(&mut latencies);
@@ -201,7 +228,38 @@ impl<S: Service> Worker<S> {
                     return datapath.flush(&outbox, &handle.counters);
                 }
             }
+            datapath.exchange(&outbox, &handle.counters)?;
+            outbox.clear();
         }
+    }
+
+    #[inline]
+    fn read_mail(&mut self, now: Now, outbox: &mut Outbox, alarm: &mut Alarm) -> io::Result<()> {
+        let mailbox = &self.links.mail.0[self.index];
+        if mailbox.letters.is_empty() {
+            return Ok(());
+        }
+        for _ in 0..2 * BATCH {
+            match outbox.has_room().then(|| mailbox.letters.pop()).flatten().as_deref() {
+                Some(Letter::Packet(owned)) => {
+                    self.service.serve(std::iter::once(owned.packet()), now, outbox)
+                }
+                Some(Letter::Undelivered(branch)) => self.service.note_undelivered(*branch, now, outbox),
+                None => break,
+            }
+        }
+        if !mailbox.letters.is_empty() {
+            mailbox.ring();
+        }
+        // They may have set timers.
+        alarm.wake_by(self.service.run_timers(now, outbox), now)
+    }
+}
+
+pub(super) fn pin(core: usize) {
+    let mut only = CpuSet::new();
+    if let Err(error) = only.set(core).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)) {
+        tracing::warn!("cannot pin a thread to core {core}: {error}");
     }
 }
 

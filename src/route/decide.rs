@@ -1,8 +1,11 @@
 //! The steps of the decision, in order.
 
-use super::{Callee, Decision, Dip, Network, Numbering, Peer, Refusal, Route, RouteBy, Routes, Routing};
+use super::{
+    Callee, Decision, Dialect, Dip, Network, Numbering, Peer, Refusal, Route, RouteBy, Routes, Routing,
+    Target, Transport,
+};
 use crate::number::{Code, DialPlan, Number, RnPattern};
-use crate::sip::{Address, Dialled, Portability, Scheme, Subscriber, Uri, list_items};
+use crate::sip::{Address, Dialled, Out, Portability, Scheme, Subscriber, Uri, list_items};
 use crate::snapshot::{Hit, Query, Timestamp};
 
 #[derive(Clone, Copy, Debug)]
@@ -13,6 +16,23 @@ pub struct Call<'a> {
     pub from: &'a [u8],
     pub asserted_identity: &'a [u8],
     pub now: Timestamp,
+}
+
+impl Call<'_> {
+    /// A `sips:` call is never proxied in the clear.
+    pub fn may_go_over(&self, transport: Transport) -> bool {
+        self.uri.scheme != Scheme::Sips || transport == Transport::Tls
+    }
+
+    /// The Request-URI with which the call is proxied to one of a peer's addresses.
+    pub fn write_request_uri(&self, out: &mut Out, decision: &Decision, peer: &Peer, target: &Target) {
+        if self.uri.scheme == Scheme::Emergency {
+            out.put("urn:service:").put(self.uri.user);
+        } else {
+            let dialect = peer.dialect.as_deref().unwrap_or(Dialect::standard());
+            dialect.write_uri(out, self.uri, decision.callee.as_ref(), Some(target), peer.plan);
+        }
+    }
 }
 
 impl<'a> Decision<'a> {
@@ -37,10 +57,18 @@ impl<'a> Decision<'a> {
             return choose(routes, RouteBy::Emergency);
         }
 
-        let dialled = dialled.as_ref().ok_or(Refusal::NotANumber)?;
-        let (prefixed_rn, digits) = split_porting_prefix(dialled, call.peer);
-        let (number, is_bare) =
-            read_number(dialled.has_plus, digits, &subscriber, call.peer).ok_or(Refusal::NotANumber)?;
+        let read = dialled.as_ref().and_then(|dialled| {
+            let (prefixed_rn, digits) = split_porting_prefix(dialled, call.peer);
+            Some((prefixed_rn, read_number(dialled.has_plus, digits, &subscriber, call.peer)?))
+        });
+        let Some((prefixed_rn, (number, is_bare))) = read else {
+            // A proxy can pass on what it cannot dip; a redirect would have nothing to say.
+            return routes
+                .choose(RouteBy::Default)
+                .filter(|_| call.peer.is_proxied)
+                .map(Some)
+                .ok_or(Refusal::NotANumber);
+        };
         let callee = self.callee.insert(Callee {
             dialled: number,
             number,

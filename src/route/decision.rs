@@ -37,10 +37,15 @@ pub enum Dip {
 #[derive(Clone, Copy, Debug)]
 pub enum RouteBy<'a> {
     Emergency,
+    /// For what is not a number.
+    Default,
     Own,
     Cic(&'a Code),
     Rn(&'a Code),
-    Number { number: &'a Number, carrier: &'a [u8] },
+    Number {
+        number: &'a Number,
+        carrier: &'a [u8],
+    },
 }
 
 /// The called party as the next hop is to be told.

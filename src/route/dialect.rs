@@ -74,7 +74,7 @@ impl Dialect {
     ) -> bool {
         let host_port = target.map_or(request.host_port, |target| target.host_port.as_bytes());
         let is_urn = request.scheme == Scheme::Emergency;
-        let is_tel = host_port.is_empty() || self.scheme == Some(UriScheme::Tel) && !is_urn;
+        let is_tel = host_port.is_empty() || self.scheme == Some(UriScheme::Tel) && callee.is_some();
         let is_secure =
             request.scheme == Scheme::Sips && target.is_none_or(|target| target.transport == Transport::Tls);
         out.put(match (is_tel, is_secure) {
@@ -100,13 +100,13 @@ impl Dialect {
             return is_same_party && request.host_port.is_empty();
         }
 
-        out.put("@").put(host_port);
+        out.put(if out.position() > user_starts { "@" } else { "" }).put(host_port);
         match target {
             Some(target) if target.transport == Transport::Udp || is_secure => {}
             Some(target) => drop(out.put(";transport=").put(target.transport.name())),
             None => drop(request.params.named("transport").map(|transport| out.put(";").put(transport.text))),
         }
-        if !is_urn {
+        if callee.is_some() || received.dialled().is_some() {
             out.put(";user=phone");
         }
         is_same_party && host_port.eq_ignore_ascii_case(request.host_port)

@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::Dialect;
+use super::{Dialect, RateLimit};
 use crate::number::{DialPlan, RnPattern};
+use crate::sip::DEFAULT_PORT;
 
 /// A position in [`Peers`]; it holds for one policy only.
 pub type PeerId = usize;
@@ -28,16 +29,37 @@ pub struct Peer {
     pub force_rport: bool,
     /// Redirect even when the Contact equals the Request-URI.
     pub redirect_unchanged: bool,
+    /// Its calls are proxied, not redirected.
+    pub is_proxied: bool,
+    /// Its requests inside a dialog come without our Route, and are routed on their number.
+    pub ignores_record_route: bool,
+    /// A large request is not moved to TCP for it.
+    pub large_over_udp: bool,
+    pub probe_interval_ms: Option<u64>,
+    pub rate_limit: Option<RateLimit>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Transport {
+    #[default]
     Udp,
     Tcp,
     Tls,
 }
 
 impl Transport {
+    /// A Record-Route token holds a position in this list, so the order is fixed.
+    pub const ALL: [Self; 3] = [Self::Udp, Self::Tcp, Self::Tls];
+
+    #[inline]
+    pub fn is_stream(self) -> bool {
+        self != Self::Udp
+    }
+
+    pub fn default_port(self) -> u16 {
+        DEFAULT_PORT + u16::from(self == Self::Tls)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Udp => "udp",
@@ -48,11 +70,32 @@ impl Transport {
 }
 
 /// One address of a peer.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Target {
     pub transport: Transport,
     /// As a URI spells it.
     pub host_port: String,
+    /// Its share of the peer's proxied calls.
+    pub weight: u16,
+}
+
+impl Target {
+    /// An IPv6 address keeps its brackets.
+    pub fn host(&self) -> &str {
+        self.host_port
+            .rsplit_once(':')
+            .filter(|_| self.port().is_some())
+            .map_or(&self.host_port, |(host, _)| host)
+    }
+
+    pub fn port(&self) -> Option<u16> {
+        self.host_port.rsplit_once(':')?.1.parse().ok()
+    }
+
+    /// `None` if the host is a name.
+    pub fn address(&self) -> Option<SocketAddr> {
+        format!("{}:{}", self.host(), self.port().unwrap_or(self.transport.default_port())).parse().ok()
+    }
 }
 
 impl fmt::Display for Target {
@@ -79,6 +122,7 @@ struct RuleGroup {
 #[derive(Debug)]
 pub struct Peers {
     peers: Vec<Peer>,
+    rules: Vec<(SourceRule, PeerId)>,
     /// Most specific first; IPv4 and then IPv6.
     groups: [Vec<RuleGroup>; 2],
 }
@@ -99,7 +143,7 @@ impl Peers {
                 rules: alike.iter().map(|(rule, peer)| (key(rule), *peer)).collect(),
             });
         }
-        Self { peers, groups }
+        Self { peers, rules, groups }
     }
 
     /// The peer with the most specific rule for this source, unless it is disabled.
@@ -112,8 +156,9 @@ impl Peers {
         self.peers.get(id).filter(|peer| !peer.disabled)
     }
 
-    pub fn has_senders(&self) -> bool {
-        self.groups.iter().any(|groups| !groups.is_empty())
+    /// Each entry of every `from`.
+    pub fn networks(&self) -> impl Iterator<Item = (IpNet, PeerId)> {
+        self.rules.iter().map(|(rule, peer)| (rule.network, *peer))
     }
 
     pub fn get(&self, id: PeerId) -> Option<&Peer> {

@@ -1,8 +1,9 @@
 //! Everything that a decision reads: the configuration in its compiled form, and the table.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Peers, Routes};
+use super::{Hops, Peer, Peers, Routes, Transport};
 use crate::number::{DialPlan, Number, PrefixMap};
 use crate::snapshot::{Table, Timestamp};
 
@@ -12,6 +13,23 @@ pub struct Routing {
     pub policy: Arc<Policy>,
     /// `None` until a table has been built.
     pub numbering: Option<Numbering>,
+    /// Empty unless some peer is proxied.
+    pub hops: Arc<Hops>,
+}
+
+impl Routing {
+    /// The peer that sends from this address, or else is sent to there.
+    pub fn peer_at(&self, address: SocketAddr) -> Option<&Peer> {
+        self.policy.peers.sender(address).or_else(|| self.next_hop_at(address, Transport::Udp))
+    }
+
+    /// The peer that has this address in its `to`. A connection that it opens comes from any port.
+    pub fn next_hop_at(&self, source: SocketAddr, transport: Transport) -> Option<&Peer> {
+        let on_its_host = || self.hops.iter().find(|hop| hop.flow.remote.ip() == source.ip());
+        let hop =
+            self.hops.at(source).first().or_else(|| transport.is_stream().then(on_its_host).flatten())?;
+        self.policy.peers.get(hop.peer)
+    }
 }
 
 #[derive(Debug)]
@@ -21,6 +39,19 @@ pub struct Policy {
     pub routes: Routes,
     /// Redirect with 301 rather than 302.
     pub redirect_permanently: bool,
+    pub proxy: ProxyPolicy,
+}
+
+#[derive(Debug)]
+pub struct ProxyPolicy {
+    /// Whether any peer is proxied.
+    pub is_used: bool,
+    /// Whether a caller that is no configured peer would be; `portway route` assumes such a one.
+    pub is_default: bool,
+    /// How long a silent next hop is waited for, when there is another to try.
+    pub response_timeout_ms: u64,
+    /// For all workers' transactions together.
+    pub transaction_bytes: u64,
 }
 
 /// The network that this router belongs to.

@@ -78,6 +78,7 @@ impl Routes {
             // Never the default route, which would send our own subscriber's call away.
             RouteBy::Own => return self.usable(self.own),
             RouteBy::Emergency => self.emergency,
+            RouteBy::Default => None,
             RouteBy::Cic(cic) => self.by_cic.longest(cic.as_bytes()).copied(),
             RouteBy::Rn(rn) => self.by_rn.longest(rn.as_bytes()).copied(),
             RouteBy::Number { number, carrier } => {

@@ -13,6 +13,8 @@ pub enum HeaderKind {
     MaxForwards,
     ContentLength,
     AssertedIdentity,
+    Route,
+    ProxyRequire,
     Other,
     /// A line that is not `name: value`.
     Malformed,
@@ -35,6 +37,8 @@ impl HeaderKind {
             3 if spells(name, b"via") => Self::Via,
             4 if spells(name, b"from") => Self::From,
             4 if spells(name, b"cseq") => Self::CSeq,
+            5 if spells(name, b"route") => Self::Route,
+            13 if spells(name, b"proxy-require") => Self::ProxyRequire,
             7 if spells(name, b"call-id") => Self::CallId,
             12 if spells(name, b"max-forwards") => Self::MaxForwards,
             14 if spells(name, b"content-length") => Self::ContentLength,
@@ -53,6 +57,10 @@ pub struct Header<'a> {
 }
 
 impl<'a> Header<'a> {
+    pub fn name(&self) -> &'a [u8] {
+        trim_end(&self.row[..position(self.row, |block| block.is(b':'))])
+    }
+
     /// Trimmed; it may hold folds.
     #[inline(always)]
     pub fn value(&self) -> &'a [u8] {

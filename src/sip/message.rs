@@ -2,7 +2,7 @@
 //! routing needs. A faulty request is parsed as far as possible, so that it can
 //! still be told what is wrong with it.
 
-use super::header::{HeaderKind, Headers};
+use super::header::{Header, HeaderKind, Headers};
 use super::scan::{self, spells};
 use super::vector::split_before;
 
@@ -76,6 +76,11 @@ impl Fault {
 #[derive(Clone, Debug)]
 pub struct Message<'a> {
     pub start: StartLine<'a>,
+    pub start_line: &'a [u8],
+    /// Every row, without the empty line.
+    pub headers: &'a [u8],
+    /// Where in `headers` the last Via, Route or Max-Forwards row ends.
+    pub routing_rows_end: usize,
     /// The first fault found.
     pub fault: Option<Fault>,
     /// The value of the first Via row, which may hold several Vias.
@@ -89,6 +94,10 @@ pub struct Message<'a> {
     pub cseq_number: u32,
     pub max_forwards: Option<u32>,
     pub asserted_identity: &'a [u8],
+    /// The value of the first Route row.
+    pub route: &'a [u8],
+    pub has_proxy_require: bool,
+    pub has_content_length: bool,
     pub body: &'a [u8],
     /// Whether any value holds a fold.
     pub folded: bool,
@@ -98,6 +107,9 @@ impl<'a> Message<'a> {
     /// A message to [`Self::read`] into. It is large, so the caller owns it and it is never moved.
     pub const EMPTY: Self = Self {
         start: StartLine::Response { code: 0 },
+        start_line: &[],
+        headers: &[],
+        routing_rows_end: 0,
         fault: None,
         via_row: &[],
         later_vias: &[],
@@ -108,6 +120,9 @@ impl<'a> Message<'a> {
         cseq_number: 0,
         max_forwards: None,
         asserted_identity: &[],
+        route: &[],
+        has_proxy_require: false,
+        has_content_length: false,
         body: &[],
         folded: false,
     };
@@ -116,9 +131,13 @@ impl<'a> Message<'a> {
     #[inline(never)]
     pub fn read(&mut self, bytes: &'a [u8]) -> bool {
         let mut headers = Headers::new(scan::take_while(bytes, |byte| matches!(byte, b'\r' | b'\n')).1);
-        let Some(start) = parse_start_line(headers.take_line()) else { return false };
+        self.start_line = headers.take_line();
+        let Some(start) = parse_start_line(self.start_line) else { return false };
         (self.start, self.fault) = start;
+        self.headers = headers.rest();
         let content_length = self.read_headers(&mut headers);
+        self.headers = &self.headers[..self.headers.len() - headers.rest().len()];
+        self.has_content_length = content_length.is_some();
         self.folded = headers.folded;
         if headers.bad_line_end {
             self.note(Fault::LineEnd);
@@ -131,6 +150,58 @@ impl<'a> Message<'a> {
         true
     }
 
+    /// A message that has been read before, and so is known to be SIP.
+    pub fn of(bytes: &'a [u8]) -> Self {
+        let mut message = Self::EMPTY;
+        message.read(bytes);
+        message
+    }
+
+    /// Each value of a list header, across its rows.
+    pub fn values(&self, kind: HeaderKind) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let rows = if matches!(kind, HeaderKind::Via | HeaderKind::Route) {
+            &self.headers[..self.routing_rows_end]
+        } else {
+            self.headers
+        };
+        Headers::new(rows)
+            .filter(move |header| header.kind == kind)
+            .flat_map(|header| scan::list_items(header.value()))
+    }
+
+    /// The rows of a header that is too rare to have a kind. `compact` is its short name, or empty.
+    pub fn rows_named(
+        &self,
+        name: &'static str,
+        compact: &'static str,
+    ) -> impl Iterator<Item = Header<'a>> + use<'a> {
+        let has_name = move |header: &Header| {
+            [name, compact].iter().any(|name| header.name().eq_ignore_ascii_case(name.as_bytes()))
+        };
+        Headers::new(self.headers).filter(has_name)
+    }
+
+    pub fn values_named(
+        &self,
+        name: &'static str,
+        compact: &'static str,
+    ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        self.rows_named(name, compact).flat_map(|header| scan::list_items(header.value()))
+    }
+
+    pub fn top_route(&self) -> Option<&'a [u8]> {
+        (!self.route.is_empty()).then(|| scan::first_item(self.route).0)
+    }
+
+    pub fn cseq_method(&self) -> &'a [u8] {
+        scan::trim_start(scan::take_while(self.cseq, |byte| byte.is_ascii_digit()).1)
+    }
+
+    /// An unknown method may, so only those that are known not to are ruled out.
+    pub fn may_start_a_dialog(&self) -> bool {
+        !matches!(self.cseq_method(), b"MESSAGE" | b"OPTIONS" | b"REGISTER" | b"PUBLISH")
+    }
+
     fn note(&mut self, fault: Fault) {
         self.fault.get_or_insert(fault);
     }
@@ -140,7 +211,15 @@ impl<'a> Message<'a> {
         let mut content_length = None;
         let mut after_first_via: &[u8] = &[];
         while let Some(header) = headers.next() {
+            if matches!(header.kind, HeaderKind::Via | HeaderKind::Route | HeaderKind::MaxForwards) {
+                self.routing_rows_end = self.headers.len() - headers.rest().len();
+            }
             let single = match header.kind {
+                HeaderKind::Route if self.route.is_empty() => &mut self.route,
+                HeaderKind::ProxyRequire => {
+                    self.has_proxy_require |= !header.value().is_empty();
+                    continue;
+                }
                 HeaderKind::From => &mut self.from,
                 HeaderKind::To => &mut self.to,
                 HeaderKind::CallId => &mut self.call_id,

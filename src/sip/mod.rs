@@ -1,10 +1,11 @@
 //! SIP on the wire (RFC 3261): parsing into views of the received bytes, and
-//! writing into a buffer that the caller owns. Nothing here allocates.
+//! writing into a buffer that the caller owns. Only the stream framer allocates.
 //!
 //! No parsed value holds a line break other than a fold, and the writer removes
 //! folds, so copying a value can never add a header.
 
 mod address;
+mod framing;
 mod header;
 mod message;
 mod out;
@@ -16,14 +17,15 @@ mod vector;
 mod via;
 
 pub use address::Address;
+pub use framing::{Frame, Framer, FramingError};
 pub use header::{Header, HeaderKind, Headers};
 pub use message::{Fault, Message, Method, StartLine};
 pub use out::Out;
 pub use response::{Origin, Status, begin_response, end_response};
-pub use scan::{Param, Params, list_items};
+pub use scan::{Param, Params, list_items, scan_q, scan_seconds};
 pub use tel::{Dialled, Portability, Subscriber};
 pub use uri::{Scheme, Uri, UriError};
-pub use via::Via;
+pub use via::{Feedback, Via};
 
 /// The largest message in either direction.
 pub const MAX_MESSAGE_BYTES: usize = 65_535;

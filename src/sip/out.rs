@@ -1,7 +1,7 @@
 //! A bounded output buffer. Writing never fails; overflow is asked about once, at the end.
 
 use std::io::Write;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 #[derive(Debug)]
 pub struct Out<'a> {
@@ -79,6 +79,12 @@ impl<'a> Out<'a> {
             }
         }
         self
+    }
+
+    /// Writes a host and port as a URI or a Via has them.
+    pub fn put_address(&mut self, address: SocketAddr) -> &mut Self {
+        let (open, close) = if address.is_ipv6() { ("[", "]:") } else { ("", ":") };
+        self.put(open).put_ip(address.ip()).put(close).put_decimal(address.port())
     }
 
     pub fn written(&self) -> &[u8] {

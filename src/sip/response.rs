@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::header::{HeaderKind, Headers};
 use super::uri::spells_address;
-use super::{DEFAULT_PORT, Fault, Message, Out, Via};
+use super::{DEFAULT_PORT, Fault, Feedback, Message, Out, Via};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status {
@@ -13,13 +13,23 @@ pub struct Status {
 }
 
 impl Status {
+    pub const TRYING: Self = Self::new(100, "Trying");
     pub const OK: Self = Self::new(200, "OK");
     pub const MOVED_PERMANENTLY: Self = Self::new(301, "Moved Permanently");
     pub const MOVED_TEMPORARILY: Self = Self::new(302, "Moved Temporarily");
     pub const FORBIDDEN: Self = Self::new(403, "Forbidden");
     pub const NOT_FOUND: Self = Self::new(404, "Not Found");
+    pub const TIMEOUT: Self = Self::new(408, "Request Timeout");
     pub const UNSUPPORTED_SCHEME: Self = Self::new(416, "Unsupported URI Scheme");
+    pub const BAD_EXTENSION: Self = Self::new(420, "Bad Extension");
+    pub const NO_TRANSACTION: Self = Self::new(481, "Call/Transaction Does Not Exist");
+    pub const LOOP: Self = Self::new(482, "Loop Detected");
+    pub const TOO_MANY_HOPS: Self = Self::new(483, "Too Many Hops");
+    pub const TERMINATED: Self = Self::new(487, "Request Terminated");
+    pub const SERVER_ERROR: Self = Self::new(500, "Server Internal Error");
+    pub const BAD_GATEWAY: Self = Self::new(502, "Bad Gateway");
     pub const UNAVAILABLE: Self = Self::new(503, "Service Unavailable");
+    pub const TOO_LARGE: Self = Self::new(513, "Message Too Large");
 
     pub const fn new(code: u16, reason: &'static str) -> Self {
         Self { code, reason }
@@ -52,26 +62,17 @@ impl Origin<'_> {
     }
 
     /// Writes the first Via row with `received` and `rport` as we saw them.
-    fn write_via_row(&self, out: &mut Out, message: &Message) {
+    #[inline]
+    pub fn write_via_row(&self, out: &mut Out, message: &Message, feedback: Feedback) {
         let via = self.via;
         let needs_received = self.rport || via.has_received || !spells_address(via.host, self.source.ip());
-        out.put("Via: ");
-        if !needs_received {
-            out.put_value(message.via_row, message.folded).put("\r\n");
-            return;
+        if needs_received || via.has_oc && feedback != Feedback::Keep {
+            let seen_from =
+                needs_received.then(|| (self.source.ip(), self.rport.then(|| self.source.port())));
+            via.write_row(out, message.folded, feedback, seen_from);
+        } else {
+            out.put("Via: ").put_value(message.via_row, message.folded).put("\r\n");
         }
-        out.put_value(via.head, message.folded);
-        for param in via.params.filter(|param| !param.is("rport") && !param.is("received")) {
-            out.put(";").put_value(param.text, message.folded);
-        }
-        out.put(";received=").put_ip(self.source.ip());
-        if self.rport {
-            out.put(";rport=").put_decimal(self.source.port());
-        }
-        if let Some(rest) = via.rest_of_row {
-            out.put(", ").put_value(rest, message.folded);
-        }
-        out.put("\r\n");
     }
 }
 
@@ -82,10 +83,11 @@ pub fn begin_response(
     request: &Message,
     origin: &Origin,
     to_tag: Option<u64>,
+    feedback: Feedback,
 ) {
     let folded = request.folded;
     out.put("SIP/2.0 ").put_decimal(status.code).put(" ").put(status.reason).put("\r\n");
-    origin.write_via_row(out, request);
+    origin.write_via_row(out, request, feedback);
     if !request.later_vias.is_empty() {
         write_later_vias(out, request);
     }

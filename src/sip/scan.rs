@@ -68,6 +68,17 @@ pub fn decimal(text: &[u8]) -> Option<u32> {
     leading_decimal(text).filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
 }
 
+/// A `q` value, in thousandths.
+pub fn scan_q(text: &[u8]) -> Option<u16> {
+    let value: f32 = std::str::from_utf8(text).ok()?.parse().ok()?;
+    Some((value.clamp(0.0, 1.0) * 1000.0).round() as u16)
+}
+
+/// The seconds that open a Retry-After value.
+pub fn scan_seconds(text: &[u8]) -> Option<u32> {
+    leading_decimal(text).map(|(seconds, _)| seconds)
+}
+
 /// The length of the quoted string that opens `text`, or `None` if it never closes.
 pub fn quoted_length(text: &[u8]) -> Option<usize> {
     let mut at = 1;

@@ -1,7 +1,7 @@
 //! `sip:`, `sips:`, `tel:` and service URIs. One that parses holds no blank, quote
 //! or angle bracket, so its parts can be copied into a URI of ours as they stand.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use super::scan::{self, Params, spells};
 use super::vector::{position, split_before};
@@ -33,8 +33,8 @@ pub struct Uri<'a> {
     pub host: &'a [u8],
     pub port: Option<u16>,
     pub params: Params<'a>,
-    /// Whether `?headers` followed. They are never kept.
-    pub had_headers: bool,
+    /// The length of any `?headers`, which are never passed on.
+    headers_length: usize,
 }
 
 impl<'a> Uri<'a> {
@@ -68,6 +68,18 @@ impl<'a> Uri<'a> {
         uri.ok_or(UriError::Malformed)
     }
 
+    /// `text`, which this was parsed from, as it may stand in a request line.
+    pub fn without_headers<'t>(&self, text: &'t [u8]) -> &'t [u8] {
+        &text[..text.len() - self.headers_length]
+    }
+
+    /// The host and port, if the host is an IP address.
+    pub fn address(&self, default_port: u16) -> Option<SocketAddr> {
+        let host = std::str::from_utf8(self.host).ok()?;
+        let ip = host.strip_prefix('[').map_or(host, |inside| inside.trim_end_matches(']')).parse().ok()?;
+        Some(SocketAddr::new(ip, self.port.unwrap_or(default_port)))
+    }
+
     fn without_host(scheme: Scheme, user: &'a [u8]) -> Option<Self> {
         // Either would change its meaning if it were put in front of a host.
         (!user.is_empty() && !user.contains(&b'@') && !user.contains(&b':')).then_some(Self {
@@ -77,7 +89,7 @@ impl<'a> Uri<'a> {
             host: &[],
             port: None,
             params: Params::default(),
-            had_headers: false,
+            headers_length: 0,
         })
     }
 
@@ -98,7 +110,7 @@ impl<'a> Uri<'a> {
             host,
             port,
             params: Params(params),
-            had_headers: !headers.is_empty(),
+            headers_length: headers.len(),
         })
     }
 }
@@ -161,7 +173,7 @@ mod tests {
         let uri = Uri::parse(b"SIP:+1202;cic=0288;tgrp=a:secret@[2001:db8::1]:5070;user=phone?x=y").unwrap();
         assert_eq!(uri.user, b"+1202;cic=0288;tgrp=a");
         assert_eq!((uri.host_port, uri.port), (&b"[2001:db8::1]:5070"[..], Some(5070)));
-        assert_eq!((uri.params.0, uri.had_headers), (&b";user=phone"[..], true));
+        assert_eq!((uri.params.0, uri.headers_length), (&b";user=phone"[..], 4));
     }
 
     #[test]

@@ -1,0 +1,91 @@
+//! The `[tls]` table, and the reading of its files. Only a router and `check` read them, so
+//! that an operator who may not see the key can still run the other commands.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use crate::io::Tls;
+
+#[derive(Clone, Debug, Default, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TlsFiles {
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    /// Whom to believe about peers' certificates. Nobody is believed by default.
+    pub ca: Option<PathBuf>,
+    pub require_client_certificate: bool,
+}
+
+impl TlsFiles {
+    pub(super) fn relative_to(self, directory: &Path) -> Self {
+        let [certificate, key, ca] =
+            [self.certificate, self.key, self.ca].map(|path| path.map(|path| directory.join(path)));
+        Self { certificate, key, ca, ..self }
+    }
+
+    pub fn load(&self) -> anyhow::Result<Tls> {
+        let identity = self.certificate.as_ref().zip(self.key.as_ref()).map(|(certificate, key)| {
+            let private = PrivateKeyDer::from_pem_file(key)
+                .with_context(|| format!("{}: cannot read a private key", key.display()))?;
+            anyhow::Ok((
+                certificates(certificate)?,
+                private,
+                format!("{} and {}", certificate.display(), key.display()),
+            ))
+        });
+        let identity = identity.transpose()?;
+        let provider = || Arc::new(rustls::crypto::ring::default_provider());
+        let roots = self.ca.as_deref().map(roots).transpose()?;
+
+        let server = identity.as_ref().map(|(chain, key, files)| {
+            let verifier = match roots
+                .clone()
+                .map(|roots| WebPkiClientVerifier::builder_with_provider(roots, provider()))
+            {
+                Some(verifier) if self.require_client_certificate => verifier.build()?,
+                Some(verifier) => verifier.allow_unauthenticated().build()?,
+                None => WebPkiClientVerifier::no_client_auth(),
+            };
+            let config = ServerConfig::builder_with_provider(provider())
+                .with_safe_default_protocol_versions()?
+                .with_client_cert_verifier(verifier)
+                .with_single_cert(chain.clone(), key.clone_key());
+            anyhow::Ok(Arc::new(config.with_context(|| files.clone())?))
+        });
+        let client = roots.clone().map(|roots| {
+            let builder = ClientConfig::builder_with_provider(provider())
+                .with_safe_default_protocol_versions()?
+                .with_root_certificates(roots);
+            anyhow::Ok(Arc::new(match &identity {
+                Some((chain, key, files)) => builder
+                    .with_client_auth_cert(chain.clone(), key.clone_key())
+                    .with_context(|| files.clone())?,
+                None => builder.with_no_client_auth(),
+            }))
+        });
+        Ok(Tls { server: server.transpose()?, client: client.transpose()? })
+    }
+}
+
+fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let read = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let certificates = read.with_context(|| format!("{}: cannot read certificates", path.display()))?;
+    ensure!(!certificates.is_empty(), "{}: it holds no PEM certificate", path.display());
+    Ok(certificates)
+}
+
+fn roots(path: &Path) -> anyhow::Result<Arc<RootCertStore>> {
+    let mut roots = RootCertStore::empty();
+    ensure!(
+        roots.add_parsable_certificates(certificates(path)?).0 > 0,
+        "{}: it holds no usable certificate",
+        path.display()
+    );
+    Ok(Arc::new(roots))
+}

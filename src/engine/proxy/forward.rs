@@ -1,0 +1,146 @@
+//! Writes the messages that the proxy sends on: a request's copy, the ACK and CANCEL that go
+//! with it, and a response less our Via. Whatever it has no reason to touch passes byte for byte.
+
+use super::tokens::{BranchId, Dialog};
+use crate::engine::Secret;
+use crate::route::{Flow, Transport};
+use crate::sip::{Address, Feedback, HeaderKind, Headers, Message, Origin, Out, StartLine, Via};
+
+const DEFAULT_MAX_FORWARDS: u32 = 70;
+
+/// Which of a request's Route values go on.
+#[derive(Clone, Debug, Default)]
+pub struct RouteEdit {
+    /// Positions among all the values; empty drops them all.
+    pub kept: std::ops::Range<usize>,
+    /// Put last, for a strict router (RFC 3261 16.6, step 6).
+    pub appended_uri: Option<Box<[u8]>>,
+}
+
+/// One copy of a request, as it goes to one next hop.
+pub struct Copy<'a> {
+    pub request: &'a Message<'a>,
+    pub uri: &'a [u8],
+    pub routes: &'a RouteEdit,
+    pub flow: &'a Flow,
+    pub branch: BranchId,
+}
+
+impl Copy<'_> {
+    /// `dialog` is set for a request that may start one, and gets our Record-Route.
+    pub fn write(&self, out: &mut Out, origin: &Origin, dialog: Option<&Dialog>, secret: &Secret) {
+        let request = self.request;
+        let StartLine::Request { method_name, .. } = request.start else { return };
+        self.write_start(out, method_name);
+        origin.write_via_row(out, request, Feedback::Strip);
+        // The rest of the Vias come next, wherever they stood, so that ours and theirs stay together.
+        for via in Headers::new(request.later_vias).filter(|header| header.kind == HeaderKind::Via) {
+            out.put(via.row);
+        }
+        if let Some(dialog) = dialog {
+            let caller_tag = Address::parse(request.from).and_then(|from| from.tag());
+            dialog.write_record_route(out, secret, request.call_id, caller_tag.unwrap_or_default());
+        }
+        self.write_routes(out);
+        out.put("Max-Forwards: ").put_decimal(
+            request.max_forwards.map_or(DEFAULT_MAX_FORWARDS, |hops| hops.min(256).saturating_sub(1)),
+        );
+        out.put("\r\n");
+        write_rest(out, request, |kind| {
+            matches!(kind, HeaderKind::Via | HeaderKind::Route | HeaderKind::MaxForwards)
+        });
+    }
+
+    /// The ACK for a failure response with this To (RFC 3261 17.1.1.3).
+    pub fn write_ack(&self, out: &mut Out, to: &[u8]) {
+        self.write_companion(out, b"ACK", to, &[]);
+    }
+
+    /// `reasons` is whole Reason rows from the CANCEL that caused this one.
+    pub fn write_cancel(&self, out: &mut Out, reasons: &[u8]) {
+        self.write_companion(out, b"CANCEL", self.request.to, reasons);
+    }
+
+    fn write_companion(&self, out: &mut Out, method: &[u8], to: &[u8], rows: &[u8]) {
+        let request = self.request;
+        self.write_start(out, method);
+        self.write_routes(out);
+        out.put("Max-Forwards: ").put_decimal(DEFAULT_MAX_FORWARDS);
+        for (name, value) in
+            [("\r\nFrom: ", request.from), ("\r\nTo: ", to), ("\r\nCall-ID: ", request.call_id)]
+        {
+            out.put(name).put_value(value, true);
+        }
+        out.put("\r\nCSeq: ").put_decimal(request.cseq_number).put(" ").put(method).put("\r\n");
+        out.put(rows).put("Content-Length: 0\r\n\r\n");
+    }
+
+    fn write_start(&self, out: &mut Out, method: &[u8]) {
+        out.put(method).put(" ").put(self.uri).put(" SIP/2.0\r\n");
+        write_our_via(out, self.flow, self.branch);
+    }
+
+    fn write_routes(&self, out: &mut Out) {
+        if !self.routes.kept.is_empty() {
+            for route in
+                self.request.values(HeaderKind::Route).take(self.routes.kept.end).skip(self.routes.kept.start)
+            {
+                out.put("Route: ").put(route).put("\r\n");
+            }
+        }
+        if let Some(uri) = &self.routes.appended_uri {
+            out.put("Route: <").put(uri).put(">\r\n");
+        }
+    }
+}
+
+pub fn write_our_via(out: &mut Out, flow: &Flow, branch: BranchId) {
+    out.put(match flow.transport {
+        Transport::Udp => "Via: SIP/2.0/UDP ",
+        Transport::Tcp => "Via: SIP/2.0/TCP ",
+        Transport::Tls => "Via: SIP/2.0/TLS ",
+    });
+    branch.write(out.put_address(flow.local).put(";branch="));
+    out.put("\r\n");
+}
+
+/// Whether a response has a Via below ours, and so somebody to go to.
+pub fn has_second_via(response: &Message, ours: &Via) -> bool {
+    ours.rest_of_row.is_some() || !response.later_vias.is_empty()
+}
+
+/// Writes a response without `ours`, its top Via.
+pub fn write_response(out: &mut Out, response: &Message, ours: &Via, feedback: Feedback) {
+    out.put(response.start_line).put("\r\n");
+    let later = Headers::new(response.later_vias).filter(|header| header.kind == HeaderKind::Via);
+    for (index, row) in ours.rest_of_row.into_iter().chain(later.map(|header| header.value())).enumerate() {
+        // Only we may tell the client to shed load, whatever a later hop wrote in its Via.
+        let is_touched =
+            index == 0 && (feedback != Feedback::Keep || memchr::memmem::find(row, b"oc").is_some());
+        let feedback = if feedback == Feedback::Keep { Feedback::Strip } else { feedback };
+        match is_touched.then(|| Via::parse(row)).flatten() {
+            Some(via) => via.write_row(out, true, feedback, None),
+            None => drop(out.put("Via: ").put(row).put("\r\n")),
+        }
+    }
+    write_rest(out, response, |kind| kind == HeaderKind::Via);
+}
+
+/// The rows that have not been written already, a Content-Length if there was none, and the body.
+#[inline]
+fn write_rest(out: &mut Out, message: &Message, is_written: impl Fn(HeaderKind) -> bool) {
+    // Only the part that holds such rows is read again; neighbouring rows are copied as one.
+    let (mut copied, mut read) = (0, 0);
+    for header in Headers::new(&message.headers[..message.routing_rows_end]) {
+        if is_written(header.kind) {
+            out.put(&message.headers[copied..read]);
+            copied = read + header.row.len();
+        }
+        read += header.row.len();
+    }
+    out.put(&message.headers[copied..]);
+    if !message.has_content_length {
+        out.put("Content-Length: ").put_decimal(message.body.len()).put("\r\n");
+    }
+    out.put("\r\n").put(message.body);
+}

@@ -1,0 +1,385 @@
+//! How a transaction answers each event: a response, a repeat, an ACK, a CANCEL, a timer or a
+//! transport error. Next hops are tried one after another, so at most one branch is awaited.
+
+use super::forward::has_second_via;
+use super::send::Sender;
+use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
+use super::transaction::{
+    Branch, Cancel, ClientState, NEVER, Retransmit, ServerState, T2_MS, TIMEOUT_MS, TIMER_C_MS, Transaction,
+};
+use crate::engine::Counter;
+use crate::sip::{Message, Status, Via, scan_seconds};
+
+const MAX_REDIRECTS: u8 = 3;
+/// A next hop cannot put itself out of service for longer than this.
+const MAX_RETRY_AFTER_MS: u64 = 3_600_000;
+/// After TCP has failed for a large request, UDP is used for this long.
+const AVOID_TCP_MS: u64 = 60_000;
+
+impl Transaction {
+    /// Sends the request to the next hop that is in service, or answers upstream if none is left.
+    /// `request` is the stored request, parsed.
+    pub fn try_next(&mut self, sender: &mut Sender, request: &Message) {
+        let now = sender.now.ticks_ms;
+        let Some(forwarding) = &mut self.forwarding else { return };
+        let is_usable = |attempt: &Attempt| {
+            forwarding.ignores_health || attempt.hop.as_ref().is_none_or(|hop| hop.health.is_in_service(now))
+        };
+        let next = forwarding
+            .untried
+            .iter()
+            .rposition(is_usable)
+            .filter(|_| forwarding.branches.len() < MAX_ATTEMPTS);
+        let has_another = next.is_some_and(|next| forwarding.untried[..next].iter().any(is_usable));
+        forwarding.untried.truncate(next.map_or(0, |next| next + 1));
+        let Some(attempt) = forwarding.untried.pop() else {
+            let (status, counter) = match forwarding {
+                _ if forwarding.is_cancelled => (Status::TERMINATED, None),
+                _ if forwarding.has_been_refused || forwarding.branches.is_empty() => {
+                    (Status::SERVER_ERROR, Some(Counter::NoNextHop))
+                }
+                _ => (Status::TIMEOUT, Some(Counter::TimedOut)),
+            };
+            counter.into_iter().for_each(|counter| sender.count(counter));
+            return self.answer(sender, request, status);
+        };
+        if !forwarding.branches.is_empty() {
+            sender.count(Counter::Failover);
+        }
+        let patience = if has_another { sender.routing.policy.proxy.response_timeout_ms } else { TIMEOUT_MS };
+        let (state, cancel) = (ClientState::Calling, Cancel::No);
+        forwarding.branches.push(Branch {
+            attempt,
+            has_moved_to_tcp: false,
+            state,
+            cancel,
+            retransmit: Retransmit::OFF,
+            gives_up_at: now + patience,
+        });
+        let index = forwarding.branches.len() - 1;
+        self.start_branch(sender, request, index);
+    }
+
+    fn start_branch(&mut self, sender: &mut Sender, request: &Message, index: usize) {
+        match sender.first_copy(self, request, index) {
+            Some(flow) => self.with_branch(index, |branch| {
+                branch.has_moved_to_tcp = flow.transport != branch.attempt.flow.transport;
+                branch.retransmit = Retransmit::start(&flow, sender.now.ticks_ms);
+            }),
+            None => {
+                self.with_branch(index, close);
+                self.answer(sender, request, Status::TOO_LARGE);
+            }
+        }
+    }
+
+    /// A response to the request, from the next hop at `index`. False if it is of no use.
+    pub fn on_response(
+        &mut self,
+        sender: &mut Sender,
+        planner: &mut Planner,
+        index: usize,
+        code: u16,
+        response: &Message,
+        via: &Via,
+    ) -> bool {
+        let now = sender.now.ticks_ms;
+        if self.is_invite && code / 100 == 2 {
+            self.on_acceptance(sender, index, response, via);
+            return true;
+        }
+        let is_invite = self.is_invite;
+        let Some(branch) = self.branch(index) else { return false };
+        let (was_awaited, was_open) = (branch.is_awaited(), branch.is_open());
+        if code < 200 {
+            if branch.state == ClientState::Calling {
+                branch.state = ClientState::Proceeding;
+                if is_invite {
+                    branch.retransmit = Retransmit::OFF
+                } else {
+                    branch.retransmit.slow_to_t2()
+                }
+                if was_awaited && branch.cancel == Cancel::No {
+                    branch.gives_up_at = now + if is_invite { TIMER_C_MS } else { TIMEOUT_MS };
+                }
+            } else if is_invite && was_awaited && code > 100 && branch.cancel == Cancel::No {
+                branch.gives_up_at = now + TIMER_C_MS;
+            }
+            if was_open && branch.cancel == Cancel::Wanted {
+                self.cancel_branch(sender, index);
+            }
+            let is_news = was_awaited && code > 100 && self.state == ServerState::Proceeding;
+            if is_news {
+                self.last_response = sender.relay(self, response, via);
+            }
+            return is_news;
+        }
+
+        if branch.state == ClientState::Accepted {
+            return false;
+        }
+        close(branch);
+        if is_invite {
+            sender.ack(self, index, response.to);
+        }
+        // A late success from a hop that was given up on still means that the request was delivered.
+        let is_news = self.state == ServerState::Proceeding && (was_awaited || was_open && code / 100 == 2);
+        if is_news {
+            self.on_final(sender, planner, index, code, response, via);
+        }
+        is_news
+    }
+
+    /// Every 2xx to an INVITE goes upstream, however late: it has made a dialog that only the caller can end.
+    fn on_acceptance(&mut self, sender: &mut Sender, index: usize, response: &Message, via: &Via) {
+        sender.forward_response(self, response, via);
+        self.with_branch(index, |branch| {
+            close(branch);
+            branch.state = ClientState::Accepted;
+        });
+        if self.state == ServerState::Proceeding {
+            self.finish(sender, ServerState::Accepted, Box::default());
+        }
+    }
+
+    fn on_final(
+        &mut self,
+        sender: &mut Sender,
+        planner: &mut Planner,
+        index: usize,
+        code: u16,
+        response: &Message,
+        via: &Via,
+    ) {
+        let Some(forwarding) = &mut self.forwarding else { return };
+        let attempt = &forwarding.branches[index].attempt;
+        let mut is_looping = false;
+        let moves_on = match code {
+            503 => {
+                let seconds = response.values_named("retry-after", "").next().and_then(scan_seconds);
+                if let Some((hop, seconds)) = attempt.hop.as_ref().zip(seconds) {
+                    hop.health.rest_until(
+                        sender.now.ticks_ms + (u64::from(seconds) * 1000).min(MAX_RETRY_AFTER_MS),
+                    );
+                }
+                forwarding.has_been_refused = true;
+                true
+            }
+            300..=302 if attempt.is_trusted && !forwarding.is_cancelled => {
+                let request = Message::of(&forwarding.request);
+                let mut found = planner.follow(
+                    sender.routing,
+                    response,
+                    &request,
+                    attempt,
+                    sender.now.seconds(),
+                    self.call_hash.into(),
+                );
+                let was_followable = !found.is_empty();
+                found.retain(|new| {
+                    !forwarding
+                        .branches
+                        .iter()
+                        .any(|old| old.attempt.flow == new.flow && old.attempt.uri == new.uri)
+                });
+                forwarding.redirects += 1;
+                if found.is_empty() || forwarding.redirects > MAX_REDIRECTS {
+                    is_looping = was_followable && forwarding.untried.is_empty();
+                } else {
+                    sender.count(Counter::RedirectFollowed);
+                    forwarding.untried.extend(found.into_iter().take(MAX_ATTEMPTS).rev());
+                }
+                was_followable
+            }
+            _ => false,
+        };
+        if !moves_on && !has_second_via(response, via) {
+            // Some phones answer a cancelled INVITE with the CANCEL's one Via, so the caller gets our own words.
+            let status =
+                if code == Status::TERMINATED.code { Status::TERMINATED } else { Status::BAD_GATEWAY };
+            return self.with_request(|this, request| this.answer(sender, request, status));
+        }
+        if !moves_on {
+            let relayed = sender.relay(self, response, via);
+            return self.finish(sender, ServerState::Completed, relayed);
+        }
+        self.with_request(|this, request| {
+            if is_looping {
+                this.answer(sender, request, Status::LOOP)
+            } else {
+                this.try_next(sender, request)
+            }
+        });
+    }
+
+    /// The CANCEL that we sent to the next hop at `index` has been answered.
+    pub fn on_cancel_response(&mut self, index: usize) {
+        self.with_branch(index, |branch| {
+            if branch.cancel == Cancel::Sent {
+                branch.retransmit = Retransmit::OFF;
+            }
+        });
+    }
+
+    /// The request has come again. Returns whether it still needs a 100.
+    pub fn on_repeat(&self, sender: &mut Sender) -> bool {
+        if matches!(self.state, ServerState::Proceeding | ServerState::Completed)
+            && !self.last_response.is_empty()
+        {
+            sender.repeat_response(self);
+        }
+        self.is_invite && self.state == ServerState::Proceeding && self.last_response.is_empty()
+    }
+
+    /// Returns whether the ACK was for our failure response. The ACK for a 2xx is not ours to keep.
+    pub fn on_ack(&mut self) -> bool {
+        if self.state == ServerState::Completed {
+            (self.state, self.retransmit, self.last_response) =
+                (ServerState::Confirmed, Retransmit::OFF, Box::default());
+        }
+        self.state != ServerState::Accepted
+    }
+
+    pub fn on_cancel(&mut self, sender: &mut Sender, cancel: &Message) {
+        let is_pending = self.state == ServerState::Proceeding;
+        let Some(forwarding) =
+            self.forwarding.as_mut().filter(|forwarding| is_pending && !forwarding.is_cancelled)
+        else {
+            return;
+        };
+        (forwarding.is_cancelled, forwarding.untried) = (true, Vec::new());
+        forwarding.cancel_reasons =
+            cancel.rows_named("reason", "").take(4).flat_map(|reason| reason.row).copied().collect();
+        let Some(index) = forwarding.branches.iter().position(Branch::is_awaited) else { return };
+        // The caller has hung up, and should not wait half a minute for a silent hop.
+        let soon = sender.now.ticks_ms + sender.routing.policy.proxy.response_timeout_ms;
+        forwarding.branches[index].gives_up_at = soon;
+        self.cancel_branch(sender, index);
+    }
+
+    /// The request could not be delivered to the next hop at `index`.
+    pub fn on_transport_error(&mut self, sender: &mut Sender, index: usize) {
+        let Some(branch) =
+            self.branch(index).filter(|branch| branch.state == ClientState::Calling && branch.is_awaited())
+        else {
+            return;
+        };
+        if branch.has_moved_to_tcp && branch.cancel == Cancel::No {
+            branch.attempt.may_move_to_tcp = false;
+            branch
+                .attempt
+                .hop
+                .iter()
+                .for_each(|hop| hop.health.avoid_tcp_until(sender.now.ticks_ms + AVOID_TCP_MS));
+            branch.gives_up_at =
+                branch.gives_up_at.max(sender.now.ticks_ms + sender.routing.policy.proxy.response_timeout_ms);
+            return self.with_request(|this, request| this.start_branch(sender, request, index));
+        }
+        sender.count(Counter::TransportError);
+        self.forwarding.iter_mut().for_each(|forwarding| forwarding.has_been_refused = true);
+        self.abandon(sender, index);
+        self.with_request(|this, request| this.try_next(sender, request));
+    }
+
+    pub fn on_timer(&mut self, sender: &mut Sender) {
+        let (now, is_invite) = (sender.now.ticks_ms, self.is_invite);
+        if self.retransmit.fires(now, T2_MS) {
+            sender.count(Counter::Retransmitted);
+            sender.repeat_response(self);
+        }
+        let mut index = 0;
+        while let Some(branch) = self.branch(index) {
+            let is_cancelling = branch.cancel == Cancel::Sent;
+            if branch.gives_up_at <= now {
+                // After a provisional response the call was being served, so no other hop is tried.
+                if branch.state == ClientState::Proceeding {
+                    self.forwarding.iter_mut().for_each(|forwarding| {
+                        (forwarding.untried, forwarding.has_been_refused) = (Vec::new(), false)
+                    });
+                }
+                self.abandon(sender, index);
+                self.with_request(|this, request| this.try_next(sender, request));
+            } else if branch.retransmit.fires(now, if is_invite && !is_cancelling { NEVER } else { T2_MS }) {
+                sender.count(Counter::Retransmitted);
+                if is_cancelling { sender.cancel(self, index) } else { sender.repeat_copy(self, index) }
+            }
+            index += 1;
+        }
+    }
+
+    /// Stops waiting for a branch, and has it cancelled as soon as that is allowed.
+    fn abandon(&mut self, sender: &mut Sender, index: usize) {
+        self.with_branch(index, |branch| {
+            branch.gives_up_at = NEVER;
+            if branch.cancel != Cancel::Sent {
+                branch.retransmit = Retransmit::OFF;
+            }
+        });
+        self.cancel_branch(sender, index);
+    }
+
+    fn cancel_branch(&mut self, sender: &mut Sender, index: usize) {
+        let is_invite = self.is_invite;
+        let Some(branch) = self
+            .branch(index)
+            .filter(|branch| is_invite && branch.is_open() && branch.cancel != Cancel::Sent)
+        else {
+            return;
+        };
+        if branch.state == ClientState::Calling {
+            branch.cancel = Cancel::Wanted;
+            return;
+        }
+        let now = sender.now.ticks_ms;
+        branch.cancel = Cancel::Sent;
+        branch.retransmit = if branch.has_moved_to_tcp {
+            Retransmit::OFF
+        } else {
+            Retransmit::start(&branch.attempt.flow, now)
+        };
+        sender.cancel(self, index);
+        // Long enough to acknowledge the 487. This happens once for each branch, so it cannot go on for ever.
+        self.ends_at = self.ends_at.max(now + TIMEOUT_MS);
+    }
+
+    fn answer(&mut self, sender: &mut Sender, request: &Message, status: Status) {
+        let response = sender.answer(self, request, status);
+        self.finish(sender, ServerState::Completed, response);
+    }
+
+    /// A final response has gone upstream.
+    fn finish(&mut self, sender: &mut Sender, state: ServerState, response: Box<[u8]>) {
+        let now = sender.now.ticks_ms;
+        (self.state, self.last_response, self.ends_at) = (state, response, now + TIMEOUT_MS);
+        if self.is_invite && state == ServerState::Completed {
+            self.retransmit = Retransmit::start(&self.upstream.flow, now);
+        }
+        let Some(forwarding) = &mut self.forwarding else { return };
+        forwarding.untried = Vec::new();
+        // Only an INVITE's branches can need an ACK or a CANCEL, and an accepted one needs neither.
+        if !self.is_invite || forwarding.branches.iter().all(|branch| branch.state == ClientState::Accepted) {
+            self.forwarding = None;
+        } else if let Some(index) = forwarding.branches.iter().position(Branch::is_awaited) {
+            self.abandon(sender, index);
+        }
+    }
+
+    fn branch(&mut self, index: usize) -> Option<&mut Branch> {
+        self.forwarding.as_mut()?.branches.get_mut(index)
+    }
+
+    fn with_branch(&mut self, index: usize, change: impl FnOnce(&mut Branch)) {
+        self.branch(index).map(change);
+    }
+
+    /// Runs `work` with the stored request, parsed. It is copied, since `work` may drop the original.
+    fn with_request(&mut self, work: impl FnOnce(&mut Self, &Message)) {
+        if let Some(bytes) = self.forwarding.as_ref().map(|forwarding| forwarding.request.clone()) {
+            work(self, &Message::of(&bytes));
+        }
+    }
+}
+
+fn close(branch: &mut Branch) {
+    (branch.state, branch.retransmit, branch.gives_up_at) = (ClientState::Completed, Retransmit::OFF, NEVER);
+}

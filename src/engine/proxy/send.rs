@@ -1,0 +1,194 @@
+//! Puts a transaction's messages in the outbox.
+
+use std::net::SocketAddr;
+
+use super::forward::{self, Copy};
+use super::targets::Attempt;
+use super::tokens::{BranchId, Dialog};
+use super::transaction::{Transaction, Upstream};
+use crate::engine::{Addresses, Counter, Counters, Envelope, Now, Outbox, Secret};
+use crate::route::{Flow, Routing, Transport};
+use crate::sip::{self, Address, Feedback, Message, Origin, Out, Status, Via};
+
+/// A larger request must not risk fragmentation (RFC 3261 18.1.1).
+const MAX_UDP_REQUEST_BYTES: usize = 1300;
+
+/// Everything that sending needs, for the length of one event.
+pub struct Sender<'a> {
+    pub routing: &'a Routing,
+    pub secret: &'a Secret,
+    pub addresses: &'a Addresses,
+    pub counters: &'a Counters,
+    pub outbox: &'a mut Outbox,
+    pub now: Now,
+    /// When the packet that caused the event arrived; 0 for a timer.
+    pub arrived_ns: u64,
+    /// What clients that obey RFC 7339 are told to shed.
+    pub loss_percent: u8,
+}
+
+impl Sender<'_> {
+    pub fn count(&self, counter: Counter) {
+        self.counters.add(counter, 1);
+    }
+
+    /// Returns the message's bytes, or `None` if it is too large, or no listener can send it.
+    #[inline]
+    pub fn send(
+        &mut self,
+        flow: &Flow,
+        call_hash: u32,
+        branch: Option<BranchId>,
+        write: impl FnOnce(&mut Out),
+    ) -> Option<&[u8]> {
+        let envelope = Envelope {
+            destination: flow.remote,
+            listening_port: flow.listening_port,
+            local: self.addresses.local_for(flow)?,
+            arrived_ns: self.arrived_ns,
+            call_hash,
+            branch,
+        };
+        self.outbox.push(envelope, write)
+    }
+
+    pub fn feedback(&self, obeys_overload_control: bool) -> Feedback {
+        match obeys_overload_control {
+            true => Feedback::Shed { percent: self.loss_percent, sequence_ms: self.now.unix_ns / 1_000_000 },
+            false => Feedback::Keep,
+        }
+    }
+
+    /// Sends a branch's request for the first time, and returns the flow that it took.
+    pub fn first_copy(&mut self, transaction: &Transaction, request: &Message, index: usize) -> Option<Flow> {
+        let Attempt { flow, hop, may_move_to_tcp, .. } =
+            &transaction.forwarding.as_ref()?.branches.get(index)?.attempt;
+        let length = self.copy_over(transaction, request, index, flow)?;
+        let may_move =
+            *may_move_to_tcp && hop.as_ref().is_none_or(|hop| hop.health.may_take_tcp(self.now.ticks_ms));
+        if flow.transport.is_stream() || length <= MAX_UDP_REQUEST_BYTES || !may_move {
+            return Some(*flow);
+        }
+        self.outbox.take_back();
+        let over_tcp = Flow { transport: Transport::Tcp, ..*flow };
+        self.copy_over(transaction, request, index, &over_tcp).map(|_| over_tcp)
+    }
+
+    pub fn repeat_copy(&mut self, transaction: &Transaction, index: usize) {
+        let Some(forwarding) = &transaction.forwarding else { return };
+        self.copy_over(
+            transaction,
+            &Message::of(&forwarding.request),
+            index,
+            &forwarding.branches[index].attempt.flow,
+        );
+    }
+
+    /// Returns the copy's length.
+    fn copy_over(
+        &mut self,
+        transaction: &Transaction,
+        request: &Message,
+        index: usize,
+        flow: &Flow,
+    ) -> Option<usize> {
+        let forwarding = transaction.forwarding.as_ref()?;
+        let (attempt, branch) = (&forwarding.branches.get(index)?.attempt, branch_id(transaction, index));
+        let via = Via::parse(request.via_row)?;
+        // A move to TCP for size alone is not recorded: later requests are small again (RFC 5658 6.2).
+        let dialog = forwarding
+            .records_route
+            .then_some(Dialog { caller: transaction.upstream.flow, callee: attempt.flow });
+        let (copy, secret) =
+            (Copy { request, uri: &attempt.uri, routes: &forwarding.routes, flow, branch }, self.secret);
+        let write =
+            |out: &mut Out| copy.write(out, &origin(&transaction.upstream, &via), dialog.as_ref(), secret);
+        self.send(flow, transaction.call_hash, Some(branch), write).map(<[u8]>::len)
+    }
+
+    pub fn ack(&mut self, transaction: &Transaction, index: usize, to: &[u8]) {
+        self.companion(transaction, index, |copy, out, _| copy.write_ack(out, to));
+    }
+
+    pub fn cancel(&mut self, transaction: &Transaction, index: usize) {
+        self.companion(transaction, index, |copy, out, reasons| copy.write_cancel(out, reasons));
+    }
+
+    fn companion(
+        &mut self,
+        transaction: &Transaction,
+        index: usize,
+        write: impl FnOnce(&Copy, &mut Out, &[u8]),
+    ) {
+        let Some(forwarding) = &transaction.forwarding else { return };
+        let (branch, request) = (&forwarding.branches[index], Message::of(&forwarding.request));
+        let transport = if branch.has_moved_to_tcp { Transport::Tcp } else { branch.attempt.flow.transport };
+        let flow = Flow { transport, ..branch.attempt.flow };
+        let copy = Copy {
+            request: &request,
+            uri: &branch.attempt.uri,
+            routes: &forwarding.routes,
+            flow: &flow,
+            branch: branch_id(transaction, index),
+        };
+        self.send(&flow, transaction.call_hash, None, |out| write(&copy, out, &forwarding.cancel_reasons));
+    }
+
+    /// Sends a response upstream without our Via.
+    pub fn forward_response(
+        &mut self,
+        transaction: &Transaction,
+        response: &Message,
+        ours: &Via,
+    ) -> Option<&[u8]> {
+        let feedback = self.feedback(transaction.upstream.obeys_overload_control);
+        self.send(&transaction.upstream.flow, transaction.call_hash, None, |out| {
+            forward::write_response(out, response, ours, feedback)
+        })
+    }
+
+    /// [`Self::forward_response`], with a copy to repeat later.
+    pub fn relay(&mut self, transaction: &Transaction, response: &Message, ours: &Via) -> Box<[u8]> {
+        let kept = self.forward_response(transaction, response, ours);
+        keep(transaction, kept)
+    }
+
+    /// Sends a response of our own upstream, and returns a copy to repeat later.
+    pub fn answer(&mut self, transaction: &Transaction, request: &Message, status: Status) -> Box<[u8]> {
+        let Some(via) = Via::parse(request.via_row) else { return Box::default() };
+        let feedback = self.feedback(transaction.upstream.obeys_overload_control);
+        let to_tag = Address::parse(request.to)
+            .is_some_and(|to| to.tag().is_none())
+            .then(|| self.secret.tag_for(request));
+        let kept = self.send(&transaction.upstream.flow, transaction.call_hash, None, |out| {
+            sip::begin_response(out, status, request, &origin(&transaction.upstream, &via), to_tag, feedback);
+            sip::end_response(out);
+        });
+        keep(transaction, kept)
+    }
+
+    pub fn repeat_response(&mut self, transaction: &Transaction) {
+        if !transaction.last_response.is_empty() {
+            self.send(&transaction.upstream.flow, transaction.call_hash, None, |out| {
+                out.put(&transaction.last_response);
+            });
+        }
+    }
+}
+
+/// A stream repeats nothing, so nothing need be kept for one.
+fn keep(transaction: &Transaction, sent: Option<&[u8]>) -> Box<[u8]> {
+    sent.filter(|_| !transaction.upstream.flow.transport.is_stream()).unwrap_or_default().into()
+}
+
+fn branch_id(transaction: &Transaction, index: usize) -> BranchId {
+    BranchId { key: transaction.key, index: index as u8, loop_mark: transaction.loop_mark }
+}
+
+fn origin<'a>(upstream: &Upstream, via: &'a Via<'a>) -> Origin<'a> {
+    Origin {
+        via,
+        source: SocketAddr::new(upstream.flow.remote.ip(), upstream.source_port),
+        rport: upstream.rport,
+    }
+}

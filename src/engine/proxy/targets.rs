@@ -1,0 +1,218 @@
+//! Where a request goes: the attempts that a routing decision or a 3xx gives, and the next hop inside a dialog.
+
+use std::sync::Arc;
+
+use super::forward::RouteEdit;
+use super::tokens::Dialog;
+use crate::engine::Secret;
+use crate::route::{Call, Decision, Flow, Hop, Peer, Route, Routing, Transport};
+use crate::sip::{
+    Address, DEFAULT_PORT, HeaderKind, MAX_MESSAGE_BYTES, Message, Out, Scheme, Subscriber, Uri, scan_q,
+};
+
+/// The most next hops that one request is tried at, redirects included.
+pub const MAX_ATTEMPTS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Attempt {
+    pub flow: Flow,
+    /// `None` inside a dialog, unless the address is a peer's `to`.
+    pub hop: Option<Arc<Hop>>,
+    pub uri: Box<[u8]>,
+    /// A 3xx from it is followed.
+    pub is_trusted: bool,
+    /// A large request goes to it over TCP.
+    pub may_move_to_tcp: bool,
+}
+
+impl Attempt {
+    fn at(hop: &Arc<Hop>, peer: &Peer, uri: Box<[u8]>) -> Self {
+        Self {
+            flow: hop.flow,
+            hop: Some(Arc::clone(hop)),
+            uri,
+            is_trusted: peer.trusted,
+            may_move_to_tcp: !peer.large_over_udp,
+        }
+    }
+}
+
+/// Holds the buffer that URIs are written in.
+#[derive(Debug, Default)]
+pub struct Planner {
+    scratch: Vec<u8>,
+}
+
+impl Planner {
+    /// Adds a route's hops in the order tried. `call_hash` settles the order within a peer.
+    pub fn add_route(
+        &mut self,
+        attempts: &mut Vec<Attempt>,
+        routing: &Routing,
+        route: &Route,
+        call: &Call,
+        decision: &Decision,
+        call_hash: u64,
+    ) {
+        self.scratch.resize(MAX_MESSAGE_BYTES, 0);
+        for (id, peer) in route.via.iter().filter_map(|&id| Some((id, routing.policy.peers.get(id)?))) {
+            let first = attempts.len();
+            for hop in routing.hops.of(id).iter().filter(|hop| call.may_go_over(hop.flow.transport)) {
+                let mut out = Out::new(&mut self.scratch);
+                call.write_request_uri(&mut out, decision, peer, &hop.target);
+                // An overlong one makes an overlong request, which is refused as such.
+                attempts.push(Attempt::at(hop, peer, out.written().into()));
+            }
+            if attempts.len() > first + 1 {
+                attempts[first..]
+                    .sort_by_cached_key(|attempt| attempt.hop.as_ref().map(|hop| hop.rank(call_hash)));
+            }
+            if attempts.len() >= 4 * MAX_ATTEMPTS {
+                break;
+            }
+        }
+    }
+
+    /// The attempts that a trusted peer's 3xx leads to, best first. A Contact is used as it stands if it
+    /// names another peer's address; any other is routed afresh, since we call no host that a message names.
+    pub fn follow(
+        &mut self,
+        routing: &Routing,
+        response: &Message,
+        request: &Message,
+        from: &Attempt,
+        now: i64,
+        call_hash: u64,
+    ) -> Vec<Attempt> {
+        let Some(redirector) = routing.peer_at(from.flow.remote).filter(|peer| peer.trusted) else {
+            return Vec::new();
+        };
+        let mut contacts: Vec<Address> =
+            response.values_named("contact", "m").filter_map(Address::parse).take(MAX_ATTEMPTS).collect();
+        contacts.sort_by_key(|contact| {
+            std::cmp::Reverse(contact.params.named("q").and_then(|q| scan_q(q.value?)).unwrap_or(1000))
+        });
+
+        let needs_tls = Uri::parse(&from.uri).is_ok_and(|uri| uri.scheme == Scheme::Sips);
+        let mut attempts = Vec::new();
+        for (text, uri) in
+            contacts.iter().filter_map(|contact| Some((contact.uri, Uri::parse(contact.uri).ok()?)))
+        {
+            let is_named = |hop: &&Arc<Hop>| {
+                let names_it = uri.address(DEFAULT_PORT) == Some(hop.flow.remote)
+                    || uri.host_port.eq_ignore_ascii_case(hop.target.host_port.as_bytes());
+                names_it && hop.flow.remote != from.flow.remote
+            };
+            let named = routing
+                .hops
+                .iter()
+                .filter(is_named)
+                .filter_map(|hop| Some((hop, routing.policy.peers.get(hop.peer)?)));
+            let first = attempts.len();
+            attempts
+                .extend(named.map(|(hop, peer)| Attempt::at(hop, peer, uri.without_headers(text).into())));
+            if attempts.len() == first && Subscriber::new(uri.user).dialled().is_some() {
+                let call =
+                    Call { peer: redirector, uri: &uri, from: request.from, asserted_identity: &[], now };
+                let mut decision = Decision::PENDING;
+                decision.make(routing, &call);
+                if let (Ok(Some(route)), Some(_)) = (decision.route, &decision.callee) {
+                    self.add_route(&mut attempts, routing, route, &call, &decision, call_hash);
+                }
+            }
+        }
+        attempts.retain(|attempt| !needs_tls || attempt.flow.transport == Transport::Tls);
+        attempts
+    }
+}
+
+/// Whether a request carries what looks like our Record-Route, as its top Route or, after a strict router, its URI.
+pub fn is_routed_through_us(request: &Message, uri: Option<&Uri>) -> bool {
+    uri.is_some_and(|uri| Dialog::token_in(uri).is_some())
+        || request.top_route().is_some_and(|route| route_token(route).is_some())
+}
+
+fn route_token(route: &[u8]) -> Option<&[u8]> {
+    Dialog::token_in(&Uri::parse(Address::parse(route)?.uri).ok()?)
+}
+
+/// RFC 3261 16.4 and 16.6 for a request inside a dialog. `None` unless it has our valid Route.
+pub fn in_dialog(
+    routing: &Routing,
+    secret: &Secret,
+    request: &Message,
+    uri_text: &[u8],
+    uri: &Uri,
+    to_tag: &[u8],
+) -> Option<(Attempt, RouteEdit)> {
+    // Longer than any real route set, and short enough to keep on the stack.
+    let routes: arrayvec::ArrayVec<&[u8], 64> = request.values(HeaderKind::Route).take(64).collect();
+    let from_tag = Address::parse(request.from)?.tag().unwrap_or_default();
+    let verified =
+        |token| Some((token, Dialog::destination(token, secret, request.call_id, from_tag, to_tag)?));
+    let mut edit = RouteEdit { kept: 0..routes.len(), appended_uri: None };
+    let mut target = uri.without_headers(uri_text);
+    let (token, mut flow) = match Dialog::token_in(uri).and_then(verified) {
+        // A strict router has put our Record-Route in the Request-URI, and the real one last.
+        Some(ours) => {
+            edit.kept.end = routes.len().checked_sub(1)?;
+            target = plain_uri(routes[edit.kept.end])?.0;
+            ours
+        }
+        None => {
+            edit.kept.start = 1;
+            verified(route_token(routes.first()?)?)?
+        }
+    };
+    // The second of a double Record-Route. Another token of ours is a spiral, and stays.
+    if routes[edit.kept.clone()]
+        .first()
+        .is_some_and(|route| route_token(route).is_some_and(|next| next.eq_ignore_ascii_case(token)))
+    {
+        edit.kept.start += 1;
+    }
+
+    let next = match routes[edit.kept.clone()].first() {
+        Some(route) => {
+            let (text, next) = plain_uri(route)?;
+            if next.params.named("lr").is_none() {
+                edit.appended_uri = Some(std::mem::replace(&mut target, text).into());
+                edit.kept.start += 1;
+            }
+            next
+        }
+        None => Uri::parse(target).ok()?,
+    };
+    // The far side may name another address for the dialog, but only one of its own.
+    let peer = routing.peer_at(flow.remote);
+    let is_udp = next.scheme == Scheme::Sip
+        && next
+            .params
+            .named("transport")
+            .is_none_or(|named| named.value.is_some_and(|name| name.eq_ignore_ascii_case(b"udp")));
+    if let Some(named) = next.address(DEFAULT_PORT).filter(|_| flow.transport == Transport::Udp && is_udp)
+        && let Some(peer) = peer.filter(|peer| !peer.force_rport)
+        && named.is_ipv4() == flow.remote.is_ipv4()
+        && routing.peer_at(named).is_some_and(|other| std::ptr::eq(other, peer))
+    {
+        (flow.remote, flow.listening_port) = (named, named.port());
+    }
+    let hop = routing.hops.at(flow.remote).first().cloned();
+    Some((
+        Attempt {
+            flow,
+            hop,
+            uri: target.into(),
+            is_trusted: false,
+            may_move_to_tcp: peer.is_some_and(|peer| !peer.large_over_udp),
+        },
+        edit,
+    ))
+    .filter(|_| !routes.is_full())
+}
+
+/// A Route value's URI, in the form that may stand in a request line.
+fn plain_uri(route: &[u8]) -> Option<(&[u8], Uri<'_>)> {
+    let text = Address::parse(route)?.uri;
+    Uri::parse(text).ok().map(|uri| (uri.without_headers(text), uri))
+}

@@ -1,0 +1,180 @@
+//! The state of one proxied request: its server transaction and a client transaction for each
+//! next hop tried (RFC 3261 17, with RFC 6026's Accepted state). `machine` moves it along.
+
+use super::forward::RouteEdit;
+use super::targets::Attempt;
+use crate::route::Flow;
+
+pub const T1_MS: u64 = 500;
+pub const T2_MS: u64 = 4000;
+/// Timers B, F, H, J, L and M.
+pub const TIMEOUT_MS: u64 = 64 * T1_MS;
+/// More than three minutes, as RFC 3261 16.6 demands.
+pub const TIMER_C_MS: u64 = 181_000;
+pub const NEVER: u64 = u64::MAX;
+
+/// Timers A, E and G.
+#[derive(Clone, Copy, Debug)]
+pub struct Retransmit {
+    pub at: u64,
+    interval: u64,
+}
+
+impl Retransmit {
+    pub const OFF: Self = Self { at: NEVER, interval: 0 };
+
+    /// A stream repeats nothing.
+    pub fn start(flow: &Flow, now: u64) -> Self {
+        if flow.transport.is_stream() { Self::OFF } else { Self { at: now + T1_MS, interval: T1_MS } }
+    }
+
+    /// Whether it is time to send again. The interval then doubles, up to `cap`.
+    pub fn fires(&mut self, now: u64, cap: u64) -> bool {
+        let is_due = self.at <= now;
+        if is_due {
+            self.interval = (2 * self.interval).min(cap);
+            self.at = now + self.interval;
+        }
+        is_due
+    }
+
+    pub fn slow_to_t2(&mut self) {
+        self.interval = T2_MS;
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ServerState {
+    /// No final response has gone upstream.
+    Proceeding,
+    /// A final response has, other than a 2xx to an INVITE.
+    Completed,
+    /// An INVITE's failure has been acknowledged.
+    Confirmed,
+    /// A 2xx to an INVITE has gone upstream.
+    Accepted,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientState {
+    /// Nothing has come back.
+    Calling,
+    Proceeding,
+    Completed,
+    Accepted,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cancel {
+    No,
+    /// A CANCEL may follow only a provisional response (RFC 3261 9.1).
+    Wanted,
+    Sent,
+}
+
+#[derive(Debug)]
+pub struct Branch {
+    pub attempt: Attempt,
+    /// The request was too large for UDP and went over TCP; so do its ACK and CANCEL.
+    pub has_moved_to_tcp: bool,
+    pub state: ClientState,
+    pub cancel: Cancel,
+    /// Repeats the request, or once that is cancelled the CANCEL.
+    pub retransmit: Retransmit,
+    /// When waiting ends. [`NEVER`] once the call has moved on from this branch, though it still
+    /// listens: a late provisional response gets a CANCEL, and a late 2xx goes upstream.
+    pub gives_up_at: u64,
+}
+
+impl Branch {
+    pub fn is_awaited(&self) -> bool {
+        self.gives_up_at != NEVER
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(self.state, ClientState::Calling | ClientState::Proceeding)
+    }
+}
+
+/// Where a request came from.
+#[derive(Clone, Copy, Debug)]
+pub struct Upstream {
+    /// Responses go here.
+    pub flow: Flow,
+    /// It differs from the flow's port on UDP with no `rport`.
+    pub source_port: u16,
+    pub rport: bool,
+    /// Its Via offered overload control (RFC 7339).
+    pub obeys_overload_control: bool,
+}
+
+/// What is needed only while something may still have to be sent downstream.
+#[derive(Debug)]
+pub struct Forwarding {
+    /// As received. Copies are written from it afresh, which costs less memory than keeping them.
+    pub request: Box<[u8]>,
+    pub routes: RouteEdit,
+    pub records_route: bool,
+    /// Inside a dialog there is nowhere else to go, and an emergency call is always worth trying.
+    pub ignores_health: bool,
+    pub branches: Vec<Branch>,
+    /// The next one is last.
+    pub untried: Vec<Attempt>,
+    pub redirects: u8,
+    /// A next hop refused or could not be reached, rather than staying silent.
+    pub has_been_refused: bool,
+    pub is_cancelled: bool,
+    /// Whole Reason rows for our CANCELs.
+    pub cancel_reasons: Box<[u8]>,
+}
+
+#[derive(Debug)]
+pub struct Transaction {
+    pub key: u64,
+    pub loop_mark: u32,
+    /// Keeps one call's messages in order on the way out.
+    pub call_hash: u32,
+    pub is_invite: bool,
+    pub upstream: Upstream,
+    pub state: ServerState,
+    /// Sent again when the request is.
+    pub last_response: Box<[u8]>,
+    pub retransmit: Retransmit,
+    /// When it is forgotten; [`NEVER`] until it has a final response.
+    pub ends_at: u64,
+    pub forwarding: Option<Box<Forwarding>>,
+    /// The deadline that the wheel has for it, and the bytes that the table has counted for it.
+    pub scheduled_at: u64,
+    pub counted_bytes: u32,
+    pub is_counted_as_ended: bool,
+}
+
+impl Transaction {
+    pub fn next_deadline(&self) -> u64 {
+        let branches = self.forwarding.iter().flat_map(|forwarding| &forwarding.branches);
+        branches
+            .map(|branch| branch.retransmit.at.min(branch.gives_up_at))
+            .fold(self.retransmit.at.min(self.ends_at), u64::min)
+    }
+
+    /// It has nothing left to do but absorb repeats.
+    pub fn is_lingering(&self) -> bool {
+        self.state != ServerState::Proceeding && self.next_deadline() == self.ends_at
+    }
+
+    /// An estimate of its memory, with its share of the table, the wheel and the allocator's overhead.
+    pub fn bytes(&self) -> u32 {
+        const OVERHEAD: usize = 128;
+        let forwarding = self.forwarding.as_ref().map_or(0, |forwarding| {
+            let attempts =
+                forwarding.branches.iter().map(|branch| &branch.attempt).chain(&forwarding.untried);
+            let attempts: usize = attempts.map(|attempt| size_of::<Branch>() + attempt.uri.len()).sum();
+            size_of::<Forwarding>()
+                + OVERHEAD
+                + forwarding.request.len()
+                + forwarding.cancel_reasons.len()
+                + attempts
+        });
+        (size_of::<Self>() + OVERHEAD + self.last_response.len() + forwarding) as u32
+    }
+}
