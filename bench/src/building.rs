@@ -102,7 +102,7 @@ pub fn start(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         let starts = interleave(2, scale.rounds.min(3), |index| {
             let server = match index {
                 0 => contenders::portway(rig, "Portway", &data, "auto", "")?,
-                _ => kamailio.start(rig, "kamailio/redirect.cfg")?,
+                _ => kamailio.start(rig, "kamailio/redirect.cfg", &[])?,
             };
             Ok((server.start_time.as_secs_f64() * 1000.0, server.memory_bytes() as f64 / 1e6))
         })?;

@@ -44,7 +44,7 @@ pub fn portway(rig: &Rig, name: &str, data: &Path, io: &str, settings: &str) -> 
     fs::write(
         &config,
         format!(
-            "data = {data:?}\nworkers = 1\nio = {io:?}\n[sip]\nlisten = [\"udp:{address}\"]\n{settings}\n{peer}\n"
+            "data = {data:?}\nworkers = 1\nio = {io:?}\n[sip]\nlisten = [\"udp:{address}\", \"tcp:{address}\"]\n{settings}\n{peer}\n"
         ),
     )?;
     Server::start(
@@ -110,13 +110,13 @@ impl KamailioData {
         format!("unix:{}/ctl", self.directory.display())
     }
 
-    pub fn start(&self, rig: &Rig, config: &str) -> anyhow::Result<Server> {
+    pub fn start(&self, rig: &Rig, config: &str, defines: &[&str]) -> anyhow::Result<Server> {
         let address = rig.next_address();
         let mut command = rig.on_server(system_program("kamailio"));
         // Debian's default allocator is much slower than TLSF, and would be no fair peer.
         // SQLite's result passes through private memory, and a reload holds two trees in shared memory.
         let [shared, private] =
-            [700, 400].map(|bytes_a_row| (512 + self.rows * bytes_a_row / 1_000_000).to_string());
+            [700, 400].map(|bytes_a_row| (1024 + self.rows * bytes_a_row / 1_000_000).to_string());
         command.args(["-DD", "-E", "-x", "tlsf", "-X", "tlsf", "-m", &shared, "-M", &private]);
         command
             .arg("-f")
@@ -126,6 +126,10 @@ impl KamailioData {
             .args(["-l", &format!("udp:{address}")]);
         command.args(["-A", &format!("DB_URL=\"sqlite://{}/ported.db\"", self.directory.display())]);
         command.args(["-A", &format!("RPC_SOCKET=\"{}\"", self.rpc_socket())]);
+        command.args(defines.iter().flat_map(|define| ["-A", define]));
+        if defines.contains(&"WITH_TCP") {
+            command.args(["-l", &format!("tcp:{address}")]);
+        }
         Server::start("Kamailio", address, &mut command, &self.directory.join("log"))
     }
 }

@@ -1,7 +1,6 @@
 //! The load generator: INVITE with SDP, 302, ACK, with every answer checked.
 
 use std::io;
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
@@ -22,6 +21,16 @@ pub enum Pace {
     /// Open loop: start this many a second. Latency counts from when a call was due, so
     /// a stall in the server or in the generator cannot hide.
     Rate(f64),
+}
+
+impl Pace {
+    /// How many calls should have been started by now.
+    pub fn calls_due(self, elapsed: Duration, ended: u64) -> u64 {
+        match self {
+            Self::Window(window) => ended + window,
+            Self::Rate(rate) => (elapsed.as_secs_f64() * rate) as u64,
+        }
+    }
 }
 
 /// What is dialled, and what must come back.
@@ -61,13 +70,12 @@ struct OpenCall {
 
 /// Starts calls until `is_over`, given the time and the calls so far, says to stop; then waits for their answers.
 pub fn run(
-    server: SocketAddr,
+    mut wire: Wire,
     pace: Pace,
     script: &mut impl Script,
     is_over: impl Fn(Duration, u64) -> bool,
 ) -> io::Result<Report> {
-    let mut wire = Wire::connect(server)?;
-    let messages = Messages::new(wire.socket().local_addr()?, server);
+    let messages = Messages::new(wire.transport(), wire.local_address()?, wire.server_address()?);
     let latency_ns = Histogram::new_with_max(60_000_000_000, 3).map_err(io::Error::other)?;
     let mut report =
         Report { right: 0, wrong: 0, lost: 0, elapsed: Duration::ZERO, latency_ns, first_wrong: None };
@@ -86,11 +94,7 @@ pub fn run(
     loop {
         let now = clock.elapsed();
         let is_starting = !is_over(now, started);
-        let due = match pace {
-            _ if !is_starting => started,
-            Pace::Window(window) => answered + window,
-            Pace::Rate(rate) => (now.as_secs_f64() * rate) as u64,
-        };
+        let due = if is_starting { pace.calls_due(now, answered) } else { started };
         if started == answered && due > started {
             last_progress = now;
         }

@@ -1,12 +1,14 @@
 //! Portway's benchmarks, and the tools that they are made of. docs/performance.md has the method.
 
 mod building;
+mod calls;
 mod contenders;
 mod floor;
 mod load;
 mod measure;
 mod messages;
 mod porting;
+mod proxying;
 mod redirect;
 mod rig;
 mod table;
@@ -58,6 +60,12 @@ enum Command {
     Delta,
     /// Dips with a full overlay, and latency during swaps
     Overlay,
+    /// CPU and memory for each proxied call, beside Kamailio
+    Proxy,
+    /// Calls completed when twice the capacity is offered; needs root
+    Overload,
+    /// Dips per CPU second over TCP, beside Kamailio
+    Tcp,
     /// Every benchmark above
     All,
     /// Print the generated table as CSV
@@ -99,7 +107,19 @@ fn main() -> anyhow::Result<()> {
         Command::Start => &[building::start],
         Command::Delta => &[porting::delta],
         Command::Overlay => &[porting::overlay],
-        Command::All => &[redirect::run, building::build, building::start, porting::delta, porting::overlay],
+        Command::Proxy => &[proxying::calls],
+        Command::Overload => &[proxying::overload],
+        Command::Tcp => &[proxying::tcp],
+        Command::All => &[
+            redirect::run,
+            building::build,
+            building::start,
+            porting::delta,
+            porting::overlay,
+            proxying::calls,
+            proxying::overload,
+            proxying::tcp,
+        ],
         Command::Table => return Ok(table.write_csv(stdout().lock())?),
         Command::Injection { calls } => return Ok(table.write_sipp_injection(calls, stdout().lock())?),
         Command::Load { server, rate, seconds } => return load(server, rate, seconds, table),
@@ -117,9 +137,12 @@ fn engine(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
 }
 
 fn load(server: SocketAddr, rate: Option<f64>, seconds: f64, mut table: Generated) -> anyhow::Result<()> {
-    let report = load::run(server, rate.map_or(measure::SATURATE, Pace::Rate), &mut table, |elapsed, _| {
-        elapsed.as_secs_f64() >= seconds
-    })?;
+    let report = load::run(
+        wire::Wire::udp(None, server)?,
+        rate.map_or(measure::SATURATE, Pace::Rate),
+        &mut table,
+        |elapsed, _| elapsed.as_secs_f64() >= seconds,
+    )?;
     let [p50, p99, p999] =
         [0.5, 0.99, 0.999].map(|quantile| report.latency_ns.value_at_quantile(quantile) / 1000);
     let rate = report.right as f64 / report.elapsed.as_secs_f64();

@@ -7,6 +7,7 @@ use anyhow::ensure;
 use crate::load::{self, Pace, Report, Script};
 use crate::rig::{Rig, Server, unattributed_softirq};
 use crate::table::Generated;
+use crate::wire::Wire;
 
 /// Enough open calls to keep a server busy, and few enough for Kamailio's receive buffer.
 pub const SATURATE: Pace = Pace::Window(256);
@@ -40,9 +41,20 @@ impl Round {
         script: &mut impl Script,
         seconds: f64,
     ) -> anyhow::Result<Self> {
+        Self::over(Wire::udp(None, server.address)?, rig, server, pace, script, seconds)
+    }
+
+    pub fn over(
+        wire: Wire,
+        rig: &Rig,
+        server: &Server,
+        pace: Pace,
+        script: &mut impl Script,
+        seconds: f64,
+    ) -> anyhow::Result<Self> {
         let cpu_time = || server.cpu_time() + unattributed_softirq(rig.server_core);
         let before = cpu_time();
-        let report = load::run(server.address, pace, script, |elapsed, _| elapsed.as_secs_f64() >= seconds)?;
+        let report = load::run(wire, pace, script, |elapsed, _| elapsed.as_secs_f64() >= seconds)?;
         let Report { wrong, lost, first_wrong, .. } = &report;
         ensure!(
             *wrong == 0 && (*lost == 0 || matches!(pace, Pace::Rate(_))),

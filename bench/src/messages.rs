@@ -49,6 +49,16 @@ pub fn leading_number(text: &[u8]) -> Option<(u64, &[u8])> {
         .then(|| (digits.iter().fold(0, |value, digit| value * 10 + u64::from(digit - b'0')), rest))
 }
 
+/// The number and RN of a user part that has been dipped, from after its `+`, and what follows them.
+pub fn dip_in(user: &[u8]) -> Option<(u64, Option<u64>, &[u8])> {
+    let (number, rest) = leading_number(user)?;
+    let rest = rest.strip_prefix(b";npdi")?;
+    match rest.strip_prefix(b";rn=+") {
+        Some(digits) => leading_number(digits).map(|(rn, rest)| (number, Some(rn), rest)),
+        None => Some((number, None, rest)),
+    }
+}
+
 #[derive(Debug)]
 pub struct Messages {
     pub invite: Form,
@@ -61,7 +71,7 @@ pub struct Messages {
 }
 
 impl Messages {
-    pub fn new(client: SocketAddr, server: SocketAddr) -> Self {
+    pub fn new(transport: &str, client: SocketAddr, server: SocketAddr) -> Self {
         let (family, ip) = (if client.is_ipv4() { "IP4" } else { "IP6" }, client.ip());
         let sdp = format!(
             "v=0\no=- 53655765 2353687637 IN {family} {ip}\ns=-\nc=IN {family} {ip}\nt=0 0\nm=audio 16384 RTP/AVP 8 0 101\n\
@@ -69,7 +79,7 @@ impl Messages {
         );
         let common = format!(
             "sip:+{{number}}@{server};user=phone SIP/2.0\n\
-             Via: SIP/2.0/UDP {client};branch=z9hG4bK-{{call}}\n\
+             Via: SIP/2.0/{transport} {client};branch=z9hG4bK-{{call}}\n\
              Max-Forwards: 70\n\
              From: <sip:+441632960001@{client};user=phone>;tag={{call}}\n\
              Call-ID: {{call}}-load@{ip}\n"
@@ -101,13 +111,7 @@ impl Messages {
     /// The RN that a well-formed 302 for `number` gives, if any; `None` for every other answer.
     pub fn rn_in(&self, answer: &[u8], number: u64) -> Option<Option<u64>> {
         let answer = answer.strip_prefix(b"SIP/2.0 302 ").filter(|answer| answer.ends_with(b"\r\n\r\n"))?;
-        let (named, rest) =
-            leading_number(&answer[self.contact.find(answer)? + self.contact.needle().len()..])?;
-        let rest = rest.strip_prefix(b";npdi")?;
-        let (rn, rest) = match rest.strip_prefix(b";rn=+") {
-            Some(digits) => leading_number(digits).map(|(rn, rest)| (Some(rn), rest))?,
-            None => (None, rest),
-        };
+        let (named, rn, rest) = dip_in(&answer[self.contact.find(answer)? + self.contact.needle().len()..])?;
         (named == number && rest.starts_with(&self.contact_tail)).then_some(rn)
     }
 

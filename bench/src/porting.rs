@@ -125,7 +125,7 @@ pub fn delta(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         ));
     }
     let kamailio_data = KamailioData::new(rig, table)?;
-    let kamailio = kamailio_data.start(rig, "kamailio/redirect.cfg")?;
+    let kamailio = kamailio_data.start(rig, "kamailio/redirect.cfg", &[])?;
     // So that writing out the tables above is not charged to the first deltas.
     nix::unistd::sync();
 

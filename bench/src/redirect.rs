@@ -27,7 +27,7 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut table = Generated { ported: scale.numbers };
     let data = contenders::data_directory(rig, table)?;
     let servers = [
-        KamailioData::new(rig, table)?.start(rig, "kamailio/redirect.cfg")?,
+        KamailioData::new(rig, table)?.start(rig, "kamailio/redirect.cfg", &[])?,
         contenders::portway(rig, "Portway, io_uring", &data, "uring", "")?,
         contenders::portway(rig, "Portway, recvmmsg", &data, "socket", "")?,
         contenders::floor(rig, "floor, io_uring, a send for each answer", &["--io", "uring"])?,
@@ -136,7 +136,7 @@ pub fn engine_alone(data: &Path, table: Generated, rounds: usize) -> anyhow::Res
         hops: Arc::default(),
     };
     let (client, server): (SocketAddr, SocketAddr) = ("127.0.0.1:40000".parse()?, "127.0.0.1:5060".parse()?);
-    let (messages, counters) = (Messages::new(client, server), Arc::new(Counters::default()));
+    let (messages, counters) = (Messages::new("UDP", client, server), Arc::new(Counters::default()));
     let (mut engine, mut outbox) = (
         Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::clone(&counters)),
         Outbox::new(64),

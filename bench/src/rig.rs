@@ -15,8 +15,6 @@ use nix::sched::{CloneFlags, CpuSet, sched_getaffinity, sched_setaffinity, setns
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::{Pid, Uid};
 
-use crate::messages::Messages;
-
 pub struct Rig {
     /// On the build's disk, since the system's temporary directory may be memory.
     pub scratch: tempfile::TempDir,
@@ -92,7 +90,8 @@ impl Rig {
         if let Some([server, _]) = &self.namespaces {
             command.arg("nsenter").arg(format!("--net=/run/netns/{server}"));
         }
-        command.arg(program);
+        // So that an interrupted run leaves no server behind.
+        command.args(["setpriv", "--pdeathsig", "TERM"]).arg(program);
         command
     }
 }
@@ -142,19 +141,27 @@ impl Server {
 
         let socket = UdpSocket::bind("0.0.0.0:0")?;
         socket.connect(address)?;
-        let mut invite = Vec::new();
-        Messages::new(socket.local_addr()?, address).invite.append(1, 447_000_000_000, &mut invite);
+        // With no hops left, a proxy answers it too.
+        let via = socket.local_addr()?;
+        let invite = format!(
+            "INVITE sip:+447000000000@{address} SIP/2.0\r\nVia: SIP/2.0/UDP {via};branch=z9hG4bK1\r\nMax-Forwards: 0\r\nFrom: <sip:a@{via}>;tag=1\r\n\
+             To: <sip:b@{address}>\r\nCall-ID: 1\r\nCSeq: 1 INVITE\r\nContent-Length: 0\r\n\r\n"
+        );
         socket.set_nonblocking(true)?;
         while socket.recv(&mut [0; 2048]).is_err() {
             let is_running =
                 server.child.try_wait()?.is_none() && started.elapsed() < Duration::from_secs(300);
             ensure!(is_running, "{name} did not start:\n{}", fs::read_to_string(log)?);
-            let _ = socket.send(&invite);
+            let _ = socket.send(invite.as_bytes());
             // Finely at first, and then without flooding a server that is slow to start.
             std::thread::sleep((started.elapsed() / 100).max(Duration::from_micros(200)));
         }
         server.start_time = started.elapsed();
         Ok(server)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
     }
 
     /// The CPU time of all its threads so far. The scheduler charges a softirq to the thread

@@ -1,7 +1,7 @@
-//! Batched UDP for the load generator, which must cost less than the server that it loads.
+//! Batched UDP and TCP for the load generator, which must cost less than the server that it loads.
 
-use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{SocketAddr, UdpSocket};
+use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
@@ -25,17 +25,90 @@ impl Queue {
     }
 }
 
-pub struct Wire {
+pub enum Wire {
+    Udp(Datagrams),
+    /// With what has been read of a message. Answers have no body, so an empty line ends one.
+    Tcp(TcpStream, Vec<u8>),
+}
+
+impl Wire {
+    /// One source address and port, as one SBC has.
+    pub fn udp(own: Option<SocketAddr>, server: SocketAddr) -> io::Result<Self> {
+        Datagrams::connect(own, server).map(Self::Udp)
+    }
+
+    pub fn tcp(server: SocketAddr) -> io::Result<Self> {
+        let stream = TcpStream::connect(server)?;
+        stream.set_nodelay(true)?;
+        stream.set_nonblocking(true)?;
+        Ok(Self::Tcp(stream, Vec::new()))
+    }
+
+    pub fn transport(&self) -> &'static str {
+        if let Self::Udp(_) = self { "UDP" } else { "TCP" }
+    }
+
+    pub fn local_address(&self) -> io::Result<SocketAddr> {
+        match self {
+            Self::Udp(datagrams) => datagrams.socket.local_addr(),
+            Self::Tcp(stream, _) => stream.local_addr(),
+        }
+    }
+
+    pub fn server_address(&self) -> io::Result<SocketAddr> {
+        match self {
+            Self::Udp(datagrams) => datagrams.socket.peer_addr(),
+            Self::Tcp(stream, _) => stream.peer_addr(),
+        }
+    }
+
+    pub fn send(&mut self, queue: &mut Queue) -> io::Result<()> {
+        match self {
+            Self::Udp(datagrams) => datagrams.send(queue)?,
+            Self::Tcp(stream, _) => {
+                let mut rest = &queue.bytes[..];
+                while !rest.is_empty() {
+                    rest = &rest[unless_blocked(stream.write(rest))?..];
+                }
+            }
+        }
+        queue.bytes.clear();
+        queue.lengths.clear();
+        Ok(())
+    }
+
+    /// Hands each waiting message to `take`, and returns how many there were.
+    pub fn receive(&mut self, mut take: impl FnMut(&[u8])) -> io::Result<usize> {
+        let (stream, pending) = match self {
+            Self::Udp(datagrams) => return datagrams.receive(take),
+            Self::Tcp(stream, pending) => (stream, pending),
+        };
+        let mut buffer = [0; 32 << 10];
+        let length = unless_blocked(stream.read(&mut buffer))?;
+        pending.extend_from_slice(&buffer[..length]);
+        let mut start = 0;
+        let count = memchr::memmem::find_iter(pending, b"\r\n\r\n")
+            .map(|end| take(&pending[std::mem::replace(&mut start, end + 4)..end + 4]))
+            .count();
+        pending.drain(..start);
+        Ok(count)
+    }
+}
+
+fn unless_blocked(moved: io::Result<usize>) -> io::Result<usize> {
+    moved.or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })
+}
+
+pub struct Datagrams {
     socket: UdpSocket,
     headers: MultiHeaders<()>,
     buffers: Box<[[u8; BUFFER_BYTES]; BATCH]>,
 }
 
-impl Wire {
-    /// One source address and port, as one SBC has.
-    pub fn connect(server: SocketAddr) -> io::Result<Self> {
+impl Datagrams {
+    fn connect(own: Option<SocketAddr>, server: SocketAddr) -> io::Result<Self> {
         let any: SocketAddr = if server.is_ipv4() { ([0; 4], 0).into() } else { ([0u16; 8], 0).into() };
-        let socket = UdpSocket::bind(any)?;
+        let socket = UdpSocket::bind(own.unwrap_or(any))?;
         socket.connect(server)?;
         setsockopt(&socket, sockopt::RcvBufForce, &(32 << 20))
             .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &(32 << 20)))?;
@@ -46,12 +119,8 @@ impl Wire {
         })
     }
 
-    pub fn socket(&self) -> &UdpSocket {
-        &self.socket
-    }
-
     /// Sends each run of equal lengths in one call. The server still gets separate datagrams.
-    pub fn send(&self, queue: &mut Queue) -> io::Result<()> {
+    fn send(&self, queue: &Queue) -> io::Result<()> {
         let mut rest = &queue.bytes[..];
         for run in
             queue.lengths.chunk_by(|a, b| a == b).flat_map(|run| run.chunks(BATCH.min(65_000 / run[0])))
@@ -73,13 +142,10 @@ impl Wire {
                 Err(error) => return Err(error.into()),
             }
         }
-        queue.bytes.clear();
-        queue.lengths.clear();
         Ok(())
     }
 
-    /// Hands each waiting datagram to `take`, and returns how many there were.
-    pub fn receive(&mut self, mut take: impl FnMut(&[u8])) -> io::Result<usize> {
+    fn receive(&mut self, mut take: impl FnMut(&[u8])) -> io::Result<usize> {
         let mut slices = self.buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
         match recvmmsg(self.socket.as_raw_fd(), &mut self.headers, &mut slices, MsgFlags::MSG_DONTWAIT, None)
         {

@@ -154,6 +154,9 @@ pub fn run(
         return output
             .result(&summary, format_args!("dry run: {}; {} rows", commit.event.counts, commit.event.rows));
     }
+    if kind == EventKind::Apply && commit.event.generation == 1 {
+        tell(format_args!("{} held no table, so this delta has started a new one", store.root().display()));
+    }
     let mut summary = json!(commit.event);
     if let Some((count, path)) = rejects {
         (summary["rejected"], summary["rejects"]) = (count.into(), path.to_string_lossy().into());

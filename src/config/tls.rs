@@ -40,6 +40,10 @@ impl TlsFiles {
             ))
         });
         let identity = identity.transpose()?;
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but it builds in seconds with a C compiler alone"
+        )]
         let provider = || Arc::new(rustls::crypto::ring::default_provider());
         let roots = self.ca.as_deref().map(roots).transpose()?;
 

@@ -20,7 +20,7 @@ pub use redirect::{Redirect, redirect, refusal};
 pub use request::Secret;
 
 use crate::route::{Call, Decision, Dip, Peer, Routing};
-use crate::sip::{Fault, Message, Method, StartLine, Status, Uri, UriError, Via};
+use crate::sip::{Address, Fault, Message, Method, StartLine, Status, Uri, UriError, Via};
 use proxy::{Incoming, Proxy, Sender};
 use request::Request;
 
@@ -177,7 +177,7 @@ impl Engine {
             StartLine::Request { method, method_name, uri } => (method, method_name, uri),
             StartLine::Response { code } if is_proxied => {
                 let mut sender = self.shared.sender(routing, &self.proxy, now, packet.arrived_ns, outbox);
-                return Some(self.proxy.on_response(&mut sender, &message, code));
+                return Some(self.proxy.on_response(&mut sender, &message, code, packet.source, source.peer));
             }
             StartLine::Response { .. } => return Some(Counter::StrayResponse),
         };
@@ -257,8 +257,11 @@ impl Engine {
 /// A peer that we redirect for can still be the far end of a call that we proxy.
 fn is_for_the_proxy(source: Source, message: &Message) -> bool {
     match message.start {
+        // Its INVITE may be from before a reload.
+        StartLine::Request { method: Method::Cancel, .. } => true,
         StartLine::Request { uri, .. } if source.may_call && !source.peer.is_proxied => {
             proxy::is_routed_through_us(message, Uri::parse(uri).ok().as_ref())
+                && Address::parse(message.to).is_some_and(|to| to.tag().is_some())
         }
         _ => true,
     }

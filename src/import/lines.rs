@@ -10,7 +10,8 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use super::MAX_LINE_BYTES;
 use super::source::refusal;
 
-const BUFFER_BYTES: usize = 1 << 20;
+/// Small enough to stay in the cache.
+const BUFFER_BYTES: usize = 256 << 10;
 /// Fewer distinct letters than this say too little about which code page they are from.
 const ENOUGH_DISTINCT_BYTES: usize = 8;
 
@@ -156,7 +157,10 @@ fn bare_utf16(head: &[u8]) -> Option<&'static Encoding> {
 
 /// Judges by the first line that is not ASCII, and the text from there on that is at hand.
 fn detect(line: &[u8], onward: &[u8], line_number: u64) -> io::Result<&'static Encoding> {
-    if std::str::from_utf8(line).is_ok() {
+    // A code page hardly ever spells valid UTF-8, so such lines show that this one is only a stray byte.
+    let is_utf8 = |line: &[u8]| !line.is_ascii() && std::str::from_utf8(line).is_ok();
+    let others = || onward.split(|&byte| byte == b'\n' || byte == b'\r').filter(|line| !line.is_ascii());
+    if is_utf8(line) || 2 * others().filter(|line| is_utf8(line)).count() >= others().count() {
         return Ok(UTF_8);
     }
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);

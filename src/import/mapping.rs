@@ -176,6 +176,8 @@ pub struct Mapping {
     filters: Vec<(usize, String)>,
     /// Columns with no name that nothing reads; a value in one would be lost.
     pub must_be_empty: Vec<usize>,
+    /// The names of the columns that `--map` leaves out.
+    pub left_out: Vec<String>,
 }
 
 impl Mapping {
@@ -196,7 +198,7 @@ impl Mapping {
 
         let consumed: Vec<usize> =
             templates.iter().flat_map(|(_, template)| template.columns().copied()).collect();
-        let mut must_be_empty = Vec::new();
+        let (mut must_be_empty, mut left_out) = (Vec::new(), Vec::new());
         for (index, name) in
             names.iter().enumerate().filter(|(at, _)| !format.is_layout && !consumed.contains(at))
         {
@@ -206,7 +208,8 @@ impl Mapping {
                     return Err(format!("two columns are named {:?}; choose one with --map", field.name()));
                 }
                 Some(field) => templates.push((field, Template(vec![Part::Column(index)]))),
-                None if !format.maps.is_empty() || filters.iter().any(|(column, _)| *column == index) => {}
+                None if filters.iter().any(|(column, _)| *column == index) => {}
+                None if !format.maps.is_empty() => left_out.push(quoted(name.as_bytes())),
                 None if name.is_empty() => must_be_empty.push(index),
                 None => {
                     return Err(format!(
@@ -223,7 +226,7 @@ impl Mapping {
                 "no column is named \"number\"; say which holds it with --map 'number={1}'".to_owned()
             );
         }
-        Ok(Self { templates, filters, must_be_empty })
+        Ok(Self { templates, filters, must_be_empty, left_out })
     }
 
     /// Whether the row passes `--where`.
@@ -251,6 +254,22 @@ impl Mapping {
         let is_plain_number =
             |(field, template): &(Field, Template<usize>)| *field == Field::Number && template.0.len() == 1;
         readers.map(is_plain_number).eq([true]) && self.filters.iter().all(|(column, _)| *column != 0)
+    }
+
+    /// Says how numbers with no `+` are being read, if the first rows have any that could be read otherwise.
+    pub fn note_on_unsigned(&self, rows: impl Iterator<Item = Fields>, format: &Format) -> Option<String> {
+        let (_, template) =
+            self.templates.iter().find(|(field, _)| *field == Field::Number).filter(|_| !format.is_layout)?;
+        let numbers = rows.map(|row| template.fill(&row, &mut Vec::new()).to_vec());
+        let mut unsigned = numbers.filter(|number| matches!(number.first(), Some(b'1'..=b'9')));
+        match format.country {
+            None => unsigned.next().map(|_| {
+                "numbers with no + are read as international; if they are national, give --country".to_owned()
+            }),
+            Some(plan) => unsigned
+                .find(|number| number.ends_with(b"*") && number.starts_with(plan.code.as_bytes()))
+                .map(|_| format!("prefixes that start with {} are read as international", plan.code)),
+        }
     }
 
     pub fn describe(&self, field: Field) -> String {

@@ -82,6 +82,10 @@ impl Import<'_> {
             return Err(cut(last).into());
         }
         let shape = Shape::detect(sample, self.format).map_err(refusal)?;
+        let unsigned = shape.mapping.note_on_unsigned(
+            sample[shape.preamble..].iter().map(|line| Fields::of(&line.text, shape.delimiter)),
+            self.format,
+        );
         lines.skip(shape.preamble);
 
         let (mut line, mut fields) = (Line::default(), Fields::default());
@@ -120,7 +124,7 @@ impl Import<'_> {
                 continue;
             };
             // Asked only now, so that good rows do not pay for it.
-            let is_comment = line.text.starts_with(b"#") && column.ends_with("(number)");
+            let is_comment = is_comment(&fields) && column.ends_with("(number)");
             if !fields.is_blank() && !is_comment && line.text != shape.header {
                 let fault = Fault { file: name.to_owned(), line: line.number, column, reason };
                 self.faults.add(fault, &line.text).map_err(Failure::Other)?;
@@ -130,7 +134,11 @@ impl Import<'_> {
         let code_page =
             lines.detected_code_page().map(|page| format!("it is not UTF-8, and is read as {}", page.name()));
         let filtered = (left_out > 0).then(|| format!("the filter left out {left_out} rows"));
-        Ok([shape.note, code_page, filtered].into_iter().flatten().collect())
+        let unended = (line.number > 0 && !line.is_ended)
+            .then(|| "its last line has no line end; make sure that it is not cut short".to_owned());
+        let ignored = (!shape.mapping.left_out.is_empty())
+            .then(|| format!("these columns are left out: {}", shape.mapping.left_out.join(", ")));
+        Ok([shape.note, ignored, unsigned, code_page, filtered, unended].into_iter().flatten().collect())
     }
 
     /// The inner error is the column at fault and the reason.
@@ -172,6 +180,15 @@ impl Import<'_> {
             repeats.remember(&line.text, row.record.rn, content);
         }
         Ok(Ok(()))
+    }
+}
+
+/// A spreadsheet's `#N/A`, `#REF!` or `#####` is a lost number, and no comment.
+fn is_comment(fields: &Fields) -> bool {
+    match fields.get(0) {
+        b"#N/A" | [b'#', .., b'!' | b'?'] => false,
+        [b'#', b'#', ..] => fields.count() == 1,
+        first => first.starts_with(b"#"),
     }
 }
 

@@ -49,7 +49,7 @@ impl Repeats {
     #[inline]
     fn split<'a>(&self, line: &'a [u8]) -> Option<(Number, &'a [u8])> {
         let text = line.strip_prefix(b"+").filter(|text| text.first() != Some(&b'0'))?;
-        let end = memchr::memchr(self.delimiter, text)?;
+        let end = text.iter().position(|&byte| byte == self.delimiter)?;
         Some((Number::from_digits(&text[..end])?, &text[end + 1..]))
     }
 }

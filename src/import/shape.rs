@@ -190,7 +190,9 @@ fn guess_columns(rows: &[Fields]) -> Option<Vec<String>> {
     let can_be_rn = |row: &&Fields| {
         let rn = row.get(1);
         let fixed = rn.iter().copied().filter(|byte| !b" xX".contains(byte));
-        matches!(rn, b"" | b"=" | b"!") || rn.len() >= 5 && Code::parse(fixed).is_ok()
+        matches!(rn, b"" | b"=" | b"!")
+            || (rn.len() >= 5 || rn.iter().any(u8::is_ascii_alphabetic) && rn.iter().any(u8::is_ascii_digit))
+                && Code::parse(fixed).is_ok()
     };
     let ends_a_range = |row: &&Fields| {
         let (first, last) = (row.get(0), row.get(1));

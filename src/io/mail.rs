@@ -58,6 +58,11 @@ impl Mail {
         to_wake.into_iter().for_each(|worker| self.0[worker].ring());
     }
 
+    /// A stream repeats nothing, so its reader waits while this holds rather than have a message dropped.
+    pub(super) fn is_congested(&self) -> bool {
+        self.0.iter().any(|mailbox| mailbox.letters.len() > MAX_LETTERS / 2)
+    }
+
     /// Tells the sender of a request that it could not be delivered. If that cannot be done, its timer will tell it.
     pub(super) fn report_undelivered(&self, envelope: &Envelope) {
         if let Some(branch) = envelope.branch {

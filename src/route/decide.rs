@@ -133,7 +133,12 @@ fn read_number(
     if has_plus {
         return Some((Number::from_digits(digits)?, false));
     }
-    match subscriber.phone_context().and_then(|context| DialPlan::for_code(&context.digits)).or(peer.plan) {
+    let plan = match subscriber.phone_context() {
+        // A longer context names a scope that we have no plan for, and is no prefix to glue on (RFC 3966 5.1.5).
+        Some(context) => Some(DialPlan::for_code(&context.digits)?),
+        None => peer.plan,
+    };
+    match plan {
         Some(plan) => Some((plan.number(digits)?, false)),
         None => Some((Number::from_digits(digits)?, true)),
     }

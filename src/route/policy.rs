@@ -18,9 +18,9 @@ pub struct Routing {
 }
 
 impl Routing {
-    /// The peer that sends from this address, or else is sent to there.
+    /// The peer that is sent to at this address, or else sends from there.
     pub fn peer_at(&self, address: SocketAddr) -> Option<&Peer> {
-        self.policy.peers.sender(address).or_else(|| self.next_hop_at(address, Transport::Udp))
+        self.next_hop_at(address, Transport::Udp).or_else(|| self.policy.peers.sender(address))
     }
 
     /// The peer that has this address in its `to`. A connection that it opens comes from any port.

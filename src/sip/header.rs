@@ -117,7 +117,8 @@ impl<'a> Iterator for Headers<'a> {
     #[inline(always)]
     fn next(&mut self) -> Option<Header<'a>> {
         // Searching all the rest, and not just the line, lets a short line use a whole vector too.
-        let name_length = position(self.rest, |block| block.is(b':') | block.is(b'\r') | block.is(b'\n'));
+        let name_length =
+            position(self.rest, |block| block.is(b':') | block.is_within(0, 0x1f) & !block.is(b'\t'));
         let has_colon = self.rest.get(name_length) == Some(&b':');
         if name_length == 0 && !has_colon {
             return None;

@@ -135,6 +135,10 @@ impl<'a> Message<'a> {
         let Some(start) = parse_start_line(self.start_line) else { return false };
         (self.start, self.fault) = start;
         self.headers = headers.rest();
+        // A proxy writes its own rows in front, and this would continue the last of them.
+        if matches!(self.headers.first(), Some(b' ' | b'\t')) {
+            self.note(Fault::HeaderLine);
+        }
         let content_length = self.read_headers(&mut headers);
         self.headers = &self.headers[..self.headers.len() - headers.rest().len()];
         self.has_content_length = content_length.is_some();

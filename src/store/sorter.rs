@@ -4,13 +4,13 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-const ITEM_BYTES: usize = 16;
 const RUN_ITEMS: usize = if cfg!(test) { 1000 } else { 4 << 20 };
-const READ_ITEMS: usize = if cfg!(test) { 64 } else { 8192 };
+const READ_BYTES: usize = if cfg!(test) { 64 } else { 32 << 10 };
 
 /// A sort key and what goes with it.
 pub type Item = (u64, u64);
@@ -20,14 +20,15 @@ pub struct Sorter {
     scratch_directory: PathBuf,
     run: Vec<Item>,
     spare: Vec<Item>,
-    /// Full sorted runs, end to end, in a file that has no name.
+    /// Full sorted runs, end to end, in a file that has no name. An item is two variable-length
+    /// integers, its key's step and its payload, which is mostly three or four bytes.
     spill: Option<File>,
-    spilled_runs: usize,
+    spilled_runs: Vec<Range<u64>>,
 }
 
 impl Sorter {
     pub fn new(scratch_directory: PathBuf) -> Self {
-        Self { scratch_directory, run: Vec::new(), spare: Vec::new(), spill: None, spilled_runs: 0 }
+        Self { scratch_directory, run: Vec::new(), spare: Vec::new(), spill: None, spilled_runs: Vec::new() }
     }
 
     #[inline]
@@ -45,21 +46,31 @@ impl Sorter {
             Some(file) => file,
             None => tempfile::tempfile_in(&self.scratch_directory)?,
         };
-        let mut output = BufWriter::with_capacity(1 << 20, &*self.spill.insert(file));
-        for (key, payload) in self.run.drain(..) {
-            output.write_all(&(u128::from(payload) << 64 | u128::from(key)).to_le_bytes())?;
+        let (mut file, mut bytes, mut previous) = (&*self.spill.insert(file), Vec::new(), 0);
+        let start = self.spilled_runs.last().map_or(0, |run| run.end);
+        let mut end = start;
+        for items in self.run.chunks(65_536) {
+            for &(key, payload) in items {
+                put_varint(key - std::mem::replace(&mut previous, key), &mut bytes);
+                put_varint(payload, &mut bytes);
+            }
+            file.write_all(&bytes)?;
+            end += bytes.drain(..).len() as u64;
         }
-        self.spilled_runs += 1;
-        output.flush()
+        self.run.clear();
+        self.spilled_runs.push(start..end);
+        Ok(())
     }
 
     pub fn finish(mut self) -> io::Result<Sorted> {
         sort(&mut self.run, &mut self.spare);
-        let spilled = (0..self.spilled_runs).map(|run| Run {
+        let spilled = self.spilled_runs.into_iter().map(|unread| Run {
             buffered: Vec::new().into_iter(),
-            unread: run * RUN_ITEMS..(run + 1) * RUN_ITEMS,
+            unread,
+            last_key: 0,
         });
-        let runs = spilled.chain([Run { buffered: self.run.into_iter(), unread: 0..0 }]).collect();
+        let runs =
+            spilled.chain([Run { buffered: self.run.into_iter(), unread: 0..0, last_key: 0 }]).collect();
         let mut sorted = Sorted { spill: self.spill, runs, heads: BinaryHeap::new() };
         for (index, run) in sorted.runs.iter_mut().enumerate() {
             if let Some(key) = run.next_key(sorted.spill.as_ref())? {
@@ -97,23 +108,57 @@ fn sort(items: &mut Vec<Item>, spare: &mut Vec<Item>) {
 #[derive(Debug)]
 struct Run {
     buffered: std::vec::IntoIter<Item>,
-    /// Positions in the spill file, in items.
-    unread: std::ops::Range<usize>,
+    /// Its bytes in the spill file.
+    unread: Range<u64>,
+    last_key: u64,
 }
 
 impl Run {
     #[inline]
     fn next_key(&mut self, spill: Option<&File>) -> io::Result<Option<u64>> {
         if let Some(spill) = spill.filter(|_| self.buffered.len() == 0 && !self.unread.is_empty()) {
-            let mut bytes = vec![[0; ITEM_BYTES]; self.unread.len().min(READ_ITEMS)];
-            spill.read_exact_at(bytes.as_flattened_mut(), (self.unread.start * ITEM_BYTES) as u64)?;
-            self.unread.start += bytes.len();
-            let items =
-                bytes.into_iter().map(u128::from_le_bytes).map(|item| (item as u64, (item >> 64) as u64));
-            self.buffered = items.collect::<Vec<_>>().into_iter();
+            self.refill(spill)?;
         }
         Ok(self.buffered.as_slice().first().map(|item| item.0))
     }
+
+    fn refill(&mut self, spill: &File) -> io::Result<()> {
+        let mut bytes = vec![0; (self.unread.end - self.unread.start).min(READ_BYTES as u64) as usize];
+        spill.read_exact_at(&mut bytes, self.unread.start)?;
+        let (mut items, mut rest) = (Vec::with_capacity(bytes.len() / 2), &bytes[..]);
+        // An item that the read has cut is left for the next one.
+        while let Some((step, (payload, after))) =
+            varint(rest).and_then(|(step, rest)| Some((step, varint(rest)?)))
+        {
+            self.last_key = self.last_key.wrapping_add(step);
+            items.push((self.last_key, payload));
+            rest = after;
+        }
+        self.unread.start += (bytes.len() - rest.len()) as u64;
+        self.buffered = items.into_iter();
+        if self.buffered.len() == 0 { Err(io::Error::other("a temporary file is damaged")) } else { Ok(()) }
+    }
+}
+
+#[inline]
+fn put_varint(mut value: u64, bytes: &mut Vec<u8>) {
+    while value >= 0x80 {
+        bytes.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    bytes.push(value as u8);
+}
+
+#[inline]
+fn varint(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    let mut value = 0;
+    for (at, &byte) in bytes.iter().enumerate().take(10) {
+        value |= u64::from(byte & 0x7f) << (7 * at);
+        if byte < 0x80 {
+            return Some((value, &bytes[at + 1..]));
+        }
+    }
+    None
 }
 
 /// One integer compares without branches. The run's index breaks ties, which keeps the sort stable.

@@ -166,8 +166,10 @@ fn every_configuration_in_the_manual_passes_check() {
         );
     }
     assert!(examples.len() > 2);
+    site.make_certificates(&["router"]);
     for example in examples {
-        site.write("example.toml", example);
+        // The certificates that an example names do not exist here.
+        site.write("example.toml", example.replace("/etc/portway/", ""));
         site.run(&["check", "--config", "example.toml"]).ok();
     }
 }

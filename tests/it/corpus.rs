@@ -27,6 +27,35 @@ fn rfc_4475_and_5118_messages_get_what_a_redirect_server_may_give() {
     }
 }
 
+#[test]
+fn rfc_4475_and_5118_messages_get_what_a_proxy_may_do() {
+    // wsinv has a To tag and no Route of ours, and is forwarded only for a peer that is set so.
+    let config = "[sip]\nmode = 'proxy'\n[[peer]]\nname = 'a'\nfrom = ['127.0.0.1']\nto = ['udp:127.0.0.2']\ntrusted = true\n\
+                  ignores_record_route = true\n[[route]]\ndefault = true\nvia = ['a']";
+    for folder in ["rfc4475", "rfc5118"] {
+        let Some(folder) = corpus(folder) else { return };
+        for row in std::fs::read_to_string(folder.join("expected.tsv")).unwrap().lines().skip(1) {
+            let row: Vec<&str> = row.split('\t').collect();
+            let message = std::fs::read(folder.join(format!("{}.dat", row[0]))).unwrap();
+            let mut sent = Node::new(config, SAMPLE).handle(CALLER, &message);
+            sent.retain(|(message, _)| message.kind() != "100");
+            let got = match &sent[..] {
+                [] => "drop",
+                [(copy, to)] if to.to_string() == "127.0.0.2:5060" => {
+                    assert!(portway::sip::Message::of(copy.0.as_bytes()).fault.is_none(), "{}", copy.0);
+                    assert!(!copy.first_line().contains('?') || row[0] == "intmeth", "{}", copy.0);
+                    assert!(row[0] != "wsinv" || copy.header("Max-Forwards") == "67");
+                    assert!(row[0] != "dblreq" || !copy.0.contains("INVITE"));
+                    "forward"
+                }
+                [(answer, _)] => answer.kind(),
+                _ => panic!("{}: {sent:?}", row[0]),
+            };
+            assert!(row[3].split('|').any(|allowed| allowed == got), "{}: {got}, not {}", row[0], row[3]);
+        }
+    }
+}
+
 /// Looks up every number, and compares the carriers.
 fn check_holders(site: &Site, expected: &[(String, Option<String>)]) {
     let numbers: String = expected.iter().map(|(number, _)| format!("{number}\n")).collect();

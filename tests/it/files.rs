@@ -141,6 +141,21 @@ fn a_line_that_repeats_an_earlier_one_is_still_read_with_its_own_number() {
 }
 
 #[test]
+fn what_was_assumed_is_noted() {
+    for (text, flags, note) in [
+        ("number\n7700900123\n", &[][..], "read as international; if they are national, give --country"),
+        ("number\n5599123*\n", &["--country", "BR"], "start with 55 are read as international"),
+        ("number,Valid Form\n+4411,2090-01-01\n", &["--map", "carrier=X"], "left out: \"Valid Form\""),
+        ("number,rn\n+4411,+4479", &[], "not cut short"),
+    ] {
+        let ran = built(text, flags).1;
+        assert!(ran.code == Some(0) && ran.stderr.contains(note), "{ran:?}");
+    }
+    assert!(Site::new().feed(&["apply", "-"], PLAIN).stderr.contains("has started a new one"));
+    refused(b"number,carrier\n+4411,\xe9\n+4412,M\xc3\xbcller\n", &[], &["line 2, column 2", "--encoding"]);
+}
+
+#[test]
 fn a_stray_quote_swallows_nothing_and_a_real_line_break_is_kept_inside_its_cell() {
     assert_eq!(
         rows("number,carrier\n+4411,\"A\n+4412,B\n+4413,C\"\n", &[]),
@@ -281,6 +296,8 @@ fn each_bad_row_is_named_with_its_place_and_its_cure() {
     for (row, place, cure) in [
         (",,1", "column 1 (number)", "the number is empty"),
         ("*,,1", "column 1 (number)", "never matches every call"),
+        ("#N/A,,1", "column 1 (number)", "not a number"),
+        ("#REF!", "column 1 (number)", "not a number"),
         ("4.47701E+11", "column 1 (number)", "format the column as text"),
         ("07700900123", "column 1 (number)", "--country"),
         ("+4420,+442", "column 2 (last)", "as many digits"),

@@ -108,6 +108,8 @@ fn a_malformed_request_is_told_its_fault() {
         ("Length: 0", "Length: -1", "400 Malformed Content-Length"),
         ("Length: 0\r\n\r\n", "Length: 0\r\n", "400 Message Is Truncated"),
         ("Max-Forwards: 70", "Max-Forwards: many", "400 Malformed Max-Forwards"),
+        ("Length:", "Length\0:", "400 Malformed Header Line"),
+        ("\r\nVia:", "\r\n ;x=\":\"\r\nVia:", "400 Malformed Header Line"),
         ("Max-Forwards: 70", "no colon", "400 Malformed Header Line"),
         ("Max-Forwards: 70", "t: <sip:b@h>", "400 Single-Value Header Repeated"),
         ("From: <", "From: \"<", "400 Malformed From or To"),

@@ -90,6 +90,7 @@ fn dial_plans_belong_to_the_network_or_the_peer() {
             ("011447700900123", "+447700900123;npdi;rn=+447992000@h"),
             ("011447700900124", "+447700900124@h"),
             ("911;phone-context=+1", "404"),
+            ("5550143;phone-context=+44-20", "404"),
         ],
     );
     let mut node = Node::new(&format!("[network]\ncountry = 'US'\n{}", senders("country = 'GB'")), table);

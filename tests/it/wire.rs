@@ -7,6 +7,7 @@ use nix::sys::signal::Signal;
 
 use crate::support::generator::load::{self, Pace};
 use crate::support::generator::table::Generated;
+use crate::support::generator::wire::Wire;
 use crate::support::router::Router;
 use crate::support::sip::Phone;
 use crate::support::{PORTWAY, Ran, SAMPLE, Site};
@@ -92,7 +93,10 @@ fn one_source_is_spread_over_all_workers(io: &str) {
     site.run(&["build", "table.csv"]).ok();
     let router = Router::start(&site, &["--io", io, "--workers", "3"]);
     let report =
-        load::run(router.address(), Pace::Window(32), &mut table, |_, started| started >= 20_000).unwrap();
+        load::run(Wire::udp(None, router.address()).unwrap(), Pace::Window(32), &mut table, |_, started| {
+            started >= 20_000
+        })
+        .unwrap();
     assert_eq!((report.wrong, report.lost, report.first_wrong), (0, 0, None));
     router.wait_for_count("outcomes", "ack", report.right);
 
@@ -116,7 +120,11 @@ fn one_source_is_spread_over_all_workers(io: &str) {
     // The generator's checks can fail: the same load against other expectations.
     let mut other = Generated { ported: 40_000 };
     assert!(
-        load::run(router.address(), Pace::Window(32), &mut other, |_, started| started >= 500).unwrap().wrong
+        load::run(Wire::udp(None, router.address()).unwrap(), Pace::Window(32), &mut other, |_, started| {
+            started >= 500
+        })
+        .unwrap()
+        .wrong
             > 0
     );
 }

@@ -104,7 +104,7 @@ impl Proxy {
             {
                 return Ok(Plan { attempts: vec![attempt], routes, is_emergency: false });
             }
-            if !(incoming.peer.ignores_record_route && incoming.may_call) {
+            if !(incoming.peer.ignores_record_route && incoming.peer.is_proxied && incoming.may_call) {
                 return Err((Status::NO_TRANSACTION, Counter::NoDialog));
             }
         }
@@ -203,14 +203,13 @@ impl Proxy {
 
 /// Whether an OPTIONS asks about this router rather than about somebody behind it.
 fn is_for_us(sender: &Sender, incoming: &Incoming) -> bool {
-    let names_us = incoming
-        .uri
-        .address(DEFAULT_PORT)
-        .is_some_and(|named| named.ip() == incoming.request.flow(sender.addresses).local.ip());
-    !incoming.may_call
-        || incoming.uri.user.is_empty()
-        || incoming.request.message.max_forwards == Some(0)
-        || names_us && Subscriber::new(incoming.uri.user).dialled().is_none()
+    let own = incoming.request.flow(sender.addresses).local.ip();
+    let is_for_us = match incoming.uri.address(DEFAULT_PORT) {
+        Some(named) => named.ip() == own && Subscriber::new(incoming.uri.user).dialled().is_none(),
+        // We do not know our own names.
+        None => incoming.uri.user.is_empty(),
+    };
+    is_for_us || !incoming.may_call || incoming.request.message.max_forwards == Some(0)
 }
 
 fn check_hops(incoming: &Incoming, loop_mark: u32) -> Result<(), Refusal> {

@@ -4,7 +4,7 @@
 use super::tokens::{BranchId, Dialog};
 use crate::engine::Secret;
 use crate::route::{Flow, Transport};
-use crate::sip::{Address, Feedback, HeaderKind, Headers, Message, Origin, Out, StartLine, Via};
+use crate::sip::{Address, Feedback, HeaderKind, Headers, Message, Origin, Out, StartLine, Via, list_items};
 
 const DEFAULT_MAX_FORWARDS: u32 = 70;
 
@@ -114,16 +114,27 @@ pub fn write_response(out: &mut Out, response: &Message, ours: &Via, feedback: F
     out.put(response.start_line).put("\r\n");
     let later = Headers::new(response.later_vias).filter(|header| header.kind == HeaderKind::Via);
     for (index, row) in ours.rest_of_row.into_iter().chain(later.map(|header| header.value())).enumerate() {
-        // Only we may tell the client to shed load, whatever a later hop wrote in its Via.
-        let is_touched =
-            index == 0 && (feedback != Feedback::Keep || memchr::memmem::find(row, b"oc").is_some());
-        let feedback = if feedback == Feedback::Keep { Feedback::Strip } else { feedback };
-        match is_touched.then(|| Via::parse(row)).flatten() {
-            Some(via) => via.write_row(out, true, feedback, None),
-            None => drop(out.put("Via: ").put(row).put("\r\n")),
+        let feedback = if index == 0 && feedback != Feedback::Keep { feedback } else { Feedback::Strip };
+        if feedback == Feedback::Strip && !mentions_overload(row) {
+            out.put("Via: ").put(row).put("\r\n");
+            continue;
+        }
+        // Only we may tell a client to shed load, whatever a later hop wrote in its Via.
+        for (position, value) in list_items(row).enumerate() {
+            match Via::parse(value) {
+                Some(via) => {
+                    via.write_row(out, true, if position == 0 { feedback } else { Feedback::Strip }, None)
+                }
+                None => drop(out.put("Via: ").put(value).put("\r\n")),
+            }
         }
     }
     write_rest(out, response, |kind| kind == HeaderKind::Via);
+}
+
+fn mentions_overload(via_row: &[u8]) -> bool {
+    memchr::memchr2_iter(b'o', b'O', via_row)
+        .any(|at| via_row.get(at + 1).is_some_and(|next| next | 0x20 == b'c'))
 }
 
 /// The rows that have not been written already, a Content-Length if there was none, and the body.

@@ -19,7 +19,10 @@ pub(super) use send::Sender;
 pub(super) use targets::is_routed_through_us;
 pub use tokens::BranchId;
 
+use std::net::SocketAddr;
+
 use super::{Counter, Shard};
+use crate::route::Peer;
 use crate::sip::{Message, Method, Status, Via};
 use overload::Overload;
 use probes::{PROBE_INDEX, Probes};
@@ -67,12 +70,20 @@ impl Proxy {
             });
         matched.flatten().unwrap_or_else(|| match incoming.method {
             Method::Ack => self.forward_ack(sender, incoming),
+            Method::Cancel if incoming.may_call && !incoming.peer.is_proxied => Counter::Cancel,
             Method::Cancel => request.answer(sender.outbox, Status::NO_TRANSACTION, Counter::NoDialog),
             _ => self.admit(sender, incoming),
         })
     }
 
-    pub fn on_response(&mut self, sender: &mut Sender, response: &Message, code: u16) -> Counter {
+    pub fn on_response(
+        &mut self,
+        sender: &mut Sender,
+        response: &Message,
+        code: u16,
+        source: SocketAddr,
+        peer: &Peer,
+    ) -> Counter {
         let via = Via::parse(response.via_row).filter(|_| response.fault.is_none());
         let Some((via, branch)) = via.as_ref().and_then(|via| Some((via, BranchId::parse(via.branch)?)))
         else {
@@ -89,6 +100,13 @@ impl Proxy {
         let outcome =
             self.with_transaction(sender, branch.key, |transaction, sender, planner| match method {
                 _ if transaction.call_hash != super::call_hash(response.call_id) => Counter::StrayResponse,
+                // One next hop knows the others' branches, and must not answer for them.
+                _ if !transaction.went_to(index, |hop| {
+                    hop == source || sender.routing.peer_at(hop).is_some_and(|its| std::ptr::eq(its, peer))
+                }) =>
+                {
+                    Counter::StrayResponse
+                }
                 b"CANCEL" => {
                     transaction.on_cancel_response(index);
                     Counter::Absorbed

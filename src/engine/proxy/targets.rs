@@ -84,7 +84,13 @@ impl Planner {
         now: i64,
         call_hash: u64,
     ) -> Vec<Attempt> {
-        let Some(redirector) = routing.peer_at(from.flow.remote).filter(|peer| peer.trusted) else {
+        let Some(redirector) = routing
+            .hops
+            .at(from.flow.remote)
+            .iter()
+            .filter_map(|hop| routing.policy.peers.get(hop.peer))
+            .find(|peer| peer.trusted)
+        else {
             return Vec::new();
         };
         let mut contacts: Vec<Address> =
@@ -147,7 +153,8 @@ pub fn in_dialog(
 ) -> Option<(Attempt, RouteEdit)> {
     // Longer than any real route set, and short enough to keep on the stack.
     let routes: arrayvec::ArrayVec<&[u8], 64> = request.values(HeaderKind::Route).take(64).collect();
-    let from_tag = Address::parse(request.from)?.tag().unwrap_or_default();
+    // A next hop could take an empty tag for none, and start a call that we have not routed.
+    let from_tag = Address::parse(request.from).filter(|_| !to_tag.is_empty())?.tag().unwrap_or_default();
     let verified =
         |token| Some((token, Dialog::destination(token, secret, request.call_id, from_tag, to_tag)?));
     let mut edit = RouteEdit { kept: 0..routes.len(), appended_uri: None };
@@ -183,7 +190,7 @@ pub fn in_dialog(
         }
         None => Uri::parse(target).ok()?,
     };
-    // The far side may name another address for the dialog, but only one of its own.
+    // The far side may name another address for the dialog, but only one of its own: another port, or one of its `to`.
     let peer = routing.peer_at(flow.remote);
     let is_udp = next.scheme == Scheme::Sip
         && next
@@ -191,8 +198,10 @@ pub fn in_dialog(
             .named("transport")
             .is_none_or(|named| named.value.is_some_and(|name| name.eq_ignore_ascii_case(b"udp")));
     if let Some(named) = next.address(DEFAULT_PORT).filter(|_| flow.transport == Transport::Udp && is_udp)
+        && named != flow.local
         && let Some(peer) = peer.filter(|peer| !peer.force_rport)
-        && named.is_ipv4() == flow.remote.is_ipv4()
+        && (named.ip() == flow.remote.ip()
+            || named.is_ipv4() == flow.remote.is_ipv4() && !routing.hops.at(named).is_empty())
         && routing.peer_at(named).is_some_and(|other| std::ptr::eq(other, peer))
     {
         (flow.remote, flow.listening_port) = (named, named.port());

@@ -1,6 +1,8 @@
 //! The state of one proxied request: its server transaction and a client transaction for each
 //! next hop tried (RFC 3261 17, with RFC 6026's Accepted state). `machine` moves it along.
 
+use std::net::SocketAddr;
+
 use super::forward::RouteEdit;
 use super::targets::Attempt;
 use crate::route::Flow;
@@ -157,9 +159,19 @@ impl Transaction {
             .fold(self.retransmit.at.min(self.ends_at), u64::min)
     }
 
+    /// Whether the attempt at `index` went to an address that passes `test`. Once the branches are
+    /// forgotten, only repeats of the one answer can come.
+    pub fn went_to(&self, index: usize, test: impl Fn(SocketAddr) -> bool) -> bool {
+        self.forwarding.as_ref().is_none_or(|forwarding| {
+            forwarding.branches.get(index).is_some_and(|branch| test(branch.attempt.flow.remote))
+        })
+    }
+
     /// It has nothing left to do but absorb repeats.
     pub fn is_lingering(&self) -> bool {
-        self.state != ServerState::Proceeding && self.next_deadline() == self.ends_at
+        self.state != ServerState::Proceeding
+            && self.next_deadline() == self.ends_at
+            && !self.forwarding.iter().flat_map(|forwarding| &forwarding.branches).any(Branch::is_open)
     }
 
     /// An estimate of its memory, with its share of the table, the wheel and the allocator's overhead.

@@ -1,6 +1,7 @@
 //! Drives one connection: a reader and a writer over a shared session, each within its limits.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
@@ -11,10 +12,11 @@ use super::links::{Link, Links};
 use super::session::Session;
 use super::wire::Wire;
 use super::{IDLE_TIMEOUT, MAX_BACKLOG_BYTES, PATIENCE, StreamService};
-use crate::engine::{Counter, Counters, Outbox, Packet};
+use crate::engine::{Counter, Counters, Envelope, Outbox, Packet};
 use crate::io::clock;
 
 const READ_BYTES: usize = 32 << 10;
+const RECENT_REQUESTS: usize = 1024;
 
 /// What the connections of one thread share.
 pub struct Context<S> {
@@ -35,6 +37,8 @@ struct Connection<'a, W, S> {
     /// The reader has ended, and the writer ends once it has sent what is left.
     is_closing: Cell<bool>,
     has_written: Notify,
+    /// The latest requests written. If the connection ends, those still unanswered may never have arrived.
+    recent_requests: RefCell<VecDeque<Envelope>>,
 }
 
 pub async fn drive<W: Wire, S: StreamService>(
@@ -50,6 +54,7 @@ pub async fn drive<W: Wire, S: StreamService>(
         session: RefCell::new(session),
         is_closing: Cell::new(false),
         has_written: Notify::new(),
+        recent_requests: RefCell::default(),
     };
     let mut read_result = Ok(());
     let reading = async {
@@ -64,6 +69,11 @@ pub async fn drive<W: Wire, S: StreamService>(
         result = connection.write() => result,
     };
     connection.wire.close();
+    connection
+        .recent_requests
+        .borrow()
+        .iter()
+        .for_each(|request| context.links.mail.report_undelivered(request));
     read_result.and(write_result)
 }
 
@@ -106,6 +116,9 @@ impl<W: Wire, S: StreamService> Connection<'_, W, S> {
             // A peer that does not read its answers is not read from.
             while self.session.borrow().backlog() >= MAX_BACKLOG_BYTES {
                 self.has_written.notified().await;
+            }
+            while self.context.links.mail.is_congested() {
+                tokio::time::sleep(std::time::Duration::from_millis(1)).await;
             }
             // Lets the writer, and the other connections, have their turn.
             tokio::task::consume_budget().await;
@@ -158,7 +171,13 @@ impl<W: Wire, S: StreamService> Connection<'_, W, S> {
         let mut session = self.session.borrow_mut();
         // Until the handshake is done they stay queued, so that if it fails their senders are told.
         if !session.is_handshaking() && !is_closing {
-            std::iter::from_fn(|| self.link.pop()).take(1024).for_each(|(_, message)| session.send(&message));
+            let mut recent = self.recent_requests.borrow_mut();
+            for (envelope, message) in std::iter::from_fn(|| self.link.pop()).take(RECENT_REQUESTS) {
+                session.send(&message);
+                recent.extend(envelope.branch.is_some().then_some(envelope));
+            }
+            let surplus = recent.len().saturating_sub(RECENT_REQUESTS);
+            recent.drain(..surplus);
         }
         session.take_output(buffer, is_closing)
     }

@@ -25,7 +25,9 @@ const MAX_CONNECTIONS_PER_ADDRESS: usize = 512;
 const MAX_BACKLOG_BYTES: usize = 4 << 20;
 /// For a handshake, for the rest of a message that has been begun, and for a write to be taken.
 const PATIENCE: Duration = Duration::from_secs(10);
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+/// Longer than a call, whose BYE may have no other way back. TCP keep-alives find dead peers sooner.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+const KEEP_ALIVE_AFTER: Duration = Duration::from_secs(120);
 /// Enough for one lost SYN, and short enough for a large request to fall back to UDP in time.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 

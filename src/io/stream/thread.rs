@@ -10,6 +10,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::{LocalSet, spawn_local};
 
@@ -17,7 +18,7 @@ use super::connection::{Context, Failure, drive};
 use super::links::{Link, Links, ToDial};
 use super::session::Session;
 use super::wire::Wire;
-use super::{CONNECT_TIMEOUT, MAX_CONNECTIONS, StreamService};
+use super::{CONNECT_TIMEOUT, KEEP_ALIVE_AFTER, MAX_CONNECTIONS, StreamService};
 use crate::engine::{Counter, Counters, Local, Outbox};
 use crate::io::{Mail, clock, worker};
 use crate::route::Transport;
@@ -216,6 +217,9 @@ async fn run_connection<W: Wire, S: StreamService>(
         context.counters.add(Counter::ConnectionOpened, 1);
         let wire = stream
             .set_nodelay(true)
+            .and_then(|()| {
+                SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE_AFTER))
+            })
             .and_then(|()| W::adopt(stream))
             .map_err(|error| Failure(Counter::ConnectionBroken, error))?;
         drive(wire, session, link, context).await

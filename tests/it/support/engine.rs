@@ -1,14 +1,16 @@
-//! The engine in-process, on a clock that the test sets. Nothing here opens a socket.
+//! The engine in-process, on a clock that the test sets. Nothing here sends on a socket.
 
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
 use portway::config::Config;
-use portway::control::numbering;
-use portway::engine::{Counter, CounterGroup, Counters, Engine, Local, Outbox, Packet, Secret};
+use portway::control::{hops_of, numbering};
+use portway::engine::{
+    Addresses, Counter, CounterGroup, Counters, Engine, Local, Now, Outbox, Outgoing, Packet, Secret, Shard,
+};
 use portway::import::{Faults, Format, Import, Input};
-use portway::route::Routing;
+use portway::route::{Routing, Transport};
 use portway::store::{Changes, Options, Scrutiny, Store};
 
 use super::sip::{Answer, request};
@@ -28,6 +30,9 @@ pub fn changes(store: &Store, csv: &str, now: i64) -> Changes {
 
 pub struct Node {
     pub now: i64,
+    pub ticks_ms: u64,
+    /// What the last event sent.
+    pub sent: Vec<Outgoing>,
     pub routing: Routing,
     pub engine: Engine,
     pub counters: Arc<Counters>,
@@ -38,15 +43,18 @@ pub struct Node {
 impl Node {
     /// An empty `table` gives a node with no table at all.
     pub fn new(config: &str, table: &str) -> Self {
-        let policy =
-            Config::parse(config, Path::new("test.toml")).unwrap_or_else(|error| panic!("{error}")).policy;
+        let config = Config::parse(config, Path::new("test.toml")).unwrap_or_else(|error| panic!("{error}"));
+        let (policy, addresses) = (config.policy, Addresses(config.startup.listen.into()));
+        let hops = Arc::new(hops_of(&policy, &Default::default(), &addresses, &Default::default()));
         let counters = Arc::<Counters>::default();
         let mut node = Self {
             now: NOW,
-            routing: Routing { policy, numbering: None },
-            engine: Engine::new(Secret([1; 16]), Arc::clone(&counters)),
+            ticks_ms: 1_000_000,
+            sent: Vec::new(),
+            routing: Routing { policy, numbering: None, hops },
+            engine: Engine::new(Secret([1; 16]), addresses, Shard::ONLY, Arc::clone(&counters)),
             counters,
-            outbox: Outbox::new(64),
+            outbox: Outbox::new(256),
             directory: tempfile::tempdir().unwrap(),
         };
         if !table.is_empty() {
@@ -63,22 +71,65 @@ impl Node {
 
     /// What is sent in return, and where to. It also checks that the packet is counted once.
     pub fn handle(&mut self, source: &str, bytes: impl AsRef<[u8]>) -> Vec<(Answer, SocketAddr)> {
-        let before = self.packets_counted();
+        self.handle_on(Local::default(), source, bytes.as_ref(), 0)
+    }
+
+    pub fn handle_on(
+        &mut self,
+        local: Local,
+        source: &str,
+        bytes: &[u8],
+        waited_ms: u64,
+    ) -> Vec<(Answer, SocketAddr)> {
+        let (before, now) = (self.packets_counted(), self.clock());
         let packet = Packet {
-            bytes: bytes.as_ref(),
+            bytes,
             source: source.parse().unwrap(),
-            local: Local::default(),
-            arrived_ns: 0,
+            local,
+            arrived_ns: now.unix_ns - waited_ms * 1_000_000,
         };
-        self.outbox.clear();
-        self.engine.handle(&self.routing, &packet, self.now, &mut self.outbox);
+        self.engine.handle(&self.routing, &packet, now, &mut self.outbox);
         assert_eq!(self.packets_counted(), before + 1);
-        let text = |span| Answer(String::from_utf8_lossy(&self.outbox.bytes()[span]).into_owned());
-        self.outbox
-            .messages()
-            .iter()
-            .map(|message| (text(message.span.clone()), message.destination))
-            .collect()
+        self.take_sent()
+    }
+
+    /// Moves the clock on, and returns what the timers sent, with when.
+    pub fn wait(&mut self, milliseconds: u64) -> Vec<(u64, Answer, SocketAddr)> {
+        let (start, mut sent) = (self.ticks_ms, Vec::new());
+        loop {
+            let now = self.clock();
+            let next = self.engine.handle_timers(&self.routing, now, &mut self.outbox);
+            sent.extend(
+                self.take_sent().into_iter().map(|(message, to)| (now.ticks_ms - start, message, to)),
+            );
+            if self.ticks_ms == start + milliseconds && next.is_none_or(|next| next > self.ticks_ms) {
+                return sent;
+            }
+            self.ticks_ms = next.unwrap_or(u64::MAX).clamp(self.ticks_ms, start + milliseconds);
+        }
+    }
+
+    /// Reports that the last request sent could not be delivered.
+    pub fn fail_delivery(&mut self) -> Vec<(Answer, SocketAddr)> {
+        let (branch, now) = (self.sent.last().unwrap().envelope.branch.unwrap(), self.clock());
+        self.engine.handle_transport_error(&self.routing, branch, now, &mut self.outbox);
+        self.take_sent()
+    }
+
+    pub fn last_transport(&self) -> Transport {
+        self.sent.last().unwrap().envelope.local.transport
+    }
+
+    fn clock(&self) -> Now {
+        Now { unix_ns: self.now as u64 * 1_000_000_000, ticks_ms: self.ticks_ms }
+    }
+
+    fn take_sent(&mut self) -> Vec<(Answer, SocketAddr)> {
+        self.sent = self.outbox.messages().to_vec();
+        let text = |message| Answer(String::from_utf8_lossy(self.outbox.bytes_of(message)).into_owned());
+        let sent = self.sent.iter().map(|message| (text(message), message.envelope.destination)).collect();
+        self.outbox.clear();
+        sent
     }
 
     #[track_caller]

@@ -8,6 +8,7 @@ pub mod sip;
 #[allow(dead_code)]
 #[path = "../../../bench/src"]
 pub mod generator {
+    pub mod calls;
     pub mod load;
     pub mod messages;
     pub mod table;
@@ -62,6 +63,21 @@ pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+/// A loopback address that no other test uses, for a program that must be told its port.
+pub fn own_address() -> std::net::SocketAddr {
+    static SERIAL: std::sync::atomic::AtomicU16 = std::sync::atomic::AtomicU16::new(0);
+    // Below the range that the kernel hands out, so that it stays free until it is used.
+    let candidate = || {
+        10_000
+            + (std::process::id() % 100) as u16 * 200
+            + SERIAL.fetch_add(1, std::sync::atomic::Ordering::Relaxed)
+    };
+    let is_free = |address: &std::net::SocketAddr| {
+        std::net::UdpSocket::bind(address).is_ok() && std::net::TcpListener::bind(address).is_ok()
+    };
+    std::iter::repeat_with(|| ([127, 0, 0, 1], candidate()).into()).find(is_free).unwrap()
 }
 
 #[derive(Debug)]
@@ -165,6 +181,20 @@ impl Site {
     #[track_caller]
     pub fn rows(&self) -> Vec<String> {
         self.run(&["dump"]).ok().lines().skip(1).map(|row| row.trim_end_matches(',').to_owned()).collect()
+    }
+
+    /// Makes `ca.pem`, and for each name `NAME.pem` and `NAME.key`, good for 127.0.0.1 and `NAME.test`.
+    pub fn make_certificates(&self, names: &[&str]) {
+        for name in ["ca"].iter().chain(names) {
+            let signer = format!(
+                "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:{name}.test"
+            );
+            let signer = if *name == "ca" { "" } else { &signer };
+            let arguments = format!(
+                "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem {signer}"
+            );
+            Ran::of(self.tool("openssl").args(arguments.split_whitespace()), b"").ok();
+        }
     }
 
     /// The names in a directory, sorted.

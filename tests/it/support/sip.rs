@@ -30,6 +30,28 @@ impl Answer {
         }
     }
 
+    /// A request's method, or a response's code.
+    pub fn kind(&self) -> &str {
+        self.0.trim_start_matches("SIP/2.0 ").split(' ').next().unwrap()
+    }
+
+    pub fn first_line(&self) -> &str {
+        self.0.lines().next().unwrap()
+    }
+
+    /// The response that a plain phone gives this request, with `extra` rows.
+    pub fn respond(&self, code: u16, extra: &str) -> String {
+        let copied = ["Via", "Record-Route", "From", "Call-ID", "CSeq"].map(|name| {
+            self.headers(name).iter().map(|value| format!("{name}: {value}\r\n")).collect::<String>()
+        });
+        let tag = if self.header("To").contains("tag=") { "" } else { ";tag=callee" };
+        format!(
+            "SIP/2.0 {code} Reason\r\n{}To: {}{tag}\r\n{extra}Content-Length: 0\r\n\r\n",
+            copied.concat(),
+            self.header("To")
+        )
+    }
+
     /// The Contact of a redirect, or else the status code.
     pub fn gist(&self) -> String {
         if self.code() / 100 == 3 { self.header("Contact").to_owned() } else { self.code().to_string() }

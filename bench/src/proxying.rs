@@ -1,0 +1,170 @@
+//! Whole calls beside Kamailio's `t_relay`, overload, and redirect over TCP.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::ensure;
+
+use crate::Scale;
+use crate::calls::{CallReport, Calls};
+use crate::contenders::{self, KamailioData};
+use crate::load::Pace;
+use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
+use crate::rig::{Rig, Server};
+use crate::table::Generated;
+use crate::wire::Wire;
+
+/// Each call has up to three messages in a queue.
+const SATURATE_CALLS: Pace = Pace::Window(128);
+
+struct Proxy {
+    server: Server,
+    calls: Calls,
+}
+
+impl Proxy {
+    fn portway(rig: &Rig, data: &Path, table: Generated) -> anyhow::Result<Self> {
+        let callee = SocketAddr::new(rig.load_ip, rig.next_address().port());
+        let settings = format!(
+            "mode = \"proxy\"\n[[peer]]\nname = \"callee\"\nto = [\"udp:{callee}\"]\n[[route]]\ndefault = true\nvia = [\"callee\"]"
+        );
+        let server = contenders::portway(rig, "Portway", data, "auto", &settings)?;
+        Ok(Self { calls: Calls::new(server.address, callee, table)?, server })
+    }
+
+    fn kamailio(rig: &Rig, data: &KamailioData, table: Generated) -> anyhow::Result<Self> {
+        let callee = SocketAddr::new(rig.load_ip, rig.next_address().port());
+        let server = data.start(rig, "kamailio/proxy.cfg", &[&format!("NEXT_HOP=\"{callee}\"")])?;
+        Ok(Self { calls: Calls::new(server.address, callee, table)?, server })
+    }
+
+    fn call_for(&mut self, pace: Pace, seconds: f64) -> anyhow::Result<CallReport> {
+        let report = self.calls.run(pace, true, |elapsed, _| elapsed.as_secs_f64() >= seconds)?;
+        ensure!(report.wrong == 0, "{}: {report:?}", self.server.name);
+        Ok(report)
+    }
+}
+
+pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
+    let table = Generated { ported: scale.numbers };
+    let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
+    let start = || anyhow::Ok([Proxy::kamailio(rig, &kamailio, table)?, Proxy::portway(rig, &data, table)?]);
+
+    heading(
+        &format!("Whole calls over UDP and {}, dip included", rig.describe()),
+        &["load", "server", "CPU per call", "of Kamailio's", "calls a second"],
+    );
+    for (load, pace) in [("2,000 calls a second", Pace::Rate(2000.0)), ("saturation", SATURATE_CALLS)] {
+        let mut proxies = start()?;
+        // Each server's time runs from one of its rounds to the next, so that ending old transactions is charged too.
+        let mut charged = [0, 1].map(|index| proxies[index].server.cpu_time());
+        let rounds = interleave(2, scale.rounds, |index| {
+            let report = proxies[index].call_for(pace, 1.0)?;
+            ensure!(report.completed == report.started, "{}: {report:?}", proxies[index].server.name);
+            let before = std::mem::replace(&mut charged[index], proxies[index].server.cpu_time());
+            let microseconds = (charged[index] - before).as_secs_f64() * 1e6 / report.completed as f64;
+            Ok((microseconds, report.completed as f64 / report.elapsed.as_secs_f64()))
+        })?;
+        for (proxy, own) in proxies.iter().zip(&rounds) {
+            let (cost, rate) =
+                (median(own.iter().map(|round| round.0)), median(own.iter().map(|round| round.1)));
+            println!(
+                "| {load} | {} | {cost:.0} us | {:.2} | {rate:.0} |",
+                proxy.server.name,
+                median_ratio(own, &rounds[0], |round| round.0)
+            );
+        }
+    }
+
+    const RINGING: u64 = 20_000;
+    println!();
+    for Proxy { server, calls } in &mut start()? {
+        let before = server.memory_bytes();
+        let report = calls.run(SATURATE_CALLS, false, |_, started| started >= RINGING)?;
+        ensure!(report.completed == report.started, "{}: {report:?}", server.name);
+        println!(
+            "{}: {} bytes for each ringing call.",
+            server.name,
+            server.memory_bytes().saturating_sub(before) / report.completed
+        );
+    }
+    Ok(())
+}
+
+/// A control group that allows a quarter of a core, in slices of a millisecond.
+struct CpuCap(PathBuf);
+
+impl CpuCap {
+    fn new() -> anyhow::Result<Self> {
+        let is_version_1 = Path::new("/sys/fs/cgroup/cpu").exists();
+        let parent = if is_version_1 { "/sys/fs/cgroup/cpu" } else { "/sys/fs/cgroup" };
+        let cap = Self(Path::new(parent).join(format!("portway-bench-{}", std::process::id())));
+        fs::create_dir(&cap.0).map_err(|error| anyhow::anyhow!("capping the CPU needs root: {error}"))?;
+        let settings: &[_] = if is_version_1 {
+            &[("cpu.cfs_period_us", "4000"), ("cpu.cfs_quota_us", "1000")]
+        } else {
+            &[("cpu.max", "1000 4000")]
+        };
+        settings.iter().try_for_each(|(name, value)| fs::write(cap.0.join(name), value))?;
+        Ok(cap)
+    }
+}
+
+impl Drop for CpuCap {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir(&self.0);
+    }
+}
+
+pub fn overload(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
+    let table = Generated { ported: scale.numbers };
+    let cap = CpuCap::new()?;
+    let mut proxy = Proxy::portway(rig, &contenders::data_directory(rig, table)?, table)?;
+    fs::write(cap.0.join("cgroup.procs"), proxy.server.id().to_string())?;
+    let rate = |report: &CallReport| report.completed as f64 / report.elapsed.as_secs_f64();
+    let rounds = interleave(1, scale.rounds.min(5), |_| {
+        // A small window, which the router does not take for overload.
+        let capacity = rate(&proxy.call_for(Pace::Window(64), 2.0)?);
+        let report = proxy.call_for(Pace::Rate(2.0 * capacity), 4.0)?;
+        let lost = report.started.saturating_sub(report.completed + report.refused);
+        Ok([capacity, rate(&report) / capacity, report.refused as f64 / report.started as f64, lost as f64])
+    })?;
+    let [capacity, completed, refused, lost] =
+        [0, 1, 2, 3].map(|figure| median(rounds[0].iter().map(|round| round[figure])));
+    println!(
+        "\nOn a quarter of a core Portway completes {capacity:.0} calls a second. Offered twice that, it completes {:.0}% of it, \
+         refuses {:.0}% of the calls with 503, loses {lost:.0}, and ends with {} MB of memory.",
+        100.0 * completed,
+        100.0 * refused,
+        proxy.server.memory_bytes() / 1_000_000
+    );
+    Ok(())
+}
+
+pub fn tcp(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
+    let mut table = Generated { ported: scale.numbers };
+    let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
+    let servers = [
+        kamailio.start(rig, "kamailio/redirect.cfg", &["WITH_TCP"])?,
+        contenders::portway(rig, "Portway, tokio-uring", &data, "uring", "")?,
+        contenders::portway(rig, "Portway, plain tokio", &data, "socket", "")?,
+    ];
+    heading(
+        "Redirect over one TCP connection",
+        &["open calls", "server", "dips per CPU second", "times Kamailio"],
+    );
+    for (window, pace) in [(256, SATURATE), (1, Pace::Window(1))] {
+        let rounds = interleave(3, scale.rounds, |index| {
+            Round::over(Wire::tcp(servers[index].address)?, rig, &servers[index], pace, &mut table, 0.5)
+        })?;
+        for (server, own) in servers.iter().zip(&rounds) {
+            let (rate, ratio) = (
+                median(own.iter().map(Round::per_cpu_second)),
+                median_ratio(own, &rounds[0], Round::per_cpu_second),
+            );
+            println!("| {window} | {} | {rate:.0} | {ratio:.2} |", server.name);
+        }
+    }
+    Ok(())
+}
