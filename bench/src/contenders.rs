@@ -38,19 +38,32 @@ pub fn data_directory(rig: &Rig, table: Generated) -> anyhow::Result<PathBuf> {
 
 /// `settings` goes into the configuration's `[sip]` table, and may open further tables.
 pub fn portway(rig: &Rig, name: &str, data: &Path, io: &str, settings: &str) -> anyhow::Result<Server> {
+    portway_from(Path::new(PORTWAY), &["udp"], rig, name, data, io, settings)
+}
+
+pub fn portway_from(
+    program: &Path,
+    transports: &[&str],
+    rig: &Rig,
+    name: &str,
+    data: &Path,
+    io: &str,
+    settings: &str,
+) -> anyhow::Result<Server> {
     let address = rig.next_address();
+    let listen: Vec<String> = transports.iter().map(|transport| format!("{transport}:{address}")).collect();
     let config = rig.path(&format!("portway-{}.toml", address.port()));
     let peer = format!("[[peer]]\nname = \"load\"\nfrom = [\"{}\"]", rig.load_ip);
     fs::write(
         &config,
         format!(
-            "data = {data:?}\nworkers = 1\nio = {io:?}\n[sip]\nlisten = [\"udp:{address}\", \"tcp:{address}\"]\n{settings}\n{peer}\n"
+            "data = {data:?}\nworkers = 1\nio = {io:?}\n[sip]\nlisten = {listen:?}\n{settings}\n{peer}\n"
         ),
     )?;
     Server::start(
         name,
         address,
-        rig.on_server(PORTWAY).arg("serve").arg("--config").arg(&config),
+        rig.on_server(program).arg("serve").arg("--config").arg(&config),
         &config.with_extension("log"),
     )
 }

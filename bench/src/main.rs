@@ -68,6 +68,8 @@ enum Command {
     Tcp,
     /// Every benchmark above
     All,
+    /// Dips per CPU second beside another Portway binary
+    Against { program: std::path::PathBuf },
     /// Print the generated table as CSV
     Table,
     /// Print an injection file for bench/sipp/dip.xml that matches the generated table
@@ -120,6 +122,7 @@ fn main() -> anyhow::Result<()> {
             proxying::overload,
             proxying::tcp,
         ],
+        Command::Against { program } => return redirect::against(&Rig::new()?, scale, &program),
         Command::Table => return Ok(table.write_csv(stdout().lock())?),
         Command::Injection { calls } => return Ok(table.write_sipp_injection(calls, stdout().lock())?),
         Command::Load { server, rate, seconds } => return load(server, rate, seconds, table),

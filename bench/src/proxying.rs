@@ -24,12 +24,13 @@ struct Proxy {
 }
 
 impl Proxy {
-    fn portway(rig: &Rig, data: &Path, table: Generated) -> anyhow::Result<Self> {
+    fn portway(rig: &Rig, data: &Path, table: Generated, setting: &str) -> anyhow::Result<Self> {
         let callee = SocketAddr::new(rig.load_ip, rig.next_address().port());
         let settings = format!(
-            "mode = \"proxy\"\n[[peer]]\nname = \"callee\"\nto = [\"udp:{callee}\"]\n[[route]]\ndefault = true\nvia = [\"callee\"]"
+            "mode = \"proxy\"\n{setting}\n[[peer]]\nname = \"callee\"\nto = [\"udp:{callee}\"]\n[[route]]\ndefault = true\nvia = [\"callee\"]"
         );
-        let server = contenders::portway(rig, "Portway", data, "auto", &settings)?;
+        let server =
+            contenders::portway(rig, format!("Portway {setting}").trim_end(), data, "auto", &settings)?;
         Ok(Self { calls: Calls::new(server.address, callee, table)?, server })
     }
 
@@ -49,7 +50,13 @@ impl Proxy {
 pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
-    let start = || anyhow::Ok([Proxy::kamailio(rig, &kamailio, table)?, Proxy::portway(rig, &data, table)?]);
+    let start = || {
+        anyhow::Ok([
+            Proxy::kamailio(rig, &kamailio, table)?,
+            Proxy::portway(rig, &data, table, "")?,
+            Proxy::portway(rig, &data, table, "batch_wait = \"0s\"")?,
+        ])
+    };
 
     heading(
         &format!("Whole calls over UDP and {}, dip included", rig.describe()),
@@ -58,8 +65,8 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     for (load, pace) in [("2,000 calls a second", Pace::Rate(2000.0)), ("saturation", SATURATE_CALLS)] {
         let mut proxies = start()?;
         // Each server's time runs from one of its rounds to the next, so that ending old transactions is charged too.
-        let mut charged = [0, 1].map(|index| proxies[index].server.cpu_time());
-        let rounds = interleave(2, scale.rounds, |index| {
+        let mut charged = proxies.each_ref().map(|proxy| proxy.server.cpu_time());
+        let rounds = interleave(proxies.len(), scale.rounds, |index| {
             let report = proxies[index].call_for(pace, 1.0)?;
             ensure!(report.completed == report.started, "{}: {report:?}", proxies[index].server.name);
             let before = std::mem::replace(&mut charged[index], proxies[index].server.cpu_time());
@@ -79,7 +86,7 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
 
     const RINGING: u64 = 20_000;
     println!();
-    for Proxy { server, calls } in &mut start()? {
+    for Proxy { server, calls } in &mut start()?[..2] {
         let before = server.memory_bytes();
         let report = calls.run(SATURATE_CALLS, false, |_, started| started >= RINGING)?;
         ensure!(report.completed == report.started, "{}: {report:?}", server.name);
@@ -120,7 +127,7 @@ impl Drop for CpuCap {
 pub fn overload(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let cap = CpuCap::new()?;
-    let mut proxy = Proxy::portway(rig, &contenders::data_directory(rig, table)?, table)?;
+    let mut proxy = Proxy::portway(rig, &contenders::data_directory(rig, table)?, table, "")?;
     fs::write(cap.0.join("cgroup.procs"), proxy.server.id().to_string())?;
     let rate = |report: &CallReport| report.completed as f64 / report.elapsed.as_secs_f64();
     let rounds = interleave(1, scale.rounds.min(5), |_| {
@@ -145,10 +152,13 @@ pub fn overload(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
 pub fn tcp(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut table = Generated { ported: scale.numbers };
     let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
+    let portway = |name, io| {
+        contenders::portway_from(Path::new(contenders::PORTWAY), &["udp", "tcp"], rig, name, &data, io, "")
+    };
     let servers = [
         kamailio.start(rig, "kamailio/redirect.cfg", &["WITH_TCP"])?,
-        contenders::portway(rig, "Portway, tokio-uring", &data, "uring", "")?,
-        contenders::portway(rig, "Portway, plain tokio", &data, "socket", "")?,
+        portway("Portway, tokio-uring", "uring")?,
+        portway("Portway, plain tokio", "socket")?,
     ];
     heading(
         "Redirect over one TCP connection",

@@ -97,6 +97,23 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// This build beside another, which shows whether a change has cost anything.
+pub fn against(rig: &Rig, scale: Scale, other: &Path) -> anyhow::Result<()> {
+    let mut table = Generated { ported: scale.numbers };
+    let data = contenders::data_directory(rig, table)?;
+    let servers = [
+        contenders::portway(rig, "this", &data, "auto", "")?,
+        contenders::portway_from(other, &["udp"], rig, "other", &data, "auto", "")?,
+    ];
+    let rounds =
+        interleave(2, scale.rounds, |index| Round::run(rig, &servers[index], SATURATE, &mut table, 0.5))?;
+    println!(
+        "{:.2} times the other build's dips per CPU second.",
+        median_ratio(&rounds[0], &rounds[1], Round::per_cpu_second)
+    );
+    Ok(())
+}
+
 fn sipp_rate(rig: &Rig, server: &Server, table: Generated) -> anyhow::Result<f64> {
     const CALLS: u64 = 100_000;
     let injection = rig.path("numbers.csv");

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net};
 use toml::Spanned;
@@ -24,6 +25,7 @@ const MAX_PEERS_PER_ROUTE: usize = 10;
 const MAX_ADDRESSES_PER_PEER: usize = 16;
 /// Time for the request to be sent three times.
 const DEFAULT_RESPONSE_TIMEOUT_MS: u64 = 3000;
+const DEFAULT_BATCH_WAIT: Duration = Duration::from_millis(1);
 const DEFAULT_TRANSACTION_MEMORY_MB: u64 = 512;
 const DEFAULT_PORTING_WINDOW_SECONDS: i64 = 24 * 3600;
 
@@ -77,7 +79,8 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
         response_timeout_ms: file
             .sip
             .response_timeout
-            .map_or(DEFAULT_RESPONSE_TIMEOUT_MS, |timeout| timeout.0),
+            .map_or(DEFAULT_RESPONSE_TIMEOUT_MS, |timeout| timeout.0.as_millis() as u64),
+        batch_wait: file.sip.batch_wait.map_or(DEFAULT_BATCH_WAIT, |wait| wait.0),
         transaction_bytes: within(file.sip.transaction_memory_mb, "transaction_memory_mb", 1..=1 << 20)?
             .unwrap_or(DEFAULT_TRANSACTION_MEMORY_MB)
             << 20,
@@ -267,7 +270,7 @@ fn peers(
             is_proxied: keys.mode.map_or(is_proxied, |mode| mode == Mode::Proxy),
             ignores_record_route: keys.ignores_record_route,
             large_over_udp: keys.large_over_udp,
-            probe_interval_ms: keys.probe_interval.map(|interval| interval.0),
+            probe_interval_ms: keys.probe_interval.map(|interval| interval.0.as_millis() as u64),
             rate_limit: within(keys.max_calls_per_second, "max_calls_per_second", 1..=10_000_000)?
                 .map(RateLimit::per_second),
         });

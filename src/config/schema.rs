@@ -7,8 +7,9 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    CodeValue, Country, ListenAddress, Name, NameServer, NotPortedTemplate, NumberPrefix, PeerCountry,
-    PortedTemplate, PortingWindow, ProbeInterval, ResponseTimeout, RnShape, ShortNumber, Source, TargetValue,
+    BatchWait, CodeValue, Country, ListenAddress, Name, NameServer, NotPortedTemplate, NumberPrefix,
+    PeerCountry, PortedTemplate, PortingWindow, ProbeInterval, ResponseTimeout, RnShape, ShortNumber, Source,
+    TargetValue,
 };
 use crate::io::IoMode;
 use crate::route::{NumberForm, UriScheme};
@@ -60,6 +61,7 @@ pub struct Sip {
     pub mode: Option<Mode>,
     pub redirect_code: Option<Spanned<u16>>,
     pub response_timeout: Option<ResponseTimeout>,
+    pub batch_wait: Option<BatchWait>,
     pub transaction_memory_mb: Option<Spanned<u64>>,
 }
 

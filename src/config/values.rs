@@ -3,6 +3,7 @@
 use std::marker::PhantomData;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::de::{Deserialize, Deserializer, Visitor};
@@ -63,8 +64,9 @@ text_value!(CodeValue(Code) = |text| Code::parse(text.bytes()).map_err(|error| e
 text_value!(RnShape(RnPattern) = parse_rn_shape);
 text_value!(ShortNumber(Vec<u8>) = parse_short_number);
 text_value!(PortingWindow(Timestamp) = parse_porting_window);
-text_value!(ResponseTimeout(u64) = |text| parse_duration(text, "100ms", "32s"));
-text_value!(ProbeInterval(u64) = |text| parse_duration(text, "100ms", "1h"));
+text_value!(ResponseTimeout(Duration) = |text| parse_duration(text, "100ms", "32s"));
+text_value!(BatchWait(Duration) = |text| parse_duration(text, "0s", "2ms"));
+text_value!(ProbeInterval(Duration) = |text| parse_duration(text, "100ms", "1h"));
 text_value!(
     NameServer(SocketAddr) = |text| {
         let on_the_usual_port = || {
@@ -152,20 +154,20 @@ fn parse_short_number(text: &str) -> Result<Vec<u8>, String> {
     Ok(number.digits().to_vec())
 }
 
-/// A duration in milliseconds, within bounds that are written as durations too.
-fn parse_duration(text: &str, least: &str, most: &str) -> Result<u64, String> {
-    let milliseconds = |text: &str| {
+/// The bounds are written as durations too.
+fn parse_duration(text: &str, least: &str, most: &str) -> Result<Duration, String> {
+    let read = |text: &str| {
         let duration =
             text.parse::<jiff::Span>().ok()?.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok()?;
-        u64::try_from(duration.as_millis()).ok()
+        Duration::try_from(duration).ok()
     };
-    let duration = milliseconds(text)
-        .filter(|&duration| (milliseconds(least)..=milliseconds(most)).contains(&Some(duration)));
-    duration.ok_or_else(|| format!("write a duration from {least} to {most}, such as 500ms, 3s, 90m or 24h"))
+    let duration = read(text).filter(|&duration| (read(least)..=read(most)).contains(&Some(duration)));
+    duration
+        .ok_or_else(|| format!("write a duration from {least} to {most}, with a unit such as ms, s, m or h"))
 }
 
 fn parse_porting_window(text: &str) -> Result<Timestamp, String> {
-    Ok(parse_duration(text, "0s", &format!("{}d", DATE_HORIZON_SECONDS / 86_400))? as Timestamp / 1000)
+    Ok(parse_duration(text, "0s", &format!("{}d", DATE_HORIZON_SECONDS / 86_400))?.as_secs() as Timestamp)
 }
 
 /// `None` stands for `404`.

@@ -63,6 +63,10 @@ impl Service for Answering {
         }
     }
 
+    fn take_batch_wait(&mut self) -> Duration {
+        self.engine.take_batch_wait()
+    }
+
     fn note_undelivered(&mut self, branch: BranchId, now: Now, outbox: &mut Outbox) {
         self.engine.handle_transport_error(&self.live.routing.load(), branch, now, outbox);
     }

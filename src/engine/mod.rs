@@ -11,6 +11,7 @@ mod request;
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use counters::{Counter, CounterGroup, Counters};
 pub use outbox::{Envelope, Outbox, Outgoing};
@@ -54,6 +55,7 @@ pub struct Engine {
     proxy: Proxy,
     /// It stays set after a reload, so that calls in progress can end.
     has_proxied: bool,
+    batch_wait: Duration,
 }
 
 #[derive(Debug)]
@@ -101,6 +103,7 @@ impl Engine {
             shard,
             proxy: Proxy::new(shard),
             has_proxied: false,
+            batch_wait: Duration::ZERO,
         }
     }
 
@@ -122,6 +125,11 @@ impl Engine {
         if let Some(outcome) = outcome {
             self.shared.counters.add(outcome, 1);
         }
+    }
+
+    /// How long the next messages may be left to gather: zero, unless one has been proxied since the last call.
+    pub fn take_batch_wait(&mut self) -> Duration {
+        std::mem::take(&mut self.batch_wait)
     }
 
     /// A request could not be delivered.
@@ -164,6 +172,7 @@ impl Engine {
         let is_proxied = self.has_proxied && is_for_the_proxy(source, &message);
         let call_hash = if is_proxied { call_hash(message.call_id) } else { 0 };
         if is_proxied {
+            self.batch_wait = routing.policy.proxy.batch_wait;
             let owner = self.shard.owner_of(call_hash);
             if owner != self.shard.index {
                 outbox.hand_over(owner, packet);

@@ -74,6 +74,6 @@ trait Datapath {
     /// The requests that the last exchange could not send.
     fn take_undelivered(&mut self) -> impl Iterator<Item = BranchId>;
 
-    /// Sends what the outbox holds, and does not wait for more.
+    /// Sends what the outbox holds, and does not wait. Whatever has come meanwhile is left for the next exchange.
     fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()>;
 }

@@ -47,6 +47,10 @@ pub struct UringPath {
     /// Files with no multishot request running, in the order in which those ended.
     unarmed: Vec<u32>,
     batch: Vec<Filled>,
+    /// The caller has been given `batch`. After a flush it may instead hold packets that nobody has seen.
+    is_batch_served: bool,
+    /// A completion has been taken since the last exchange, so the next one must not sleep.
+    has_news: bool,
     sends: Sends,
 }
 
@@ -75,6 +79,8 @@ impl UringPath {
             wake_index: sockets.len() as u32,
             unarmed: (0..files.len() as u32).collect(),
             batch: Vec::with_capacity(BATCH),
+            is_batch_served: true,
+            has_news: false,
             sends,
         })
     }
@@ -118,6 +124,7 @@ impl UringPath {
 
     fn reap(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
         for completion in self.ring.completion() {
+            self.has_news = true;
             let (file, result, flags) = (completion.user_data(), completion.result(), completion.flags());
             if let Some(send) = file.checked_sub(FIRST_SEND) {
                 self.sends.note_failure(send as usize, -result, outbox, counters);
@@ -141,6 +148,14 @@ impl UringPath {
         Ok(())
     }
 
+    /// Gives the buffers of the batch that has been served back to the kernel, once.
+    #[inline]
+    fn release_batch(&mut self) {
+        if std::mem::take(&mut self.is_batch_served) {
+            self.buffers.provide(self.batch.drain(..).map(|filled| filled.buffer));
+        }
+    }
+
     fn arm(&mut self) -> io::Result<()> {
         let mut queue = self.ring.submission();
         for file in self.unarmed.drain(..) {
@@ -159,15 +174,17 @@ impl UringPath {
 impl Datapath for UringPath {
     #[inline]
     fn exchange(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
-        self.buffers.provide(self.batch.drain(..).map(|filled| filled.buffer));
+        self.release_batch();
         self.arm()?;
-        self.send_and_wait(outbox, 1, counters)
+        self.send_and_wait(outbox, usize::from(!self.has_news), counters)?;
+        (self.has_news, self.is_batch_served) = (false, true);
+        Ok(())
     }
 
     #[inline]
     fn packets(&self) -> impl Iterator<Item = Packet<'_>> {
         self.batch.iter().filter_map(|filled| {
-            // SAFETY: the kernel has handed this buffer over, and gets it back only in `exchange`, which takes `&mut self`.
+            // SAFETY: the kernel has handed this buffer over, and gets it back only in `release_batch`, which takes `&mut self`.
             let bytes = unsafe { self.buffers.filled(filled.buffer, filled.length) }?;
             let parts = RecvMsgOut::parse(bytes, &self.receive_layout).ok()?;
             let payload = &bytes[bytes.len() - parts.payload_data().len()..];
@@ -180,6 +197,7 @@ impl Datapath for UringPath {
     }
 
     fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
+        self.release_batch();
         self.send_and_wait(outbox, 0, counters)
     }
 }

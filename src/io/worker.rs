@@ -20,9 +20,17 @@ use super::uring::UringPath;
 use super::{BATCH, Datapath, IoMode, Latencies, Links, Listener, MAX_SENDS};
 use crate::engine::{BranchId, Counter, Counters, Now, Outbox, Packet};
 
+/// A batch of fewer packets is worth letting grow.
+const TRICKLE: usize = 16;
+
 /// What a worker does with each batch.
 pub trait Service: Send + 'static {
     fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Now, outbox: &mut Outbox);
+
+    /// How long the next packets may be left to gather, judging by the batch just served.
+    fn take_batch_wait(&mut self) -> Duration {
+        Duration::ZERO
+    }
 
     fn note_undelivered(&mut self, _branch: BranchId, _now: Now, _outbox: &mut Outbox) {}
 
@@ -196,10 +204,12 @@ impl<S: Service> Worker<S> {
     fn run(mut self, mut datapath: impl Datapath, mut alarm: Alarm) -> io::Result<()> {
         let (mut outbox, mut latencies) = (Outbox::new(MAX_SENDS), Latencies::default());
         let handle = Arc::clone(&self.handle);
+        let mut previous_turn_ns = 0;
         let _ = self.ready.send(());
         loop {
             let now = clock::now();
-            self.service.serve(datapath.packets(), now, &mut outbox);
+            let mut served = 0;
+            self.service.serve(datapath.packets().inspect(|_| served += 1), now, &mut outbox);
             self.links.mail.deliver(&mut outbox, &handle.counters);
             // One that there is no room for is left to its timer.
             for branch in datapath.take_undelivered() {
@@ -208,7 +218,7 @@ impl<S: Service> Worker<S> {
                 }
             }
             alarm.wake_by(self.service.run_timers(now, &mut outbox), now)?;
-            self.read_mail(now, &mut outbox, &mut alarm)?;
+            served += self.read_mail(now, &mut outbox, &mut alarm)?;
 
             let answered_ns = clock::unix_ns();
             for message in outbox.messages() {
@@ -228,16 +238,27 @@ impl<S: Service> Worker<S> {
                     return datapath.flush(&outbox, &handle.counters);
                 }
             }
+            // Waking costs more than a message does. With a steady trickle, one wake-up can serve many.
+            let wait = self.service.take_batch_wait();
+            let since_previous_turn =
+                now.unix_ns.abs_diff(std::mem::replace(&mut previous_turn_ns, now.unix_ns));
+            if served < TRICKLE && Duration::from_nanos(since_previous_turn) < 2 * wait {
+                datapath.flush(&outbox, &handle.counters)?;
+                outbox.clear();
+                thread::sleep(wait);
+            }
             datapath.exchange(&outbox, &handle.counters)?;
             outbox.clear();
         }
     }
 
+    /// Returns how many letters were waiting.
     #[inline]
-    fn read_mail(&mut self, now: Now, outbox: &mut Outbox, alarm: &mut Alarm) -> io::Result<()> {
+    fn read_mail(&mut self, now: Now, outbox: &mut Outbox, alarm: &mut Alarm) -> io::Result<usize> {
         let mailbox = &self.links.mail.0[self.index];
-        if mailbox.letters.is_empty() {
-            return Ok(());
+        let waiting = mailbox.letters.len();
+        if waiting == 0 {
+            return Ok(0);
         }
         for _ in 0..2 * BATCH {
             match outbox.has_room().then(|| mailbox.letters.pop()).flatten().as_deref() {
@@ -252,7 +273,7 @@ impl<S: Service> Worker<S> {
             mailbox.ring();
         }
         // They may have set timers.
-        alarm.wake_by(self.service.run_timers(now, outbox), now)
+        alarm.wake_by(self.service.run_timers(now, outbox), now).map(|()| waiting)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Hops, Peer, Peers, Routes, Transport};
 use crate::number::{DialPlan, Number, PrefixMap};
@@ -50,6 +51,8 @@ pub struct ProxyPolicy {
     pub is_default: bool,
     /// How long a silent next hop is waited for, when there is another to try.
     pub response_timeout_ms: u64,
+    /// How long a lightly loaded worker lets proxied messages gather.
+    pub batch_wait: Duration,
     /// For all workers' transactions together.
     pub transaction_bytes: u64,
 }
