@@ -11,7 +11,7 @@ use super::table::Generated;
 use super::wire::{Queue, Wire};
 
 /// Nothing is sent again, so once nothing has come for this long the open calls are lost.
-const LOST_AFTER: Duration = Duration::from_secs(2);
+const LOST_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Default)]
 pub struct CallReport {

@@ -14,7 +14,7 @@ Example:
 pub struct Args {}
 
 pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
-    let config = location.settings()?.load()?;
+    let config = location.settings()?.load_for_serving()?;
     config.tls.load()?;
     let mut warnings = config.warnings;
     if config.startup.data.is_none() {

@@ -88,15 +88,6 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
     if proxy.is_used && routes.count() == 0 {
         warnings.push("there is no [[route]], so proxied calls have nowhere to go and get 404".to_owned());
     }
-    for transport in [Transport::Tcp, Transport::Tls].into_iter().filter(|_| proxy.is_used) {
-        let is_sent_on = peers.iter().flat_map(|peer| &peer.to).any(|target| target.transport == transport);
-        if is_sent_on && !startup.listen.iter().any(|listener| listener.0 == transport) {
-            let name = transport.name();
-            warnings.push(format!(
-                "a peer is reached over {name}, but there is no {name}: listener for its BYE to connect to"
-            ));
-        }
-    }
     if peers.networks().next().is_none() {
         warnings.push("no [[peer]] has a `from`, so nobody is served".to_owned());
     }

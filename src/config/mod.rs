@@ -86,8 +86,24 @@ impl Config {
         )
     }
 
-    /// What cannot work with these listeners, which flags may have changed since the file was read.
-    pub fn conflict(&self) -> Option<String> {
+    /// Judges the peers against the listeners, which flags may have changed since the file was read.
+    pub fn check_listeners(&mut self) -> Result<(), String> {
+        for transport in [Transport::Tcp, Transport::Tls].into_iter().filter(|_| self.policy.proxy.is_used) {
+            let is_sent_on = self
+                .policy
+                .peers
+                .iter()
+                .flat_map(|peer| &peer.to)
+                .any(|target| target.transport == transport);
+            if is_sent_on && !self.startup.listen.iter().any(|listener| listener.0 == transport) {
+                let name = transport.name();
+                self.warnings.push(format!("a peer is reached over {name}, but there is no {name}: listener for its BYE to connect to"));
+            }
+        }
+        self.conflict().map_or(Ok(()), Err)
+    }
+
+    fn conflict(&self) -> Option<String> {
         let listen = &self.startup.listen;
         if listen.iter().any(|(transport, _)| *transport == Transport::Tls) && self.tls.certificate.is_none()
         {

@@ -52,11 +52,15 @@ impl Settings {
             ensure!(self.listen.len() <= MAX_LISTENERS, "there can be at most {MAX_LISTENERS} listeners");
             startup.listen.clone_from(&self.listen);
         }
-        match (config.conflict(), &self.config_path) {
-            (Some(conflict), Some(path)) => bail!("{}: {conflict}", path.display()),
-            (Some(conflict), None) => bail!(conflict),
-            (None, _) => Ok(config),
-        }
+        Ok(config)
+    }
+
+    /// [`Self::load`], with the checks that matter only to a router.
+    pub fn load_for_serving(&self) -> anyhow::Result<Config> {
+        let mut config = self.load()?;
+        let file = self.config_path.as_ref().map(|path| format!("{}: ", path.display())).unwrap_or_default();
+        config.check_listeners().map_err(|conflict| anyhow::anyhow!("{file}{conflict}"))?;
+        Ok(config)
     }
 
     /// Loads the configuration, and names the data directory that it or the flags give.
@@ -91,7 +95,7 @@ impl Router {
         handled.thread_block()?;
         let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
 
-        let (config, store) = settings.open()?;
+        let (config, store) = (settings.load_for_serving()?, settings.open()?.1);
         let (startup, data) = (config.startup.clone(), store.root().to_owned());
         let count = startup
             .workers
@@ -115,7 +119,11 @@ impl Router {
         }
 
         // Bound before the table is loaded, so that no generation can slip in between unannounced.
-        let writable = ControlSocket::bind(&data).and_then(|control| Ok((control, Incoming::open(&data)?)));
+        let writable = ControlSocket::bind(&data).and_then(|control| {
+            // Made now so that they are the service's own, whoever runs the first build.
+            store.create_directories().map_err(std::io::Error::other)?;
+            Ok((control, Incoming::open(&data)?))
+        });
         let (control, incoming) = match writable {
             Ok((control, incoming)) => (Some(control), Some(incoming)),
             Err(error) if store.newest()?.is_none() => bail!("cannot use {}: {error}", data.display()),
@@ -247,7 +255,7 @@ impl Router {
     }
 
     fn load_again(&self) -> anyhow::Result<Vec<String>> {
-        let config = self.settings.load()?;
+        let config = self.settings.load_for_serving()?;
         let (old, new) = (self.keeper.state().config.startup.clone(), &config.startup);
         let changes = [
             ("data", old.data != new.data),

@@ -98,7 +98,7 @@ fn write_contacts(out: &mut Out, routing: &Routing, call: &Call, decision: &Deci
         let speaker = if hop.dialect.is_some() { hop } else { call.peer };
         let dialect = speaker.dialect.as_deref().unwrap_or(Dialect::standard());
         out.put(if before == start { "<" } else { ", <" });
-        let is_unchanged = dialect.write_uri(out, call.uri, decision.callee.as_ref(), target, speaker.plan);
+        let is_unchanged = dialect.write_uri(out, call.uri, decision, target, speaker.plan);
         match rank {
             _ if is_unchanged && !call.peer.redirect_unchanged => out.rewind(before),
             None => drop(out.put(">")),

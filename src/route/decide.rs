@@ -30,14 +30,15 @@ impl Call<'_> {
             out.put("urn:service:").put(self.uri.user);
         } else {
             let dialect = peer.dialect.as_deref().unwrap_or(Dialect::standard());
-            dialect.write_uri(out, self.uri, decision.callee.as_ref(), Some(target), peer.plan);
+            dialect.write_uri(out, self.uri, decision, Some(target), peer.plan);
         }
     }
 }
 
 impl<'a> Decision<'a> {
     /// A decision to [`Self::make`]. It is large, so the caller owns it and it is never moved.
-    pub const PENDING: Self = Self { callee: None, dip: None, route: Err(Refusal::NoRoute) };
+    pub const PENDING: Self =
+        Self { callee: None, is_trusted: false, dip: None, route: Err(Refusal::NoRoute) };
 
     #[inline]
     pub fn make(&mut self, routing: &'a Routing, call: &Call<'a>) {
@@ -49,10 +50,8 @@ impl<'a> Decision<'a> {
         let (network, routes) = (&routing.policy.network, &routing.policy.routes);
         let subscriber = Subscriber::new(call.uri.user);
         let dialled = subscriber.dialled();
-        let is_emergency_number = |dialled: &Dialled| {
-            !dialled.has_plus && network.emergency.iter().any(|n| n[..] == dialled.digits[..])
-        };
-        if call.uri.scheme == Scheme::Emergency || dialled.as_ref().is_some_and(is_emergency_number) {
+        self.is_trusted = call.peer.trusted;
+        if network.is_emergency(call.uri) {
             self.dip = Some(Dip::Emergency);
             return choose(routes, RouteBy::Emergency);
         }

@@ -66,6 +66,8 @@ pub struct Callee<'a> {
 pub struct Decision<'a> {
     /// `None` for an emergency, and for what is not a number: their URIs are not rewritten.
     pub callee: Option<Callee<'a>>,
+    /// Whether a URI that is not rewritten keeps its `npdi`, `rn` and `cic`.
+    pub is_trusted: bool,
     /// `None` if the call was refused before it came to that.
     pub dip: Option<Dip>,
     /// `Ok(None)` when there are no routes at all, and the Request-URI's host stays.

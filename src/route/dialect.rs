@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use super::template::{Piece, Slot, bit};
-use super::{Callee, Target, Transport, UserTemplate};
+use super::{Callee, Decision, Target, Transport, UserTemplate};
 use crate::number::{Code, DialPlan};
 use crate::sip::{Out, Param, Scheme, Subscriber, Uri};
 
@@ -68,10 +68,11 @@ impl Dialect {
         &self,
         out: &mut Out,
         request: &Uri,
-        callee: Option<&Callee>,
+        decision: &Decision,
         target: Option<&Target>,
         plan: Option<&'static DialPlan>,
     ) -> bool {
+        let callee = decision.callee.as_ref();
         let host_port = target.map_or(request.host_port, |target| target.host_port.as_bytes());
         let is_urn = request.scheme == Scheme::Emergency;
         let is_tel = host_port.is_empty() || self.scheme == Some(UriScheme::Tel) && callee.is_some();
@@ -88,7 +89,12 @@ impl Dialect {
         let received = Subscriber::new(request.user);
         match callee {
             Some(callee) => Spelling { dialect: self, callee, plan }.write_user(out, &received),
-            None => drop(out.put(request.user)),
+            None if decision.is_trusted => drop(out.put(request.user)),
+            None => drop(
+                received
+                    .other_params()
+                    .fold(out.put(received.number), |out, param| out.put(";").put(param.text)),
+            ),
         }
         let written = &out.written()[user_starts..];
         // Nearly every request has no parameters, and nearly every answer is longer for having some.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::{Hops, Peer, Peers, Routes, Transport};
 use crate::number::{DialPlan, Number, PrefixMap};
+use crate::sip::{Dialled, Scheme, Subscriber, Uri};
 use crate::snapshot::{Table, Timestamp};
 
 /// What a worker answers from. It is replaced whole, so no call sees half of a change.
@@ -79,6 +80,16 @@ pub struct Numbering {
 }
 
 impl Network {
+    #[inline]
+    pub fn is_emergency(&self, uri: &Uri) -> bool {
+        let is_listed = |dialled: Dialled| {
+            !dialled.has_plus && self.emergency.iter().any(|number| number[..] == dialled.digits[..])
+        };
+        // The test for a plus spares nearly every call a second reading of its number.
+        uri.scheme == Scheme::Emergency
+            || !uri.user.starts_with(b"+") && Subscriber::new(uri.user).dialled().is_some_and(is_listed)
+    }
+
     /// Whether "no row" means "not ported" for this number.
     pub(super) fn covers(&self, number: &Number, numbering: &Numbering) -> bool {
         match &self.covers {

@@ -51,11 +51,15 @@ impl Store {
         &self.root
     }
 
+    pub fn create_directories(&self) -> Result<(), StoreError> {
+        [self.tables(), self.manifests()]
+            .iter()
+            .try_for_each(|directory| create_durably(directory).at(directory))
+    }
+
     /// Makes the directory if need be, and starts gathering the rows of a change.
     pub fn changes(&self, now: Timestamp) -> Result<Changes, StoreError> {
-        for directory in [self.tables(), self.manifests()] {
-            create_durably(&directory).at(&directory)?;
-        }
+        self.create_directories()?;
         Ok(Changes::new(self.tables(), now))
     }
 

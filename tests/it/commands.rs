@@ -107,6 +107,12 @@ fn route_explains_each_step_and_ends_with_the_uri() {
         (&json!("trusted_npdi"), &json!("sip:+441632960123;npdi@198.51.100.7:5060;user=phone"))
     );
     assert_eq!(route(&["sip:alice@h", "--json"]).json()[0]["status"], 404);
+    site.write("proxy.toml", crate::proxy::config("", "", ""));
+    let proxied = site.run(&["route", "--config", "proxy.toml", "--json", "+447700900124"]).json().remove(0);
+    assert_eq!(
+        (&proxied["outcome"], &proxied["uris"][1]),
+        (&json!("forwarded"), &json!("sip:+447700900124;npdi@127.0.0.3:5060;user=phone"))
+    );
     route(&["+4411", "--peer", "nobody"]).refused(&["nobody"]);
 }
 
@@ -145,6 +151,12 @@ fn a_bad_configuration_is_named_with_its_line() {
     ] {
         site.write("bad.toml", text);
         site.run(&["check", "--config", "bad.toml"]).refused(&[&format!("bad.toml: line {line}: "), reason]);
+    }
+    for (keys, reason) in
+        [("to = ['udp:[::1]:5060']", "no listener has that transport"), ("to = ['tls:a']", "needs `ca`")]
+    {
+        site.write("bad.toml", format!("[[peer]]\nname = 'a'\nmode = 'proxy'\n{keys}"));
+        site.run(&["check", "--config", "bad.toml"]).refused(&["bad.toml: ", reason]);
     }
     site.write("lax.toml", "[[peer]]\nname = 'a'\nfrom = ['10.0.0.1']");
     let checked = site.run(&["check", "--config", "lax.toml"]);

@@ -5,35 +5,16 @@ use std::fs::File;
 use nix::sys::signal::Signal;
 
 use crate::on_each_datapath;
+use crate::proxy_wire;
 use crate::support::generator::table::Generated;
 use crate::support::router::{Process, Router};
 use crate::support::{Ran, SAMPLE, Site, is_root, project_file, wait_for};
 
 on_each_datapath!(sipp_gets_the_right_answers, tshark_finds_nothing_malformed);
 
-fn sipp(site: &Site, router: &Router, injection: &str, calls: u64) -> Ran {
-    let mut sipp = site.tool("sipp");
-    sipp.arg("-sf").arg(project_file("bench/sipp/dip.xml")).args([
-        "-inf",
-        injection,
-        "-m",
-        &calls.to_string(),
-    ]);
-    sipp.args([
-        "-i",
-        "127.0.0.1",
-        "-bind_local",
-        "-ci",
-        "127.0.0.1",
-        "-r",
-        "2000",
-        "-l",
-        "50",
-        "-nostdin",
-        "-timeout",
-        "60",
-        "-timeout_error",
-    ]);
+fn sipp(site: &Site, router: &Router, injection: &str, calls: u32) -> Ran {
+    let mut sipp = proxy_wire::sipp(site, "dip", "udp", calls);
+    sipp.args(["-inf", injection, "-r", "2000", "-l", "50"]);
     Ran::of(sipp.arg(router.address().to_string()), b"")
 }
 

@@ -269,7 +269,7 @@ fn emergency_calls_go_on_unchanged_with_no_table_and_past_any_bar() {
         check(
             &mut node,
             CALLER,
-            &[("999", "999@psap"), ("112;phone-context=+44", "112;phone-context=+44@psap")],
+            &[("999;npdi;rn=+441", "999@psap"), ("112;phone-context=+44", "112;phone-context=+44@psap")],
         );
         assert_eq!(node.dip("urn:service:sos.fire"), "<sip:sos.fire@psap>");
     }

@@ -57,10 +57,15 @@ impl Proxy {
                 Counter::UnsupportedExtension
             });
         }
-        let loop_mark = sender.secret.loop_mark(message, incoming.uri_text, incoming.peer);
-        let plan = check_hops(incoming, loop_mark).and_then(|()| self.plan(sender, incoming));
-        match plan.and_then(|plan| self.find_room(sender, incoming, &plan).map(|()| plan)) {
-            Ok(plan) => self.begin(sender, incoming, plan, loop_mark),
+        // Room first, so that refusing a call costs as little as it can.
+        let is_emergency = sender.routing.policy.network.is_emergency(incoming.uri);
+        let planned = self.find_room(sender, incoming, is_emergency).and_then(|()| {
+            let loop_mark = sender.secret.loop_mark(message, incoming.uri_text, incoming.peer);
+            check_hops(incoming, loop_mark)?;
+            Ok((self.plan(sender, incoming)?, loop_mark))
+        });
+        match planned {
+            Ok((plan, loop_mark)) => self.begin(sender, incoming, plan, loop_mark),
             Err((status, outcome)) => request.answer(sender.outbox, status, outcome),
         }
     }
@@ -139,9 +144,9 @@ impl Proxy {
         })
     }
 
-    fn find_room(&mut self, sender: &Sender, incoming: &Incoming, plan: &Plan) -> Result<(), Refusal> {
+    fn find_room(&mut self, sender: &Sender, incoming: &Incoming, is_emergency: bool) -> Result<(), Refusal> {
         let budget = sender.routing.policy.proxy.transaction_bytes / self.shard.count as u64;
-        let is_new_call = incoming.request.received_to_tag.is_none() && !plan.is_emergency;
+        let is_new_call = incoming.request.received_to_tag.is_none() && !is_emergency;
         let allowed = if is_new_call { budget / 100 * NEW_CALL_SHARE_PERCENT } else { budget };
         let is_shed =
             is_new_call && self.overload.sheds(incoming.key, incoming.request.obeys_overload_control());

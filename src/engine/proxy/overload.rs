@@ -1,10 +1,11 @@
 //! Decides what share of new calls to refuse, from how long packets wait in the worker's queue.
 //!
 //! A queue that empties now and then is just a burst. One that stays is overload: the share
-//! that is admitted then falls by a tenth at each step, and creeps back once the queue drains.
+//! that is admitted then falls by a tenth at a time until the queue shrinks, and creeps back once it drains.
 
 /// A packet that waited less than this shows that the queue has drained.
 const SHORT_WAIT_NS: u64 = 5_000_000;
+const ENOUGH_PROGRESS_NS: u64 = 2_000_000;
 const STEP_MS: u64 = 20;
 /// Steps without draining before the first call is refused. A stall counts as one step, however long.
 const GRACE_STEPS: u32 = 10;
@@ -16,35 +17,41 @@ const LEAST_ADMITTED: f32 = 0.01;
 pub struct Overload {
     admitted: f32,
     step_started_ms: u64,
-    has_drained: bool,
+    /// The shortest wait in this step, and in the step at which the share was last reviewed.
+    least_wait_ns: u64,
+    reviewed_wait_ns: u64,
     steps_behind: u32,
 }
 
 impl Default for Overload {
     fn default() -> Self {
-        Self { admitted: 1.0, step_started_ms: 0, has_drained: true, steps_behind: 0 }
+        Self { admitted: 1.0, step_started_ms: 0, least_wait_ns: 0, reviewed_wait_ns: 0, steps_behind: 0 }
     }
 }
 
 impl Overload {
     #[inline]
     pub fn observe(&mut self, waited_ns: u64, now_ms: u64) {
-        self.has_drained |= waited_ns < SHORT_WAIT_NS;
+        self.least_wait_ns = self.least_wait_ns.min(waited_ns);
         let steps = now_ms.saturating_sub(self.step_started_ms) / STEP_MS;
         if steps == 0 {
             return;
         }
-        if self.has_drained {
+        if self.least_wait_ns < SHORT_WAIT_NS {
             self.admitted = (self.admitted + RECOVERY_PER_STEP * steps as f32).min(1.0);
-            self.steps_behind = 0;
+            (self.steps_behind, self.reviewed_wait_ns) = (0, 0);
         } else {
             self.steps_behind += 1;
             // Once shedding, every other step: a cut needs time to show in the queue.
             if self.steps_behind >= if self.admitted < 1.0 { 2 } else { GRACE_STEPS } {
-                (self.admitted, self.steps_behind) = ((self.admitted * 0.9).max(LEAST_ADMITTED), 0);
+                // Cutting a queue that is already on its way down would leave the worker idle afterwards.
+                if self.least_wait_ns > self.reviewed_wait_ns.saturating_sub(ENOUGH_PROGRESS_NS) {
+                    self.admitted = (self.admitted * 0.9).max(LEAST_ADMITTED);
+                }
+                (self.steps_behind, self.reviewed_wait_ns) = (0, self.least_wait_ns);
             }
         }
-        (self.step_started_ms, self.has_drained) = (now_ms, false);
+        (self.step_started_ms, self.least_wait_ns) = (now_ms, u64::MAX);
     }
 
     /// The percentage of new calls to refuse.
