@@ -16,16 +16,21 @@ use crate::table::Generated;
 
 struct Build {
     seconds: f64,
+    cpu_seconds: f64,
     peak_bytes: f64,
     file_bytes: f64,
 }
 
 /// Runs a command that leaves its result in `directory`, made afresh.
-fn timed_build(command: &Command, directory: &Path) -> anyhow::Result<Build> {
+fn timed_build(rig: &Rig, command: &Command, directory: &Path) -> anyhow::Result<Build> {
     let _ = fs::remove_dir_all(directory);
     fs::create_dir(directory)?;
-    let mut timed = Command::new("/usr/bin/time");
-    timed.args(["-f", "%M"]).arg(command.get_program()).args(command.get_args()).stdout(Stdio::null());
+    let mut timed = Command::new("taskset");
+    timed
+        .args(["-c", &format!("{},{}", rig.load_core, rig.server_core), "/usr/bin/time", "-f", "%M %U %S"])
+        .arg(command.get_program())
+        .args(command.get_args())
+        .stdout(Stdio::null());
     let started = Instant::now();
     let output = timed.output().context("cannot run /usr/bin/time")?;
     let (seconds, report) = (started.elapsed().as_secs_f64(), String::from_utf8_lossy(&output.stderr));
@@ -34,12 +39,17 @@ fn timed_build(command: &Command, directory: &Path) -> anyhow::Result<Build> {
     let first_number = |text: &str| {
         text.split_whitespace().next().and_then(|word| word.parse::<f64>().ok()).context("no figure")
     };
-    Ok(Build { seconds, peak_bytes: 1024.0 * first_number(&report)?, file_bytes: first_number(&size)? })
+    Ok(Build {
+        seconds,
+        cpu_seconds: report.split_whitespace().skip(1).filter_map(|time| time.parse::<f64>().ok()).sum(),
+        peak_bytes: 1024.0 * first_number(&report)?,
+        file_bytes: first_number(&size)?,
+    })
 }
 
 fn portway_build(rig: &Rig, table: Generated) -> anyhow::Result<Build> {
     let data = rig.path(&format!("built-{}", table.ported));
-    timed_build(portway_on(&data, "build").arg(contenders::csv(rig, table)?), &data)
+    timed_build(rig, portway_on(&data, "build").arg(contenders::csv(rig, table)?), &data)
 }
 
 fn print_build(name: &str, table: Generated, builds: &[Build]) {
@@ -47,8 +57,9 @@ fn print_build(name: &str, table: Generated, builds: &[Build]) {
     let (seconds, peak, size) =
         (of(|build| build.seconds), of(|build| build.peak_bytes), of(|build| build.file_bytes));
     println!(
-        "| {name} | {} | {seconds:.2} s | {:.0} MB | {:.2} |",
+        "| {name} | {} | {seconds:.2} s | {:.2} s | {:.0} MB | {:.2} |",
         table.ported,
+        of(|build| build.cpu_seconds),
         peak / 1e6,
         size / table.ported as f64
     );
@@ -63,14 +74,14 @@ pub fn build(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut tinycdb = Command::new("cdb");
     tinycdb.args(["-c", "-m"]).arg(rig.path("cdb/table.cdb")).arg(rig.path("rows.txt"));
 
-    let builds = interleave(3, scale.rounds.min(3), |index| match index {
+    let builds = interleave(3, scale.rounds.min(5), |index| match index {
         0 => portway_build(rig, table),
-        1 => timed_build(&tinycdb, &rig.path("cdb")),
+        1 => timed_build(rig, &tinycdb, &rig.path("cdb")),
         _ => portway_build(rig, large),
     })?;
     heading(
-        "Building from unsorted text, on one core",
-        &["builder", "numbers", "time", "peak memory", "bytes a number"],
+        "Building from unsorted text, with two cores",
+        &["builder", "numbers", "time", "CPU time", "peak memory", "bytes a number"],
     );
     print_build("Portway", table, &builds[0]);
     print_build("tinycdb", table, &builds[1]);

@@ -127,9 +127,10 @@ impl KamailioData {
         let address = rig.next_address();
         let mut command = rig.on_server(system_program("kamailio"));
         // Debian's default allocator is much slower than TLSF, and would be no fair peer.
-        // SQLite's result passes through private memory, and a reload holds two trees in shared memory.
-        let [shared, private] =
-            [700, 400].map(|bytes_a_row| (1024 + self.rows * bytes_a_row / 1_000_000).to_string());
+        // SQLite's result passes through private memory. Shared memory holds two trees during a reload, and
+        // some 30 kB for each call of the last five seconds.
+        let [shared, private] = [(6000, 500), (512, 400)]
+            .map(|(base, bytes_a_row)| (base + self.rows * bytes_a_row / 1_000_000).to_string());
         command.args(["-DD", "-E", "-x", "tlsf", "-X", "tlsf", "-m", &shared, "-M", &private]);
         command
             .arg("-f")

@@ -20,6 +20,7 @@ pub struct Rig {
     pub scratch: tempfile::TempDir,
     pub short_scratch: tempfile::TempDir,
     pub server_core: usize,
+    pub load_core: usize,
     pub server_ip: IpAddr,
     pub load_ip: IpAddr,
     /// The server's and the load's.
@@ -39,6 +40,7 @@ impl Rig {
             scratch: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?,
             short_scratch: tempfile::tempdir()?,
             server_core,
+            load_core,
             server_ip: Ipv4Addr::LOCALHOST.into(),
             load_ip: Ipv4Addr::LOCALHOST.into(),
             namespaces: None,

@@ -8,6 +8,7 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::thread::{self, JoinHandle};
 
 const RUN_ITEMS: usize = if cfg!(test) { 1000 } else { 4 << 20 };
 const READ_BYTES: usize = if cfg!(test) { 64 } else { 32 << 10 };
@@ -15,20 +16,47 @@ const READ_BYTES: usize = if cfg!(test) { 64 } else { 32 << 10 };
 /// A sort key and what goes with it.
 pub type Item = (u64, u64);
 
+/// Full sorted runs, end to end, in a file that has no name. An item is two variable-length
+/// integers, its key's step and its payload, which is mostly three or four bytes.
+#[derive(Debug)]
+struct Spill {
+    file: File,
+    runs: Vec<Range<u64>>,
+    /// The run to add, and afterwards an empty buffer to use again.
+    run: Vec<Item>,
+    spare: Vec<Item>,
+}
+
+impl Spill {
+    fn add_run(mut self) -> io::Result<Self> {
+        sort(&mut self.run, &mut self.spare);
+        let start = self.runs.last().map_or(0, |run| run.end);
+        let (mut end, mut bytes, mut previous) = (start, Vec::new(), 0);
+        for items in self.run.chunks(65_536) {
+            for &(key, payload) in items {
+                put_varint(key - std::mem::replace(&mut previous, key), &mut bytes);
+                put_varint(payload, &mut bytes);
+            }
+            self.file.write_all(&bytes)?;
+            end += bytes.drain(..).len() as u64;
+        }
+        self.run.clear();
+        self.runs.push(start..end);
+        Ok(self)
+    }
+}
+
 #[derive(Debug)]
 pub struct Sorter {
     scratch_directory: PathBuf,
     run: Vec<Item>,
-    spare: Vec<Item>,
-    /// Full sorted runs, end to end, in a file that has no name. An item is two variable-length
-    /// integers, its key's step and its payload, which is mostly three or four bytes.
-    spill: Option<File>,
-    spilled_runs: Vec<Range<u64>>,
+    /// One run is sorted and written while the next is read.
+    spilling: Option<JoinHandle<io::Result<Spill>>>,
 }
 
 impl Sorter {
     pub fn new(scratch_directory: PathBuf) -> Self {
-        Self { scratch_directory, run: Vec::new(), spare: Vec::new(), spill: None, spilled_runs: Vec::new() }
+        Self { scratch_directory, run: Vec::new(), spilling: None }
     }
 
     #[inline]
@@ -41,37 +69,36 @@ impl Sorter {
     }
 
     fn spill_run(&mut self) -> io::Result<()> {
-        sort(&mut self.run, &mut self.spare);
-        let file = match self.spill.take() {
-            Some(file) => file,
-            None => tempfile::tempfile_in(&self.scratch_directory)?,
-        };
-        let (mut file, mut bytes, mut previous) = (&*self.spill.insert(file), Vec::new(), 0);
-        let start = self.spilled_runs.last().map_or(0, |run| run.end);
-        let mut end = start;
-        for items in self.run.chunks(65_536) {
-            for &(key, payload) in items {
-                put_varint(key - std::mem::replace(&mut previous, key), &mut bytes);
-                put_varint(payload, &mut bytes);
+        let mut spill = match self.wait_for_spill()? {
+            Some(spill) => spill,
+            None => {
+                let file = tempfile::tempfile_in(&self.scratch_directory)?;
+                Spill { file, runs: Vec::new(), run: Vec::with_capacity(RUN_ITEMS), spare: Vec::new() }
             }
-            file.write_all(&bytes)?;
-            end += bytes.drain(..).len() as u64;
-        }
-        self.run.clear();
-        self.spilled_runs.push(start..end);
+        };
+        std::mem::swap(&mut self.run, &mut spill.run);
+        self.spilling = Some(thread::Builder::new().name("sort".to_owned()).spawn(|| spill.add_run())?);
         Ok(())
     }
 
+    fn wait_for_spill(&mut self) -> io::Result<Option<Spill>> {
+        self.spilling
+            .take()
+            .map(|thread| thread.join().unwrap_or_else(|_| Err(io::Error::other("sorting failed"))))
+            .transpose()
+    }
+
     pub fn finish(mut self) -> io::Result<Sorted> {
-        sort(&mut self.run, &mut self.spare);
-        let spilled = self.spilled_runs.into_iter().map(|unread| Run {
-            buffered: Vec::new().into_iter(),
-            unread,
-            last_key: 0,
-        });
+        let (spill, spilled, mut spare) = self
+            .wait_for_spill()?
+            .map(|spill| (Some(spill.file), spill.runs, spill.spare))
+            .unwrap_or_default();
+        sort(&mut self.run, &mut spare);
+        let spilled =
+            spilled.into_iter().map(|unread| Run { buffered: Vec::new().into_iter(), unread, last_key: 0 });
         let runs =
             spilled.chain([Run { buffered: self.run.into_iter(), unread: 0..0, last_key: 0 }]).collect();
-        let mut sorted = Sorted { spill: self.spill, runs, heads: BinaryHeap::new() };
+        let mut sorted = Sorted { spill, runs, heads: BinaryHeap::new() };
         for (index, run) in sorted.runs.iter_mut().enumerate() {
             if let Some(key) = run.next_key(sorted.spill.as_ref())? {
                 sorted.heads.push(head(key, index));
