@@ -167,19 +167,23 @@ fn sipp_calls_pass_over_tls(io: &str) {
     let _far_ends = [serve(&site, secure_callee), serve(&untrusted, impostor)];
     let tls = "[tls]\ncertificate = 'router.pem'\nkey = 'router.key'\nca = 'ca.pem'";
     let hops = [format!("tls:{impostor}"), format!("tls:{secure_callee}")];
-    let router = proxy(
-        &site,
-        tls,
-        "",
-        &hops,
-        &["--io", io, "--listen", "udp:127.0.0.1:0", "--listen", "tls:127.0.0.1:0"],
-    );
-    let _near_end = tunnel(
-        &site,
-        format!("TCP-LISTEN:{},bind=127.0.0.1", entrance.port()),
-        format!("OPENSSL:{},{identity}", router.addresses[1]),
-    );
+    let start = |hops: &[String], entrance: SocketAddr| {
+        let router = proxy(
+            &site,
+            tls,
+            "",
+            hops,
+            &["--io", io, "--listen", "udp:127.0.0.1:0", "--listen", "tls:127.0.0.1:0"],
+        );
+        let to_router = format!("OPENSSL:{},{identity}", router.addresses[1]);
+        (router, tunnel(&site, format!("TCP-LISTEN:{},bind=127.0.0.1", entrance.port()), to_router))
+    };
+    let (plain_callee, other_entrance) = (own_address(), own_address());
+    let toward_udp = start(&[format!("udp:{plain_callee}")], other_entrance);
+    place_calls(&site, ["caller", "callee"], ("tcp", other_entrance), ("udp", plain_callee));
+    drop(toward_udp);
 
+    let (router, _near_end) = start(&hops, entrance);
     place_calls(&site, ["caller", "callee"], ("tcp", entrance), ("tcp", callee));
     wait_for("the connections to end", || (router.status()["open_connections"] == 0).then_some(()));
     place_calls(&site, ["caller", "callee"], ("udp", router.address()), ("tcp", callee));
