@@ -5,13 +5,10 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::load::Pace;
+use super::load::{LOST_AFTER, Pace};
 use super::messages::{Form, Messages, dip_in};
 use super::table::Generated;
 use super::wire::{Queue, Wire};
-
-/// Nothing is sent again, so once nothing has come for this long the open calls are lost.
-const LOST_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Default)]
 pub struct CallReport {

@@ -10,7 +10,7 @@ use super::table::Generated;
 use super::wire::{Queue, Wire};
 
 /// Nothing is sent again, so a call with no answer for this long is lost.
-const LOST_AFTER: Duration = Duration::from_secs(5);
+pub const LOST_AFTER: Duration = Duration::from_secs(5);
 /// The most calls that can be open at once.
 const SLOTS: usize = 1 << 20;
 

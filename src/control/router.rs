@@ -66,13 +66,14 @@ impl Settings {
     /// Loads the configuration, and names the data directory that it or the flags give.
     pub fn open(&self) -> anyhow::Result<(Config, Store)> {
         let config = self.load()?;
-        let data = config
-            .startup
-            .data
-            .clone()
-            .context("the configuration has no `data` key; add one, or give --data DIR")?;
-        Ok((config, Store::new(data)))
+        let store = store_of(&config)?;
+        Ok((config, store))
     }
+}
+
+fn store_of(config: &Config) -> anyhow::Result<Store> {
+    let data = config.startup.data.as_ref();
+    data.map(Store::new).context("the configuration has no `data` key; add one, or give --data DIR")
 }
 
 #[derive(Debug)]
@@ -95,7 +96,8 @@ impl Router {
         handled.thread_block()?;
         let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
 
-        let (config, store) = (settings.load_for_serving()?, settings.open()?.1);
+        let config = settings.load_for_serving()?;
+        let store = store_of(&config)?;
         let (startup, data) = (config.startup.clone(), store.root().to_owned());
         let count = startup
             .workers

@@ -20,7 +20,7 @@ pub use proxy::BranchId;
 pub use redirect::{Redirect, redirect, refusal};
 pub use request::Secret;
 
-use crate::route::{Call, Decision, Dip, Peer, Routing};
+use crate::route::{Decision, Dip, Peer, Routing};
 use crate::sip::{Address, Fault, Message, Method, StartLine, Status, Uri, UriError, Via};
 use proxy::{Incoming, Proxy, Sender};
 use request::Request;
@@ -239,14 +239,7 @@ impl Engine {
             let (status, outcome) = redirect::health(routing);
             return request.answer(outbox, status, outcome);
         }
-        let message = request.message;
-        let call = Call {
-            peer,
-            uri,
-            from: message.from,
-            asserted_identity: message.asserted_identity,
-            now: now.seconds(),
-        };
+        let call = request.call(peer, uri, now);
         let mut decision = Decision::PENDING;
         decision.make(routing, &call);
         if let Some(dip) = decision.dip {

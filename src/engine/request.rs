@@ -2,9 +2,9 @@
 
 use siphasher::sip::SipHasher13;
 
-use super::{Addresses, Counter, Envelope, Outbox, Packet};
-use crate::route::{Flow, Peer};
-use crate::sip::{self, Address, Fault, Feedback, Message, Origin, Out, Status, Via};
+use super::{Addresses, Counter, Envelope, Now, Outbox, Packet};
+use crate::route::{Call, Flow, Peer};
+use crate::sip::{self, Address, Fault, Feedback, Message, Origin, Out, Status, Uri, Via};
 
 /// The key of the hashes that others must not be able to predict.
 #[derive(Clone, Copy)]
@@ -72,6 +72,13 @@ impl<'a> Request<'a> {
             feedback: Feedback::Keep,
             secret,
         }
+    }
+
+    /// What the routing decision is asked about.
+    #[inline]
+    pub fn call(&self, peer: &'a Peer, uri: &'a Uri<'a>, now: Now) -> Call<'a> {
+        let Message { from, asserted_identity, .. } = *self.message;
+        Call { peer, uri, from, asserted_identity, now: now.seconds() }
     }
 
     pub fn obeys_overload_control(&self) -> bool {

@@ -1,14 +1,14 @@
 //! A request that matches no transaction: the checks of RFC 3261 16.3, its targets, and whether there is room for it.
 
 use super::Proxy;
-use super::forward::{Copy, RouteEdit};
+use super::forward::{Copy, RouteEdit, has_second_via};
 use super::send::Sender;
 use super::targets::{self, Attempt};
 use super::tokens::BranchId;
 use super::transaction::{Forwarding, NEVER, Retransmit, ServerState, Transaction, Upstream};
 use crate::engine::request::Request;
 use crate::engine::{Counter, redirect};
-use crate::route::{Call, Decision, Dip, Peer};
+use crate::route::{Decision, Dip, Peer};
 use crate::sip::{DEFAULT_PORT, HeaderKind, Method, Status, Subscriber, Uri, Via};
 
 /// New calls may fill this share of the memory. The rest is kept for emergencies and for ending calls.
@@ -79,9 +79,7 @@ impl Proxy {
             return Counter::Ack;
         }
         let plan = self.plan(sender, incoming).ok().filter(|_| message.max_forwards != Some(0));
-        let is_in_service = |attempt: &&Attempt| {
-            attempt.hop.as_ref().is_none_or(|hop| hop.health.is_in_service(sender.now.ticks_ms))
-        };
+        let is_in_service = |attempt: &&Attempt| attempt.is_in_service(sender.now.ticks_ms);
         let Some((plan, attempt)) = plan.as_ref().and_then(|plan| {
             Some((plan, plan.attempts.iter().find(is_in_service).or(plan.attempts.first())?))
         }) else {
@@ -113,13 +111,7 @@ impl Proxy {
                 return Err((Status::NO_TRANSACTION, Counter::NoDialog));
             }
         }
-        let call = Call {
-            peer: incoming.peer,
-            uri: incoming.uri,
-            from: message.from,
-            asserted_identity: message.asserted_identity,
-            now: sender.now.seconds(),
-        };
+        let call = incoming.request.call(incoming.peer, incoming.uri, sender.now);
         let mut decision = Decision::PENDING;
         decision.make(routing, &call);
         if let Some(dip) = decision.dip.filter(|_| incoming.request.received_to_tag.is_none()) {
@@ -224,8 +216,9 @@ fn check_hops(incoming: &Incoming, loop_mark: u32) -> Result<(), Refusal> {
     }
     let has_our_mark =
         |via: &Via| BranchId::parse(via.branch).is_some_and(|branch| branch.loop_mark == loop_mark);
-    let has_more_vias = top.rest_of_row.is_some() || !message.later_vias.is_empty();
-    if has_more_vias && message.values(HeaderKind::Via).filter_map(Via::parse).any(|via| has_our_mark(&via)) {
+    if has_second_via(message, top)
+        && message.values(HeaderKind::Via).filter_map(Via::parse).any(|via| has_our_mark(&via))
+    {
         return Err((Status::LOOP, Counter::Loop));
     }
     Ok(())

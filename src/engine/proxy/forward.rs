@@ -104,9 +104,9 @@ pub fn write_our_via(out: &mut Out, flow: &Flow, branch: BranchId) {
     out.put("\r\n");
 }
 
-/// Whether a response has a Via below ours, and so somebody to go to.
-pub fn has_second_via(response: &Message, ours: &Via) -> bool {
-    ours.rest_of_row.is_some() || !response.later_vias.is_empty()
+/// Whether a message has a Via below its `top` one.
+pub fn has_second_via(message: &Message, top: &Via) -> bool {
+    top.rest_of_row.is_some() || !message.later_vias.is_empty()
 }
 
 /// Writes a response without `ours`, its top Via.

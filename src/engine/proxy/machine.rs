@@ -22,9 +22,7 @@ impl Transaction {
     pub fn try_next(&mut self, sender: &mut Sender, request: &Message) {
         let now = sender.now.ticks_ms;
         let Some(forwarding) = &mut self.forwarding else { return };
-        let is_usable = |attempt: &Attempt| {
-            forwarding.ignores_health || attempt.hop.as_ref().is_none_or(|hop| hop.health.is_in_service(now))
-        };
+        let is_usable = |attempt: &Attempt| forwarding.ignores_health || attempt.is_in_service(now);
         let next = forwarding
             .untried
             .iter()

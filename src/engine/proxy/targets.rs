@@ -26,6 +26,10 @@ pub struct Attempt {
 }
 
 impl Attempt {
+    pub fn is_in_service(&self, now_ms: u64) -> bool {
+        self.hop.as_ref().is_none_or(|hop| hop.health.is_in_service(now_ms))
+    }
+
     fn at(hop: &Arc<Hop>, peer: &Peer, uri: Box<[u8]>) -> Self {
         Self {
             flow: hop.flow,
