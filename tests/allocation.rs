@@ -13,7 +13,7 @@ use portway::config::Config;
 use portway::control::{Answering, Live, numbering};
 use portway::engine::{Addresses, Engine, Now, Outbox, Packet, Secret, Shard};
 use portway::import::{Faults, Format, Import, Input};
-use portway::io::{Features, IoMode, Mail, Service, StreamThreads, Workers, bind_all};
+use portway::io::{Features, IoMode, IoSettings, Mail, Service, StreamThreads, Workers, bind_all};
 use portway::route::Routing;
 use portway::store::{Options, Scrutiny, Store};
 
@@ -74,8 +74,14 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
     });
 
     for io in [IoMode::Uring, IoMode::Socket] {
-        let listeners = bind_all(&["0.0.0.0:0".parse().unwrap()], 1, Features::ALL).unwrap();
-        let count = Arc::new(AtomicU64::new(0));
+        let listeners = bind_all(
+            &["0.0.0.0:0".parse().unwrap()],
+            1,
+            Features { timestamps: true, shared_sends: true, drops_acks: true },
+        )
+        .unwrap();
+        let (count, settings) =
+            (Arc::new(AtomicU64::new(0)), IoSettings { mode: io, ..IoSettings::default() });
         let service = |_, counters| {
             Watched(
                 Answering {
@@ -85,9 +91,13 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
                 Arc::clone(&count),
             )
         };
-        let _workers =
-            Workers::start(&listeners, &StreamThreads::new(1, Mail::new(1).unwrap()).links, io, service)
-                .unwrap();
+        let _workers = Workers::start(
+            &listeners,
+            &StreamThreads::new(1, Mail::new(1).unwrap()).links,
+            &settings,
+            service,
+        )
+        .unwrap();
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
         let dip = |user: &str| {

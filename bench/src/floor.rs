@@ -23,8 +23,13 @@ impl Service for Echo {
 
 /// Runs until it is killed. Unlike Portway it asks for no timestamps and measures no latency.
 pub fn run(address: SocketAddr, io: IoMode, shared_sends: bool) -> anyhow::Result<()> {
-    let listeners = bind_all(&[address], 1, Features { timestamps: false, shared_sends })?;
-    let _workers = Workers::start(&listeners, &StreamThreads::new(1, Mail::new(1)?).links, io, |_, _| Echo)?;
+    let listeners = bind_all(&[address], 1, Features { timestamps: false, shared_sends, drops_acks: true })?;
+    let _workers = Workers::start(
+        &listeners,
+        &StreamThreads::new(1, Mail::new(1)?).links,
+        &portway::io::IoSettings { mode: io, ..Default::default() },
+        |_, _| Echo,
+    )?;
     loop {
         std::thread::park();
     }

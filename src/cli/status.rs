@@ -61,6 +61,7 @@ fn describe(status: &Status) -> String {
             None => "generation: none, so calls get 503".to_owned(),
         },
     ];
+    lines.extend(status.interfaces.iter().map(|interface| format!("AF_XDP on {interface}")));
     lines.extend(status.alarms.values().map(|message| format!("ALARM: {message}")));
     let out_of_service = status.next_hops.iter().filter(|hop| !hop.in_service);
     lines.extend(out_of_service.map(|hop| format!("out of service: {} at {}", hop.peer, hop.address)));

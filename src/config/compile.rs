@@ -12,7 +12,7 @@ use toml::Spanned;
 
 use super::schema::{self, Mode};
 use super::{Config, MAX_WORKERS, Problem, Startup, TlsFiles};
-use crate::io::{IoMode, MAX_LISTENERS};
+use crate::io::{IoSettings, MAX_LISTENERS};
 use crate::number::DialPlan;
 use crate::route::{
     Dialect, Network, Peer, PeerId, Peers, Policy, ProxyPolicy, RateLimit, Route, RouteBy, Routes, Selector,
@@ -23,6 +23,7 @@ use crate::sip::DEFAULT_PORT;
 /// Each gets a `q` of its own, in steps of 0.1.
 const MAX_PEERS_PER_ROUTE: usize = 10;
 const MAX_ADDRESSES_PER_PEER: usize = 16;
+const MAX_INTERFACES: usize = 16;
 /// Time for the request to be sent three times.
 const DEFAULT_RESPONSE_TIMEOUT_MS: u64 = 3000;
 const DEFAULT_BATCH_WAIT: Duration = Duration::from_millis(1);
@@ -52,7 +53,11 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
     let startup = Startup {
         data: file.data.map(|data| directory.join(data)),
         workers: within(file.workers, "workers", 1..=MAX_WORKERS)?,
-        io: file.io.map(Spanned::into_inner).unwrap_or_default(),
+        io: IoSettings {
+            mode: file.io,
+            interfaces: interfaces(file.xdp)?,
+            busy_poll: file.busy_poll.map_or(Duration::ZERO, |time| time.0),
+        },
         listen: listen(file.sip.listen)?,
     };
     let has_own_numbers = !file.network.rn.is_empty() || !file.network.ranges.is_empty();
@@ -104,13 +109,10 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
 
 /// These are refused rather than ignored, so that nobody believes that they are in force.
 fn refuse_unavailable(file: &schema::File) -> Result<(), Problem> {
-    for (table, name) in [(&file.xdp, "[xdp]"), (&file.enum_, "[enum]"), (&file.http, "[http]")] {
+    for (table, name) in [(&file.enum_, "[enum]"), (&file.http, "[http]")] {
         if let Some(table) = table {
             return Err(problem(table, format!("{name} is not available in this version")));
         }
-    }
-    if let Some(io) = file.io.as_ref().filter(|io| *io.get_ref() == IoMode::Xdp) {
-        return Err(problem(io, "AF_XDP is not available in this version; use auto, uring or socket"));
     }
     Ok(())
 }
@@ -147,6 +149,18 @@ fn listen(
             Err(problem(&listen, format!("{}:{twice} is listed twice", transport.name())))
         }
         None => Ok(addresses),
+    }
+}
+
+fn interfaces(table: Option<schema::Xdp>) -> Result<Vec<String>, Problem> {
+    let Some(schema::Xdp { interfaces }) = table else { return Ok(Vec::new()) };
+    let names: Vec<String> = interfaces.get_ref().iter().map(|name| name.0.clone()).collect();
+    if !(1..=MAX_INTERFACES).contains(&names.len()) {
+        return Err(problem(&interfaces, format!("interfaces takes from 1 to {MAX_INTERFACES} names")));
+    }
+    match (1..names.len()).find(|&at| names[..at].contains(&names[at])) {
+        Some(twice) => Err(problem(&interfaces, format!("{} is listed twice", names[twice]))),
+        None => Ok(names),
     }
 }
 

@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub use tls::TlsFiles;
 pub use values::{ListenAddress, MAX_WORKERS, parse_country};
 
-use crate::io::IoMode;
+use crate::io::{IoMode, IoSettings};
 use crate::route::{Policy, Transport};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -38,7 +38,7 @@ pub struct Startup {
     pub data: Option<PathBuf>,
     /// `None` is one for each core that the process may use.
     pub workers: Option<usize>,
-    pub io: IoMode,
+    pub io: IoSettings,
     pub listen: Vec<(Transport, SocketAddr)>,
 }
 
@@ -104,7 +104,10 @@ impl Config {
     }
 
     fn conflict(&self) -> Option<String> {
-        let listen = &self.startup.listen;
+        let Startup { listen, io, .. } = &self.startup;
+        if io.mode == IoMode::Xdp && io.interfaces.is_empty() {
+            return Some("AF_XDP needs `interfaces` under [xdp] in the configuration file".to_owned());
+        }
         if listen.iter().any(|(transport, _)| *transport == Transport::Tls) && self.tls.certificate.is_none()
         {
             return Some("a tls: listener needs `certificate` and `key` under [tls]".to_owned());

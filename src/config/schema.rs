@@ -7,9 +7,9 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    BatchWait, CodeValue, Country, ListenAddress, Name, NameServer, NotPortedTemplate, NumberPrefix,
-    PeerCountry, PortedTemplate, PortingWindow, ProbeInterval, ResponseTimeout, RnShape, ShortNumber, Source,
-    TargetValue,
+    BatchWait, BusyPoll, CodeValue, Country, InterfaceName, ListenAddress, Name, NameServer,
+    NotPortedTemplate, NumberPrefix, PeerCountry, PortedTemplate, PortingWindow, ProbeInterval,
+    ResponseTimeout, RnShape, ShortNumber, Source, TargetValue,
 };
 use crate::io::IoMode;
 use crate::route::{NumberForm, UriScheme};
@@ -19,7 +19,8 @@ use crate::route::{NumberForm, UriScheme};
 pub struct File {
     pub data: Option<PathBuf>,
     pub workers: Option<Spanned<usize>>,
-    pub io: Option<Spanned<IoMode>>,
+    pub io: IoMode,
+    pub busy_poll: Option<BusyPoll>,
     pub keep_generations: Option<Spanned<u32>>,
     pub resolvers: Vec<NameServer>,
     pub network: Network,
@@ -28,8 +29,8 @@ pub struct File {
     pub dialect: BTreeMap<String, Dialect>,
     pub peer: Vec<Peer>,
     pub route: Vec<Spanned<Route>>,
+    pub xdp: Option<Xdp>,
     /// Reserved: named so that the error can say more than "unknown".
-    pub xdp: Option<Spanned<toml::Table>>,
     #[serde(rename = "enum")]
     pub enum_: Option<Spanned<toml::Table>>,
     pub http: Option<Spanned<toml::Table>>,
@@ -45,6 +46,12 @@ pub struct Network {
     pub covers: Option<Vec<NumberPrefix>>,
     pub emergency: Option<Vec<ShortNumber>>,
     pub porting_window: Option<PortingWindow>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Xdp {
+    pub interfaces: Spanned<Vec<InterfaceName>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]

@@ -66,6 +66,16 @@ text_value!(ShortNumber(Vec<u8>) = parse_short_number);
 text_value!(PortingWindow(Timestamp) = parse_porting_window);
 text_value!(ResponseTimeout(Duration) = |text| parse_duration(text, "100ms", "32s"));
 text_value!(BatchWait(Duration) = |text| parse_duration(text, "0s", "2ms"));
+text_value!(BusyPoll(Duration) = |text| parse_duration(text, "0s", "24h"));
+text_value!(
+    InterfaceName(String) = |text| {
+        let is_name = (1..libc::IFNAMSIZ).contains(&text.len())
+            && text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'/');
+        is_name
+            .then(|| text.to_owned())
+            .ok_or_else(|| "it cannot be an interface's name; `ip link` lists them".to_owned())
+    }
+);
 text_value!(ProbeInterval(Duration) = |text| parse_duration(text, "100ms", "1h"));
 text_value!(
     NameServer(SocketAddr) = |text| {

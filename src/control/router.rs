@@ -23,7 +23,7 @@ use super::{Command, Status, secret};
 use crate::config::{Config, MAX_WORKERS};
 use crate::engine::{Addresses, Engine, Shard};
 use crate::io::{
-    Features, IoMode, Latencies, MAX_LISTENERS, Mail, StreamListener, StreamThreads, Workers, bind_all,
+    Features, IoMode, Latencies, MAX_LISTENERS, Mail, StreamListener, StreamThreads, Workers, Xdp, bind_all,
 };
 use crate::route::Transport;
 use crate::store::Store;
@@ -47,7 +47,7 @@ impl Settings {
         let startup = &mut config.startup;
         startup.data = self.data.clone().or(startup.data.take());
         startup.workers = self.workers.or(startup.workers);
-        startup.io = self.io.unwrap_or(startup.io);
+        startup.io.mode = self.io.unwrap_or(startup.io.mode);
         if !self.listen.is_empty() {
             ensure!(self.listen.len() <= MAX_LISTENERS, "there can be at most {MAX_LISTENERS} listeners");
             startup.listen.clone_from(&self.listen);
@@ -102,10 +102,12 @@ impl Router {
         let count = startup
             .workers
             .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
+        let features =
+            Features { timestamps: true, shared_sends: true, drops_acks: !config.policy.proxy.is_used };
         let (on_streams, on_udp): (Vec<_>, Vec<_>) =
             startup.listen.iter().copied().partition(|(transport, _)| transport.is_stream());
         let listeners =
-            bind_all(&on_udp.iter().map(|(_, address)| *address).collect::<Vec<_>>(), count, Features::ALL)?;
+            bind_all(&on_udp.iter().map(|(_, address)| *address).collect::<Vec<_>>(), count, features)?;
         let stream_listeners: Vec<_> = on_streams
             .into_iter()
             .map(|(transport, address)| StreamListener::bind(transport, address))
@@ -153,22 +155,17 @@ impl Router {
         // With no stream listener, one thread is enough for the connections that we open ourselves.
         let mut streams =
             StreamThreads::new(if stream_listeners.is_empty() { 1 } else { count }, Mail::new(count)?);
-        let workers = Workers::start(&keeper.listeners, &streams.links, startup.io, answering)?;
+        let workers = Workers::start(&keeper.listeners, &streams.links, &startup.io, answering)?;
         let cores = workers.handles.iter().map(|worker| worker.core);
         streams.start(
             &stream_listeners,
             keeper.listeners.len(),
             cores,
-            workers.mode == IoMode::Uring,
+            // Plain tokio is the faster, so `auto` takes that.
+            startup.io.mode == IoMode::Uring,
             |counters| answering(count, counters),
         )?;
-        match (&workers.fallback_reason, startup.io) {
-            (Some(reason), _) => {
-                tracing::warn!("using the socket datapath, because io_uring is not available: {reason}")
-            }
-            (None, IoMode::Auto) => tracing::info!("using the uring datapath, because io_uring is available"),
-            (None, asked) => tracing::info!("using the {} datapath, as configured", asked.name()),
-        }
+        log_datapath(&workers, startup.io.mode);
         tracing::info!("listening on {} with {count} worker(s)", listen_list(&addresses).join(", "));
         start_housekeeping(&keeper, incoming)?;
         notify(&[NotifyState::Ready]);
@@ -262,13 +259,34 @@ impl Router {
         let changes = [
             ("data", old.data != new.data),
             ("workers", old.workers != new.workers),
-            ("io", old.io != new.io),
+            ("io", old.io.mode != new.io.mode),
+            ("interfaces", old.io.interfaces != new.io.interfaces),
+            ("busy_poll", old.io.busy_poll != new.io.busy_poll),
             ("listen", old.listen != new.listen),
         ];
-        match changes.iter().find(|(_, is_changed)| *is_changed) {
-            Some((key, _)) => bail!("`{key}` has changed, and that needs a restart"),
-            None => self.keeper.replace_config(config.clone()).map(|()| config.warnings),
+        if let Some((key, _)) = changes.iter().find(|(_, is_changed)| *is_changed) {
+            bail!("`{key}` has changed, and that needs a restart");
         }
+        if let Some(xdp) = self.workers.xdp.as_ref().filter(|_| config.policy.proxy.is_used) {
+            xdp.keep_acks().context("cannot have the XDP program let ACKs through")?;
+        }
+        self.keeper.replace_config(config.clone()).map(|()| config.warnings)
+    }
+}
+
+fn log_datapath(workers: &Workers, asked: IoMode) {
+    let name = workers.mode.name();
+    match &workers.passed_over[..] {
+        [] if asked == IoMode::Auto => {
+            tracing::info!("using the {name} datapath, because it is the fastest that is available")
+        }
+        [] => tracing::info!("using the {name} datapath, as configured"),
+        reasons => {
+            reasons.iter().for_each(|reason| tracing::warn!("using the {name} datapath, because {reason}"))
+        }
+    }
+    for interface in workers.xdp.iter().flat_map(Xdp::interfaces) {
+        tracing::info!("AF_XDP on {interface}");
     }
 }
 

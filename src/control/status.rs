@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::keeper::{Alarm, Keeper};
 use crate::engine::{Addresses, Counter, CounterGroup};
-use crate::io::{IoMode, Latencies, Listener, StreamThreads, Workers};
+use crate::io::{InterfaceStatus, IoMode, Latencies, Listener, StreamThreads, Workers, Xdp};
 
 /// Counts by group, then by name.
 pub type Tally = BTreeMap<String, BTreeMap<String, u64>>;
@@ -18,6 +18,9 @@ pub struct Status {
     pub started: jiff::Timestamp,
     pub io: IoMode,
     pub listen: Vec<String>,
+    /// Those that AF_XDP serves.
+    #[serde(default)]
+    pub interfaces: Vec<InterfaceStatus>,
     /// `None` until there is a table.
     pub generation: Option<u64>,
     pub generation_time: Option<jiff::Timestamp>,
@@ -89,6 +92,7 @@ impl Status {
             started,
             io: workers.mode,
             listen: listen_list(&keeper.addresses),
+            interfaces: workers.xdp.iter().flat_map(Xdp::interfaces).collect(),
             generation: generation.map(|live| live.number()),
             generation_time: generation.map(|live| live.manifest.event.time),
             rows: generation.map_or(0, |live| live.manifest.census.rows),
@@ -125,8 +129,12 @@ fn worker_status(
     streams: &StreamThreads,
 ) -> WorkerStatus {
     let handle = &workers.handles[index];
+    let (frames_lost, acks_dropped) = workers.xdp.as_ref().map_or((0, 0), |xdp| xdp.drops_and_acks(index));
     let count = |counter| {
-        handle.counters.get(counter) + streams.counters.get(index).map_or(0, |beside| beside.get(counter))
+        let before_the_worker = if counter == Counter::Ack { acks_dropped } else { 0 };
+        before_the_worker
+            + handle.counters.get(counter)
+            + streams.counters.get(index).map_or(0, |beside| beside.get(counter))
     };
     let mut counts = Tally::new();
     for (group, group_name) in CounterGroup::ALL {
@@ -136,7 +144,7 @@ fn worker_status(
         if group == CounterGroup::Drops {
             named.insert(
                 "kernel".to_owned(),
-                listeners.iter().map(|listener| listener.kernel_drops(index)).sum(),
+                frames_lost + listeners.iter().map(|listener| listener.kernel_drops(index)).sum::<u64>(),
             );
         }
         counts.insert(group_name.to_owned(), named);

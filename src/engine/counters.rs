@@ -19,18 +19,21 @@ pub enum CounterGroup {
     Proxy,
     /// What became of TCP and TLS connections.
     Connections,
+    /// How messages were moved.
+    Datapath,
     /// Levels, not counts.
     Gauges,
 }
 
 impl CounterGroup {
-    pub const ALL: [(Self, &'static str); 7] = [
+    pub const ALL: [(Self, &'static str); 8] = [
         (Self::Outcomes, "outcomes"),
         (Self::Drops, "drops"),
         (Self::Dips, "dips"),
         (Self::Errors, "errors"),
         (Self::Proxy, "proxy"),
         (Self::Connections, "connections"),
+        (Self::Datapath, "datapath"),
         (Self::Gauges, "gauges"),
     ];
 }
@@ -83,6 +86,7 @@ counters! {
         AnswerTooLarge = "answer_too_large",
         StrayAck = "stray_ack",
         QueueFull = "queue_full",
+        BadFrame = "bad_frame",
     }
     Dips {
         Ported = "ported",
@@ -117,6 +121,12 @@ counters! {
         BadFraming = "bad_framing",
         ConnectionTimedOut = "timed_out",
         ConnectionBroken = "broken",
+    }
+    Datapath {
+        XdpReceived = "xdp_received",
+        XdpSent = "xdp_sent",
+        XdpSentBySocket = "xdp_sent_by_socket",
+        IdlePollingNs = "idle_polling_ns",
     }
     Gauges {
         Transactions = "transactions",

@@ -20,20 +20,34 @@ pub struct Listener {
     pub address: SocketAddr,
     /// One for each worker.
     pub(super) sockets: Vec<Arc<UdpSocket>>,
-    pub(super) may_share_sends: bool,
+    /// Those that were asked for and that the kernel has.
+    pub(super) features: Features,
 }
 
-/// The router uses both; the benchmarks' floors go without.
+/// One worker's socket of each listener.
+pub(super) struct Sockets {
+    pub udp: Vec<Arc<UdpSocket>>,
+    pub may_share_sends: bool,
+}
+
+impl Sockets {
+    pub fn of(listeners: &[Listener], worker: usize) -> Self {
+        Self {
+            udp: listeners.iter().filter_map(|listener| listener.sockets.get(worker).cloned()).collect(),
+            may_share_sends: listeners.iter().all(|listener| listener.features.shared_sends),
+        }
+    }
+}
+
+/// What a listener does beyond moving datagrams.
 #[derive(Clone, Copy, Debug)]
 pub struct Features {
     /// Have the kernel note when each packet arrives.
     pub timestamps: bool,
     /// Send answers of one size to one place together, where the kernel can.
     pub shared_sends: bool,
-}
-
-impl Features {
-    pub const ALL: Self = Self { timestamps: true, shared_sends: true };
+    /// Have the XDP program count and drop ACKs, which is right only while nothing is proxied.
+    pub drops_acks: bool,
 }
 
 /// Binds every address or none.
@@ -61,9 +75,12 @@ impl Listener {
         first.bind(&address.into())?;
         let first = UdpSocket::from(first);
         // Before Linux 4.18 the request would be ignored, and the answers run together.
-        let may_share_sends = features.shared_sends && getsockopt(&first, sockopt::UdpGsoSegment).is_ok();
-        let mut listener =
-            Self { address: first.local_addr()?, may_share_sends, sockets: vec![Arc::new(first)] };
+        let shared_sends = features.shared_sends && getsockopt(&first, sockopt::UdpGsoSegment).is_ok();
+        let mut listener = Self {
+            address: first.local_addr()?,
+            features: Features { shared_sends, ..features },
+            sockets: vec![Arc::new(first)],
+        };
         if workers > 1 {
             setsockopt(&*listener.sockets[0], sockopt::ReusePort, &true)?;
             for _ in 1..workers {

@@ -3,6 +3,7 @@
 //! only place where `unsafe` is allowed.
 #![allow(unsafe_code)]
 
+mod affinity;
 mod ancillary;
 mod clock;
 mod latency;
@@ -14,15 +15,22 @@ mod spread;
 mod stream;
 mod uring;
 mod worker;
+mod workers;
+mod xdp;
 
 use std::io;
 
+pub use affinity::lower_priority;
 pub use clock::now;
 pub use latency::Latencies;
 pub use listener::{Features, Listener, bind_all};
 pub use mail::Mail;
 pub use stream::{Links, StreamListener, StreamService, StreamThreads, Tls};
-pub use worker::{Service, WorkerHandle, Workers, lower_priority};
+pub use worker::{Service, WorkerHandle};
+pub use workers::{IoSettings, Workers};
+pub use xdp::{Datagram, InterfaceStatus, Xdp, XdpPath};
+
+use listener::Sockets;
 
 use crate::engine::{BranchId, Counters, Outbox, Packet};
 
@@ -30,7 +38,7 @@ use crate::engine::{BranchId, Counters, Outbox, Packet};
 pub const BATCH: usize = 64;
 
 /// The most messages that one batch gives rise to: two for each packet, and room for timers and handed-over packets.
-const MAX_SENDS: usize = 4 * BATCH;
+pub const MAX_SENDS: usize = 4 * BATCH;
 
 /// The most listeners in one configuration.
 pub const MAX_LISTENERS: usize = 32;
@@ -41,12 +49,12 @@ pub const MAX_LISTENERS: usize = 32;
 )]
 #[serde(rename_all = "lowercase")]
 pub enum IoMode {
-    /// io_uring where the kernel allows it, else sockets
+    /// The fastest that works: AF_XDP if [xdp] names interfaces, then io_uring, then sockets
     #[default]
     Auto,
     /// io_uring, or fail
     Uring,
-    /// AF_XDP (not in this version)
+    /// AF_XDP on the interfaces that [xdp] names, or fail
     Xdp,
     /// recvmmsg and sendmmsg
     Socket,
@@ -64,9 +72,13 @@ impl IoMode {
 }
 
 /// Moves datagrams between one worker's sockets and its buffers.
-trait Datapath {
-    /// Sends what the outbox holds, gives up the last batch, and sleeps until there is a new one or a wake-up.
-    fn exchange(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()>;
+pub trait Datapath {
+    /// Sends what the outbox holds, gives up the last batch, and takes the next. If it may, it sleeps until
+    /// there is one or a wake-up.
+    fn exchange(&mut self, outbox: &Outbox, may_sleep: bool, counters: &Counters) -> io::Result<()>;
+
+    /// Whether there are packets or undelivered requests to be taken.
+    fn has_work(&self) -> bool;
 
     /// The batch that the last exchange received.
     fn packets(&self) -> impl Iterator<Item = Packet<'_>>;

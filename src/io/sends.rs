@@ -72,17 +72,17 @@ impl Sends {
         &self.listeners
     }
 
+    /// `is_placed` marks the messages that have left some other way.
     #[inline]
-    pub fn prepare(&mut self, outbox: &Outbox) {
+    pub fn prepare(&mut self, outbox: &Outbox, mut is_placed: [bool; MAX_SENDS]) {
         self.clear();
         let messages = outbox.messages();
         let shares = self.may_share && messages.len() >= SHARE_FROM_MESSAGES;
-        let mut is_placed = [false; MAX_SENDS];
         // A message may move forward only past other calls' messages.
         let (mut before_in_call, mut last_in_call) = ([None; MAX_SENDS], [None; 512]);
         for (at, Outgoing { envelope, .. }) in messages.iter().enumerate() {
             // Streams are not sent from here.
-            is_placed[at] = envelope.local.transport.is_stream();
+            is_placed[at] |= envelope.local.transport.is_stream();
             if envelope.call_hash != 0 && !is_placed[at] {
                 before_in_call[at] = last_in_call[(envelope.call_hash >> 1) as usize % 512].replace(at as u8);
             }

@@ -9,7 +9,7 @@ use nix::sys::eventfd::EventFd;
 
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
 use super::sends::{Sends, empty_header};
-use super::{BATCH, Datapath};
+use super::{BATCH, Datapath, MAX_SENDS, Sockets};
 use crate::engine::{BranchId, Counter, Counters, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
 
@@ -18,8 +18,8 @@ const SLOT_BYTES: usize = (NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_
 
 pub struct SocketPath {
     sockets: Vec<Arc<UdpSocket>>,
-    wake: Arc<EventFd>,
-    /// The sockets, then the wake-up and the alarm.
+    wake: Option<Arc<EventFd>>,
+    /// The sockets, then the wake-up, then whatever else ends a sleep.
     polls: Vec<libc::pollfd>,
     slots: Box<[u8]>,
     vectors: Box<[libc::iovec]>,
@@ -28,17 +28,21 @@ pub struct SocketPath {
     listeners: Vec<u16>,
     /// The socket to read first. It rotates, so that a busy one cannot starve the others.
     first: usize,
+    /// The last batch was as large as it was allowed to be, so more is surely waiting.
+    was_full: bool,
     sends: Sends,
 }
 
 impl SocketPath {
-    pub fn new(sockets: Vec<Arc<UdpSocket>>, wake: Arc<EventFd>, alarm: RawFd, sends: Sends) -> Self {
-        let descriptors = sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd(), alarm]);
+    /// A worker is also woken by its wake-up and its alarm.
+    pub fn new(sockets: Sockets, wakers: Option<(Arc<EventFd>, RawFd)>) -> Self {
+        let others = wakers.iter().flat_map(|(wake, alarm)| [wake.as_raw_fd(), *alarm]);
         Self {
-            polls: descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect(),
-            sends,
-            sockets,
-            wake,
+            polls: sockets.udp.iter().map(|socket| socket.as_raw_fd()).chain(others).map(readable).collect(),
+            sends: Sends::new(sockets.may_share_sends),
+            sockets: sockets.udp,
+            wake: wakers.map(|wakers| wakers.0),
+            was_full: false,
             slots: vec![0; BATCH * SLOT_BYTES].into_boxed_slice(),
             vectors: vec![libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; BATCH]
                 .into_boxed_slice(),
@@ -48,23 +52,75 @@ impl SocketPath {
         }
     }
 
-    fn wait(&mut self) -> io::Result<()> {
+    pub fn also_wake_for(&mut self, descriptor: RawFd) {
+        self.polls.push(readable(descriptor));
+    }
+
+    #[inline]
+    pub fn has_more(&self) -> bool {
+        self.was_full
+    }
+
+    #[inline]
+    pub fn forget_batch(&mut self) {
+        self.listeners.clear();
+    }
+
+    /// Takes a new batch of at most `most`, and returns its size. A negative timeout is none.
+    pub fn receive(&mut self, timeout_ms: i32, most: usize, counters: &Counters) -> io::Result<usize> {
+        self.forget_batch();
+        if !self.was_full {
+            self.wait(if self.sends.undelivered.is_empty() { timeout_ms } else { 0 })?;
+        }
+        self.first = (self.first + 1) % self.sockets.len().max(1);
+        for listener in (self.first..self.sockets.len()).chain(0..self.first) {
+            if self.listeners.len() < most && (self.was_full || self.polls[listener].revents != 0) {
+                self.receive_from(listener, most, counters);
+            }
+        }
+        self.was_full = self.listeners.len() == most;
+        Ok(self.listeners.len())
+    }
+
+    /// Sends the messages that `is_sent` does not mark.
+    pub fn send(&mut self, outbox: &Outbox, is_sent: [bool; MAX_SENDS], counters: &Counters) {
+        self.sends.prepare(outbox, is_sent);
+        while !self.sends.headers().is_empty() {
+            let mut at = 0;
+            while let Some(&listener) = self.sends.listeners().get(at) {
+                let run = self.sends.listeners()[at..].iter().take_while(|&&next| next == listener).count();
+                let (fd, headers) =
+                    (self.sockets[usize::from(listener)].as_raw_fd(), &mut self.sends.headers()[at..]);
+                // SAFETY: `run` headers from `at` exist, and they point into `self.sends` and `outbox`, both borrowed here.
+                let sent =
+                    unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), run as _, libc::MSG_DONTWAIT as _) };
+                // The call stops at the first message that fails, and fails only if that is the first.
+                if sent <= 0 {
+                    self.sends.note_failure(at, nix::errno::Errno::last_raw(), outbox, counters);
+                }
+                at += sent.max(1) as usize;
+            }
+            self.sends.prepare_retries(outbox);
+        }
+    }
+
+    fn wait(&mut self, timeout_ms: i32) -> io::Result<()> {
         // SAFETY: the pointer and the count describe `self.polls`, and a closed descriptor would only be reported as such.
-        if unsafe { libc::poll(self.polls.as_mut_ptr(), self.polls.len() as _, -1) } < 0 {
+        if unsafe { libc::poll(self.polls.as_mut_ptr(), self.polls.len() as _, timeout_ms) } < 0 {
             let error = io::Error::last_os_error();
             return if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) };
         }
-        if self.polls[self.sockets.len()].revents != 0 {
-            self.wake.read()?;
+        if let Some(wake) = self.wake.as_ref().filter(|_| self.polls[self.sockets.len()].revents != 0) {
+            wake.read()?;
         }
         Ok(())
     }
 
-    fn receive(&mut self, listener: usize, counters: &Counters) {
+    fn receive_from(&mut self, listener: usize, most: usize, counters: &Counters) {
         let free = self.listeners.len();
         let places =
             self.headers.iter_mut().zip(&mut self.vectors).zip(self.slots.chunks_exact_mut(SLOT_BYTES));
-        for ((header, vector), slot) in places.skip(free) {
+        for ((header, vector), slot) in places.take(most).skip(free) {
             let (name, rest) = slot.split_at_mut(NAME_BYTES);
             let (control, payload) = rest.split_at_mut(CONTROL_BYTES);
             *vector = libc::iovec { iov_base: payload.as_mut_ptr().cast(), iov_len: payload.len() };
@@ -75,7 +131,7 @@ impl SocketPath {
             header.msg_hdr.msg_iov = vector;
             header.msg_hdr.msg_iovlen = 1;
         }
-        let (fd, headers) = (self.sockets[listener].as_raw_fd(), &mut self.headers[free..]);
+        let (fd, headers) = (self.sockets[listener].as_raw_fd(), &mut self.headers[free..most]);
         // SAFETY: each header was just pointed at its own slot, with the slot's true lengths.
         let count = unsafe {
             libc::recvmmsg(
@@ -94,22 +150,19 @@ impl SocketPath {
     }
 }
 
+fn readable(fd: RawFd) -> libc::pollfd {
+    libc::pollfd { fd, events: libc::POLLIN, revents: 0 }
+}
+
 impl Datapath for SocketPath {
-    fn exchange(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
+    fn exchange(&mut self, outbox: &Outbox, may_sleep: bool, counters: &Counters) -> io::Result<()> {
         self.flush(outbox, counters)?;
-        // After a full batch more is surely waiting, and asking would be a wasted system call.
-        let was_full = self.listeners.len() == BATCH || !self.sends.undelivered.is_empty();
-        self.listeners.clear();
-        if !was_full {
-            self.wait()?;
-        }
-        self.first = (self.first + 1) % self.sockets.len().max(1);
-        for listener in (self.first..self.sockets.len()).chain(0..self.first) {
-            if self.listeners.len() < BATCH && (was_full || self.polls[listener].revents != 0) {
-                self.receive(listener, counters);
-            }
-        }
-        Ok(())
+        self.receive(if may_sleep { -1 } else { 0 }, BATCH, counters).map(drop)
+    }
+
+    #[inline]
+    fn has_work(&self) -> bool {
+        !self.listeners.is_empty() || !self.sends.undelivered.is_empty()
     }
 
     fn packets(&self) -> impl Iterator<Item = Packet<'_>> {
@@ -127,24 +180,7 @@ impl Datapath for SocketPath {
     }
 
     fn flush(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
-        self.sends.prepare(outbox);
-        while !self.sends.headers().is_empty() {
-            let mut at = 0;
-            while let Some(&listener) = self.sends.listeners().get(at) {
-                let run = self.sends.listeners()[at..].iter().take_while(|&&next| next == listener).count();
-                let (fd, headers) =
-                    (self.sockets[usize::from(listener)].as_raw_fd(), &mut self.sends.headers()[at..]);
-                // SAFETY: `run` headers from `at` exist, and they point into `self.sends` and `outbox`, both borrowed here.
-                let sent =
-                    unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), run as _, libc::MSG_DONTWAIT as _) };
-                // The call stops at the first message that fails, and fails only if that is the first.
-                if sent <= 0 {
-                    self.sends.note_failure(at, nix::errno::Errno::last_raw(), outbox, counters);
-                }
-                at += sent.max(1) as usize;
-            }
-            self.sends.prepare_retries(outbox);
-        }
+        self.send(outbox, [false; MAX_SENDS], counters);
         Ok(())
     }
 }

@@ -3,9 +3,7 @@
 //! batch of answers and collects the next batch of requests.
 
 use std::io;
-use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
 
 use io_uring::types::{BufRingEntry, Fixed, RecvMsgOut};
@@ -15,7 +13,7 @@ use nix::sys::eventfd::EventFd;
 
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
 use super::sends::{Sends, empty_header};
-use super::{BATCH, Datapath, MAX_LISTENERS, MAX_SENDS};
+use super::{BATCH, Datapath, MAX_LISTENERS, MAX_SENDS, Sockets};
 use crate::engine::{BranchId, Counter, Counters, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
 
@@ -56,10 +54,13 @@ pub struct UringPath {
 
 impl UringPath {
     /// Must be called on the thread that will use it. Needs Linux 6.1.
-    pub fn new(sockets: &[Arc<UdpSocket>], wake: &EventFd, alarm: RawFd, sends: Sends) -> io::Result<Self> {
+    pub fn new(sockets: &Sockets, wake: &EventFd, alarm: RawFd) -> io::Result<Self> {
+        let (sends, sockets) = (Sends::new(sockets.may_share_sends), &sockets.udp);
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
+            // Without the flag, a call that does not wait would never collect what has arrived.
+            .setup_taskrun_flag()
             .setup_submit_all()
             .setup_cqsize(4 * SUBMISSIONS)
             .build(SUBMISSIONS)?;
@@ -87,7 +88,7 @@ impl UringPath {
 
     /// Sends the outbox, and waits for `wanted` completions. A send completes only by failing.
     fn send_and_wait(&mut self, outbox: &Outbox, wanted: usize, counters: &Counters) -> io::Result<()> {
-        self.sends.prepare(outbox);
+        self.sends.prepare(outbox, [false; MAX_SENDS]);
         self.submit_sends(outbox, wanted, counters)?;
         self.sends.prepare_retries(outbox);
         if self.sends.headers().is_empty() { Ok(()) } else { self.submit_sends(outbox, 0, counters) }
@@ -173,10 +174,10 @@ impl UringPath {
 
 impl Datapath for UringPath {
     #[inline]
-    fn exchange(&mut self, outbox: &Outbox, counters: &Counters) -> io::Result<()> {
+    fn exchange(&mut self, outbox: &Outbox, may_sleep: bool, counters: &Counters) -> io::Result<()> {
         self.release_batch();
         self.arm()?;
-        self.send_and_wait(outbox, usize::from(!self.has_news), counters)?;
+        self.send_and_wait(outbox, usize::from(may_sleep && !self.has_news), counters)?;
         (self.has_news, self.is_batch_served) = (false, true);
         Ok(())
     }
@@ -190,6 +191,11 @@ impl Datapath for UringPath {
             let payload = &bytes[bytes.len() - parts.payload_data().len()..];
             ancillary::packet(filled.listener, parts.name_data(), parts.control_data(), payload)
         })
+    }
+
+    #[inline]
+    fn has_work(&self) -> bool {
+        !self.batch.is_empty() || !self.sends.undelivered.is_empty()
     }
 
     fn take_undelivered(&mut self) -> impl Iterator<Item = BranchId> {

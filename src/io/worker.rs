@@ -1,23 +1,21 @@
-//! The worker threads: each is pinned to a core, and owns its sockets, buffers and counters.
+//! One worker: a thread that is pinned to a core, and owns its sockets, buffers and counters.
 
 use std::io;
-use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::eventfd::EventFd;
-use nix::unistd::Pid;
 
+use super::affinity::pin;
 use super::clock::{self, Alarm};
 use super::latency::Trade;
 use super::mail::Letter;
-use super::sends::Sends;
 use super::socket::SocketPath;
 use super::uring::UringPath;
-use super::{BATCH, Datapath, IoMode, Latencies, Links, Listener, MAX_SENDS};
+use super::xdp::{WorkerQueues, XdpPath};
+use super::{BATCH, Datapath, IoMode, Latencies, Links, MAX_SENDS, Sockets};
 use crate::engine::{BranchId, Counter, Counters, Now, Outbox, Packet};
 
 /// A batch of fewer packets is worth letting grow.
@@ -53,6 +51,16 @@ pub struct WorkerHandle {
 }
 
 impl WorkerHandle {
+    pub(super) fn new(core: usize, wake: Arc<EventFd>) -> Self {
+        let (attention, stop) = Default::default();
+        Self { core, counters: Arc::default(), wake, attention, stop, latencies: Trade::default() }
+    }
+
+    pub(super) fn stop(&self) {
+        self.stop.store(true, Ordering::SeqCst);
+        self.alert();
+    }
+
     /// Adds the latencies since the last call to `total`. A worker that is too busy to hand
     /// them over in time has them counted by the next call.
     pub fn collect_latencies(&self, total: &mut Latencies) {
@@ -79,125 +87,27 @@ impl WorkerHandle {
     }
 }
 
-#[derive(Debug)]
-pub struct Workers {
-    /// The datapath in use.
-    pub mode: IoMode,
-    /// Why `auto` did not get io_uring.
-    pub fallback_reason: Option<io::Error>,
-    pub handles: Vec<Arc<WorkerHandle>>,
-    threads: Vec<JoinHandle<io::Result<()>>>,
-}
-
-impl Workers {
-    /// Starts a worker for each of the links' mailboxes, and returns once all are ready.
-    pub fn start<S: Service>(
-        listeners: &[Listener],
-        links: &Arc<Links>,
-        wanted: IoMode,
-        mut service: impl FnMut(usize, Arc<Counters>) -> S,
-    ) -> io::Result<Self> {
-        let mut start = |mode| Self::start_on(listeners, links, mode, &mut service);
-        match wanted {
-            IoMode::Xdp => Err(io::Error::other("this version has no AF_XDP datapath; use auto, uring or socket")),
-            IoMode::Socket => start(IoMode::Socket),
-            IoMode::Uring => start(IoMode::Uring).map_err(|error| {
-                io::Error::other(format!(
-                    "io_uring is not available: {error}; it needs Linux 6.1, kernel.io_uring_disabled = 0 and no \
-                     seccomp filter against it, or use --io socket"
-                ))
-            }),
-            IoMode::Auto => start(IoMode::Uring).or_else(|reason| {
-                let mut workers = start(IoMode::Socket)?;
-                workers.fallback_reason = Some(reason);
-                Ok(workers)
-            }),
-        }
-    }
-
-    fn start_on<S: Service>(
-        listeners: &[Listener],
-        links: &Arc<Links>,
-        mode: IoMode,
-        service: &mut impl FnMut(usize, Arc<Counters>) -> S,
-    ) -> io::Result<Self> {
-        let allowed = sched_getaffinity(Pid::from_raw(0))?;
-        let cores = (0..CpuSet::count()).filter(move |&core| allowed.is_set(core).unwrap_or(false));
-        let mut workers = Self { mode, fallback_reason: None, handles: Vec::new(), threads: Vec::new() };
-        for (index, (core, mailbox)) in cores.cycle().zip(links.mail.0.iter()).enumerate() {
-            let handle = Arc::new(WorkerHandle {
-                core,
-                counters: Arc::default(),
-                wake: Arc::clone(&mailbox.wake),
-                attention: AtomicBool::new(false),
-                stop: AtomicBool::new(false),
-                latencies: Trade::default(),
-            });
-            let sockets =
-                listeners.iter().filter_map(|listener| listener.sockets.get(index).cloned()).collect();
-            let may_share = listeners.iter().all(|listener| listener.may_share_sends);
-            let (ready, is_ready) = mpsc::sync_channel(1);
-            let worker = Worker {
-                index,
-                links: Arc::clone(links),
-                service: service(index, Arc::clone(&handle.counters)),
-                handle: Arc::clone(&handle),
-                ready,
-            };
-            let thread = thread::Builder::new()
-                .name(format!("worker-{index}"))
-                .spawn(move || worker.main(mode, sockets, may_share))?;
-            workers.handles.push(handle);
-            workers.threads.push(thread);
-            if is_ready.recv().is_err() {
-                return Err(workers
-                    .stop()
-                    .err()
-                    .unwrap_or_else(|| io::Error::other("a worker ended as it started")));
-            }
-        }
-        Ok(workers)
-    }
-
-    /// Whether a worker has ended without being told to; [`Self::stop`] gives the reason.
-    pub fn has_failed(&self) -> bool {
-        self.threads.iter().any(JoinHandle::is_finished)
-    }
-
-    /// Has each worker send the answers that it holds, and waits for all to end.
-    pub fn stop(&mut self) -> io::Result<()> {
-        for handle in &self.handles {
-            handle.stop.store(true, Ordering::SeqCst);
-            handle.alert();
-        }
-        let ends: Vec<_> = self.threads.drain(..).map(JoinHandle::join).collect();
-        ends.into_iter()
-            .try_for_each(|end| end.unwrap_or_else(|_| Err(io::Error::other("a worker panicked"))))
-    }
-}
-
-impl Drop for Workers {
-    fn drop(&mut self) {
-        let _ = self.stop();
-    }
-}
-
-struct Worker<S> {
-    index: usize,
-    links: Arc<Links>,
-    service: S,
-    handle: Arc<WorkerHandle>,
-    ready: mpsc::SyncSender<()>,
+pub(super) struct Worker<S> {
+    pub index: usize,
+    pub links: Arc<Links>,
+    pub service: S,
+    pub handle: Arc<WorkerHandle>,
+    pub busy_poll: Duration,
+    pub ready: mpsc::SyncSender<()>,
 }
 
 impl<S: Service> Worker<S> {
-    fn main(self, mode: IoMode, sockets: Vec<Arc<UdpSocket>>, may_share: bool) -> io::Result<()> {
+    pub fn main(self, mode: IoMode, sockets: Sockets, queues: Option<WorkerQueues>) -> io::Result<()> {
         // Pinned before anything is allocated, so that its memory is on the core's own node.
         pin(self.handle.core);
-        let (wake, alarm, sends) = (Arc::clone(&self.handle.wake), Alarm::new()?, Sends::new(may_share));
-        match mode {
-            IoMode::Uring => self.run(UringPath::new(&sockets, &wake, alarm.descriptor(), sends)?, alarm),
-            _ => self.run(SocketPath::new(sockets, wake, alarm.descriptor(), sends), alarm),
+        let (wake, alarm) = (Arc::clone(&self.handle.wake), Alarm::new()?);
+        if mode == IoMode::Uring {
+            return self.run(UringPath::new(&sockets, &wake, alarm.descriptor())?, alarm);
+        }
+        let sockets = SocketPath::new(sockets, Some((wake, alarm.descriptor())));
+        match queues {
+            Some(queues) => self.run(XdpPath::new(queues, sockets), alarm),
+            None => self.run(sockets, alarm),
         }
     }
 
@@ -247,9 +157,29 @@ impl<S: Service> Worker<S> {
                 outbox.clear();
                 thread::sleep(wait);
             }
-            datapath.exchange(&outbox, &handle.counters)?;
+            datapath.exchange(&outbox, self.busy_poll.is_zero(), &handle.counters)?;
             outbox.clear();
+            if !self.busy_poll.is_zero() {
+                self.poll(&mut datapath, &outbox, &alarm)?;
+            }
         }
+    }
+
+    /// Looks for work without sleeping until `busy_poll` has passed, and counts the time that it found none.
+    fn poll(&self, datapath: &mut impl Datapath, empty: &Outbox, alarm: &Alarm) -> io::Result<()> {
+        let (counters, letters) = (&self.handle.counters, &self.links.mail.0[self.index].letters);
+        let started_ns = clock::monotonic_ns();
+        let (mut now_ns, mut may_sleep) = (started_ns, false);
+        while !datapath.has_work() && letters.is_empty() && !self.handle.attention.load(Ordering::Relaxed) {
+            now_ns = clock::monotonic_ns();
+            if may_sleep || alarm.has_rung(now_ns / 1_000_000) {
+                break;
+            }
+            may_sleep = Duration::from_nanos(now_ns - started_ns) >= self.busy_poll;
+            datapath.exchange(empty, may_sleep, counters)?;
+        }
+        counters.add(Counter::IdlePollingNs, now_ns - started_ns);
+        Ok(())
     }
 
     /// Returns how many letters were waiting.
@@ -274,20 +204,5 @@ impl<S: Service> Worker<S> {
         }
         // They may have set timers.
         alarm.wake_by(self.service.run_timers(now, outbox), now).map(|()| waiting)
-    }
-}
-
-pub(super) fn pin(core: usize) {
-    let mut only = CpuSet::new();
-    if let Err(error) = only.set(core).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)) {
-        tracing::warn!("cannot pin a thread to core {core}: {error}");
-    }
-}
-
-/// Has the calling thread run only when its core has nothing else to do.
-pub fn lower_priority() {
-    // SAFETY: a `sched_param` of zeros is valid, and is what this policy needs. Failing leaves the priority as it was.
-    unsafe {
-        libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed());
     }
 }

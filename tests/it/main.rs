@@ -17,3 +17,4 @@ mod streams;
 mod support;
 mod swaps;
 mod wire;
+mod xdp;

@@ -7,6 +7,7 @@ use nix::sys::signal::Signal;
 use crate::on_each_datapath;
 use crate::proxy_wire;
 use crate::support::generator::table::Generated;
+use crate::support::link::{INTERFACE, is_linked, phone_ip};
 use crate::support::router::{Process, Router};
 use crate::support::{Ran, SAMPLE, Site, is_root, project_file, wait_for};
 
@@ -43,7 +44,7 @@ fn tshark_finds_nothing_malformed(io: &str) {
         Site::with_table("number,rn,target\n+447700900123,+447992000,\n+441632960123,500456,\n+449*,,!\n");
     site.write(
         "portway.toml",
-        "[[peer]]\nname = 'a'\nfrom = ['127.0.0.1']\nto = ['udp:127.0.0.3:5060', 'tcp:[::1]:5062']\n[[route]]\ndefault = true\nvia = ['a']",
+        format!("[[peer]]\nname = 'a'\nfrom = ['{}']\nto = ['udp:127.0.0.3:5060', 'tcp:[::1]:5062']\n[[route]]\ndefault = true\nvia = ['a']", phone_ip(false)),
     );
     let router = Router::start(&site, &["--io", io, "--config", "portway.toml"]);
     let (phone, port) = (router.phone(), router.address().port());
@@ -52,7 +53,7 @@ fn tshark_finds_nothing_malformed(io: &str) {
         "-n",
         "-l",
         "-i",
-        "lo",
+        if is_linked() { INTERFACE } else { "lo" },
         "-f",
         &format!("udp src port {port}"),
         "-d",

@@ -8,6 +8,7 @@ use crate::on_each_datapath;
 use crate::support::generator::calls::Calls;
 use crate::support::generator::load::Pace;
 use crate::support::generator::table::Generated;
+use crate::support::link::{at_router, phone_ip};
 use crate::support::router::{Process, Router};
 use crate::support::sip::{Answer, Phone};
 use crate::support::{Ran, SAMPLE, Site, own_address, project_file, wait_for};
@@ -18,7 +19,7 @@ on_each_datapath!(
     failures_on_the_wire_move_on_to_the_next_hop,
 );
 
-/// A proxy for loopback whose default route tries each of `hops` in turn.
+/// A proxy for the phones whose default route tries each of `hops` in turn.
 pub fn proxy<'a>(site: &'a Site, top: &str, caller: &str, hops: &[String], arguments: &[&str]) -> Router<'a> {
     let peers: String = hops
         .iter()
@@ -26,7 +27,7 @@ pub fn proxy<'a>(site: &'a Site, top: &str, caller: &str, hops: &[String], argum
         .map(|(index, hop)| format!("[[peer]]\nname = '{index}'\nto = ['{hop}']\n"))
         .collect();
     let via: Vec<String> = (0..hops.len()).map(|index| index.to_string()).collect();
-    site.write("portway.toml", format!("{top}\n[sip]\nmode = 'proxy'\n[[peer]]\nname = 'caller'\nfrom = ['127.0.0.1']\n{caller}\n{peers}[[route]]\ndefault = true\nvia = {via:?}"));
+    site.write("portway.toml", format!("{top}\n[sip]\nmode = 'proxy'\n[[peer]]\nname = 'caller'\nfrom = ['{}']\n{caller}\n{peers}[[route]]\ndefault = true\nvia = {via:?}", phone_ip(false)));
     Router::start(site, &[&["--config", "portway.toml"], arguments].concat())
 }
 
@@ -48,7 +49,7 @@ pub fn sipp(site: &Site, scenario: &str, transport: &str, calls: u32) -> std::pr
     ]);
     sipp.args([
         "-i",
-        "127.0.0.1",
+        &phone_ip(false).to_string(),
         "-bind_local",
         "-ci",
         "127.0.0.1",
@@ -72,9 +73,12 @@ pub fn place_calls(
         site,
         sipp(site, scenarios[1], callee.0, CALLS).args(["-p", &callee.1.port().to_string()]),
     );
-    let listening = format!("0100007F:{:04X} 00000000:0000", callee.1.port());
+    let listening = format!(":{:04X} 00000000:0000", callee.1.port());
     wait_for("SIPp to listen", || {
-        std::fs::read_to_string(format!("/proc/net/{}", callee.0)).unwrap().contains(&listening).then_some(())
+        std::fs::read_to_string(format!("/proc/thread-self/net/{}", callee.0))
+            .unwrap()
+            .contains(&listening)
+            .then_some(())
     });
     Ran::of(
         sipp(site, scenarios[0], router.0, CALLS).args([
@@ -159,7 +163,9 @@ fn failures_on_the_wire_move_on_to_the_next_hop(io: &str) {
     router.process.signal(Signal::SIGKILL);
     router.process.wait();
     let listen = format!("udp:{}", router.address());
-    wait_for("the port", || std::net::UdpSocket::bind(router.address()).ok());
+    wait_for("the port", || {
+        (!at_router("ss -Huan").contains(&format!("{} ", router.address()))).then_some(())
+    });
     let _restarted = proxy(&site, "", "", &hops, &["--io", io, "--listen", &listen]);
     caller.send(
         caller

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::on_each_datapath;
 use crate::proxy_wire::{place_calls, proxy, sipp};
+use crate::support::link::phone_ip;
 use crate::support::router::{Process, Router};
 use crate::support::sip::{Answer, request};
 use crate::support::{Ran, SAMPLE, Site, own_address, project_file, wait_for};
@@ -76,6 +77,7 @@ fn stalled_peers_are_cut_off_and_stall_nobody_else(io: &str) {
     let router = Router::start(&site, &[&["--io", io], &LISTEN[..]].concat());
     let (mut half_sent, mut deaf, mut idle) =
         (connect(router.addresses[1]), connect(router.addresses[1]), connect(router.addresses[1]));
+    let kilobytes_before = router.process_figure("RssAnon");
     half_sent.write_all(&invite().as_bytes()[..40]).unwrap();
     let large = invite().replace("call-1", &"i".repeat(60_000));
     deaf.set_write_timeout(Some(Duration::from_millis(500))).unwrap();
@@ -83,7 +85,7 @@ fn stalled_peers_are_cut_off_and_stall_nobody_else(io: &str) {
         (0..5000).any(|_| deaf.write_all(large.as_bytes()).is_err()),
         "300 MB were taken from a peer that reads nothing"
     );
-    assert!(router.process_figure("RssAnon") < 64_000);
+    assert!(router.process_figure("RssAnon") < kilobytes_before + 60_000);
     assert_eq!(router.phone().dip("+447700900123").code(), 302);
 
     assert!(is_closed(&half_sent));
@@ -97,7 +99,7 @@ fn a_flood_of_connections_meets_its_limit(io: &str) {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
     let site = Site::with_table(SAMPLE);
-    site.write("portway.toml", "[[peer]]\nname = 'a'\nfrom = ['127.0.0.1']");
+    site.write("portway.toml", format!("[[peer]]\nname = 'a'\nfrom = ['{}']", phone_ip(false)));
     let router = Router::start(
         &site,
         &[&["--io", io, "--config", "portway.toml", "--listen", "tcp:[::1]:0"], &LISTEN[..]].concat(),
@@ -160,7 +162,7 @@ fn sipp_calls_pass_over_tls(io: &str) {
     let serve = |site: &Site, address: SocketAddr| {
         tunnel(
             site,
-            format!("OPENSSL-LISTEN:{},bind=127.0.0.1,fork,{identity}", address.port()),
+            format!("OPENSSL-LISTEN:{},bind={},fork,{identity}", address.port(), address.ip()),
             format!("TCP:{callee}"),
         )
     };
@@ -176,7 +178,7 @@ fn sipp_calls_pass_over_tls(io: &str) {
             &["--io", io, "--listen", "udp:127.0.0.1:0", "--listen", "tls:127.0.0.1:0"],
         );
         let to_router = format!("OPENSSL:{},{identity}", router.addresses[1]);
-        (router, tunnel(&site, format!("TCP-LISTEN:{},bind=127.0.0.1", entrance.port()), to_router))
+        (router, tunnel(&site, format!("TCP-LISTEN:{},bind={}", entrance.port(), entrance.ip()), to_router))
     };
     let (plain_callee, other_entrance) = (own_address(), own_address());
     let toward_udp = start(&[format!("udp:{plain_callee}")], other_entrance);

@@ -1,4 +1,4 @@
-//! The real binary on real sockets. Every test here runs on both datapaths.
+//! The real binary on real sockets. Every test here runs on every datapath.
 
 use std::net::SocketAddr;
 use std::os::unix::net::UnixDatagram;
@@ -8,6 +8,7 @@ use nix::sys::signal::Signal;
 use crate::support::generator::load::{self, Pace};
 use crate::support::generator::table::Generated;
 use crate::support::generator::wire::Wire;
+use crate::support::link::{phone_ip, router_ip, second_router_ip, stranger_ip};
 use crate::support::router::Router;
 use crate::support::sip::Phone;
 use crate::support::{PORTWAY, Ran, SAMPLE, Site};
@@ -26,6 +27,11 @@ macro_rules! on_each_datapath {
             fn socket() {
                 super::$test("socket");
             }
+
+            #[test]
+            fn xdp() {
+                $crate::support::link::over_a_link(|| super::$test("xdp"));
+            }
         })*
     };
 }
@@ -34,7 +40,7 @@ on_each_datapath!(
     answers_on_ipv4_and_ipv6,
     a_wildcard_listener_answers_from_the_address_that_was_asked,
     the_largest_datagram_is_answered,
-    one_source_is_spread_over_all_workers,
+    calls_are_spread_over_all_workers,
     a_burst_of_mixed_sizes_and_peers_is_answered_whole,
     junk_and_strangers_are_counted_and_calls_go_on,
     an_overflowing_socket_is_counted_and_recovers,
@@ -63,8 +69,8 @@ fn answers_on_ipv4_and_ipv6(io: &str) {
 fn a_wildcard_listener_answers_from_the_address_that_was_asked(io: &str) {
     let site = Site::with_table(SAMPLE);
     let router = Router::start(&site, &["--io", io, "--listen", "udp:0.0.0.0:0", "--listen", "udp:[::]:0"]);
-    for (ip, listener) in [("127.0.0.1", 0), ("127.9.8.7", 0), ("::1", 1)] {
-        let phone = Phone::new(SocketAddr::new(ip.parse().unwrap(), router.addresses[listener].port()));
+    for (ip, listener) in [(router_ip(false), 0), (second_router_ip(), 0), (router_ip(true), 1)] {
+        let phone = Phone::new(SocketAddr::new(ip, router.addresses[listener].port()));
         phone.send(phone.request("OPTIONS", "ping"));
         let (answer, from) = phone.receive();
         assert_eq!((answer.code(), from), (200, phone.router));
@@ -87,23 +93,26 @@ fn the_largest_datagram_is_answered(io: &str) {
     }
 }
 
-fn one_source_is_spread_over_all_workers(io: &str) {
+fn calls_are_spread_over_all_workers(io: &str) {
     let (site, mut table) = (Site::new(), Generated { ported: 20_000 });
     table.write_csv(std::fs::File::create(site.path("table.csv")).unwrap()).unwrap();
     site.run(&["build", "table.csv"]).ok();
     let router = Router::start(&site, &["--io", io, "--workers", "3"]);
-    let report =
-        load::run(Wire::udp(None, router.address()).unwrap(), Pace::Window(32), &mut table, |_, started| {
-            started >= 20_000
-        })
-        .unwrap();
-    assert_eq!((report.wrong, report.lost, report.first_wrong), (0, 0, None));
-    router.wait_for_count("outcomes", "ack", report.right);
+    // One source is enough, except that AF_XDP follows the card's queues, which go by source.
+    let sources = if io == "xdp" { 100 } else { 1 };
+    let mut right = 0;
+    for wire in (0..sources).map(|_| Wire::udp(None, router.address()).unwrap()) {
+        let report =
+            load::run(wire, Pace::Window(32), &mut table, |_, started| started >= 20_000 / sources).unwrap();
+        assert_eq!((report.wrong, report.lost, report.first_wrong), (0, 0, None));
+        right += report.right;
+    }
+    router.wait_for_count("outcomes", "ack", right);
 
     let status = router.status();
     assert_eq!(
         (&status["outcomes"]["redirected"], &status["latency_us"]["count"]),
-        (&report.right.into(), &report.right.into())
+        (&right.into(), &right.into())
     );
     let pinned: Vec<String> = std::fs::read_dir(format!("/proc/{}/task", router.process.id()))
         .unwrap()
@@ -114,7 +123,7 @@ fn one_source_is_spread_over_all_workers(io: &str) {
         })
         .collect();
     for worker in status["workers"].as_array().unwrap() {
-        assert!(worker["outcomes"]["redirected"].as_u64().unwrap() > report.right / 6, "{status}");
+        assert!(worker["outcomes"]["redirected"].as_u64().unwrap() > right / 10, "{status}");
         assert!(pinned.contains(&worker["core"].to_string()), "{pinned:?}");
     }
     // The generator's checks can fail: the same load against other expectations.
@@ -162,14 +171,16 @@ fn a_burst_of_mixed_sizes_and_peers_is_answered_whole(io: &str) {
 
 fn junk_and_strangers_are_counted_and_calls_go_on(io: &str) {
     let site = Site::with_table(SAMPLE);
-    site.write("portway.toml", "[[peer]]\nname = 'sbc'\nfrom = ['127.0.0.1']");
+    site.write("portway.toml", format!("[[peer]]\nname = 'sbc'\nfrom = ['{}']", phone_ip(false)));
     let router = Router::start(&site, &["--io", io, "--config", "portway.toml"]);
-    let (phone, stranger) = (router.phone(), Phone::at("127.0.0.2:0", router.address()));
+    let (phone, stranger) = (router.phone(), Phone::at(&format!("{}:0", stranger_ip()), router.address()));
     stranger.send(stranger.request("INVITE", "+447700900123"));
     for junk in [&b""[..], b"\xff\x00", phone.request("CANCEL", "+447700900123").as_bytes()] {
         phone.send(junk);
     }
     assert_eq!(phone.dip("+447700900124").code(), 302);
+    // It may have come through another queue.
+    router.wait_for_count("drops", "unknown_source", 1);
     let status = router.status();
     let counts = [
         &status["drops"]["unknown_source"],
@@ -181,16 +192,17 @@ fn junk_and_strangers_are_counted_and_calls_go_on(io: &str) {
 }
 
 fn an_overflowing_socket_is_counted_and_recovers(io: &str) {
-    const SENT: u64 = 1000;
+    // Enough to fill a ring of frames, or a socket's buffer.
+    let (sent, bytes) = if io == "xdp" { (10_000, 1000) } else { (1000, 60_000) };
     let site = Site::with_table(SAMPLE);
     let router = Router::start(&site, &["--io", io]);
     let phone = router.phone();
     router.process.signal(Signal::SIGSTOP);
-    (0..SENT).for_each(|_| phone.send([0xff; 60_000]));
+    (0..sent).for_each(|_| phone.send(vec![0xff; bytes]));
     router.process.signal(Signal::SIGCONT);
     let dropped = router.status()["drops"]["kernel"].as_u64().unwrap();
     assert!(dropped > 0);
-    router.wait_for_count("drops", "not_sip", SENT - dropped);
+    router.wait_for_count("drops", "not_sip", sent - dropped);
     assert_eq!(phone.dip("+447700900123").code(), 302);
 }
 

@@ -20,7 +20,7 @@ use super::session::Session;
 use super::wire::Wire;
 use super::{CONNECT_TIMEOUT, KEEP_ALIVE_AFTER, MAX_CONNECTIONS, StreamService};
 use crate::engine::{Counter, Counters, Local, Outbox};
-use crate::io::{Mail, clock, worker};
+use crate::io::{Mail, affinity, clock};
 use crate::route::Transport;
 
 #[derive(Debug)]
@@ -96,7 +96,7 @@ impl StreamThreads {
             let (counters, links) = (Arc::clone(&self.counters[index]), Arc::clone(&self.links));
             let (service, (failed, started)) = (service(Arc::clone(&counters)), mpsc::channel());
             self.threads.push(thread::Builder::new().name(format!("stream-{index}")).spawn(move || {
-                worker::pin(core);
+                affinity::pin(core);
                 let context = Rc::new(Context {
                     service: RefCell::new(service),
                     outbox: RefCell::new(Outbox::new(2)),

@@ -1,6 +1,7 @@
 //! What the tests share: a scratch directory with the real binary, a running router, and the engine in-process.
 
 pub mod engine;
+pub mod link;
 pub mod router;
 pub mod sip;
 
@@ -65,7 +66,7 @@ pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// A loopback address that no other test uses, for a program that must be told its port.
+/// An address of the phones that no other test uses, for a program that must be told its port.
 pub fn own_address() -> std::net::SocketAddr {
     static SERIAL: std::sync::atomic::AtomicU16 = std::sync::atomic::AtomicU16::new(0);
     // Below the range that the kernel hands out, so that it stays free until it is used.
@@ -77,7 +78,7 @@ pub fn own_address() -> std::net::SocketAddr {
     let is_free = |address: &std::net::SocketAddr| {
         std::net::UdpSocket::bind(address).is_ok() && std::net::TcpListener::bind(address).is_ok()
     };
-    std::iter::repeat_with(|| ([127, 0, 0, 1], candidate()).into()).find(is_free).unwrap()
+    std::iter::repeat_with(|| (link::phone_ip(false), candidate()).into()).find(is_free).unwrap()
 }
 
 #[derive(Debug)]
@@ -142,20 +143,31 @@ impl Site {
     }
 
     pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
-        std::fs::write(self.path(name), bytes).unwrap();
+        let is_linked_config = link::is_linked() && name == "portway.toml";
+        let completed =
+            is_linked_config.then(|| link::complete_config(&String::from_utf8_lossy(bytes.as_ref())));
+        std::fs::write(self.path(name), completed.as_ref().map_or(bytes.as_ref(), String::as_bytes)).unwrap();
         self.path(name)
     }
 
     /// `program`, run in the directory.
     pub fn tool(&self, program: &str) -> Command {
-        let mut command = Command::new(program);
+        self.inside(Command::new(program))
+    }
+
+    fn inside(&self, mut command: Command) -> Command {
         command.current_dir(self.0.path()).env_remove("NOTIFY_SOCKET");
         command
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = self.tool(PORTWAY);
-        command.args(arguments).args(["--data", "data"]);
+        let mut command = self.inside(link::beside_router(PORTWAY));
+        command
+            .args(arguments.iter().map(|argument| link::place_listener(argument)))
+            .args(["--data", "data"]);
+        if link::is_linked() && arguments.contains(&"serve") && !arguments.contains(&"--config") {
+            command.arg("--config").arg(self.write("portway.toml", ""));
+        }
         command
     }
 
@@ -183,11 +195,13 @@ impl Site {
         self.run(&["dump"]).ok().lines().skip(1).map(|row| row.trim_end_matches(',').to_owned()).collect()
     }
 
-    /// Makes `ca.pem`, and for each name `NAME.pem` and `NAME.key`, good for 127.0.0.1 and `NAME.test`.
+    /// Makes `ca.pem`, and for each name `NAME.pem` and `NAME.key`, good for both ends of the link and `NAME.test`.
     pub fn make_certificates(&self, names: &[&str]) {
         for name in ["ca"].iter().chain(names) {
             let signer = format!(
-                "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:{name}.test"
+                "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:{},IP:{},DNS:{name}.test",
+                link::router_ip(false),
+                link::phone_ip(false)
             );
             let signer = if *name == "ca" { "" } else { &signer };
             let arguments = format!(

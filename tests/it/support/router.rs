@@ -86,13 +86,11 @@ pub struct Router<'a> {
 impl<'a> Router<'a> {
     /// On a free loopback port with one worker, unless the arguments say otherwise.
     pub fn start(site: &'a Site, arguments: &[&str]) -> Self {
-        let mut command = site.command(&["serve"]);
-        for (flag, default) in [("--listen", "udp:127.0.0.1:0"), ("--workers", "1")] {
-            if !arguments.contains(&flag) {
-                command.args([flag, default]);
-            }
-        }
-        Self::from_command(site, command.args(arguments))
+        let defaults = [["--listen", "udp:127.0.0.1:0"], ["--workers", "1"]];
+        let defaults = defaults.into_iter().filter(|[flag, _]| !arguments.contains(flag)).flatten();
+        let arguments: Vec<&str> =
+            ["serve"].into_iter().chain(defaults).chain(arguments.iter().copied()).collect();
+        Self::from_command(site, &mut site.command(&arguments))
     }
 
     pub fn from_command(site: &'a Site, command: &mut Command) -> Self {

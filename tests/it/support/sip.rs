@@ -69,7 +69,7 @@ pub struct Phone {
 
 impl Phone {
     pub fn new(router: SocketAddr) -> Self {
-        Self::at(if router.is_ipv4() { "127.0.0.1:0" } else { "[::1]:0" }, router)
+        Self::at(&SocketAddr::new(super::link::phone_ip(router.is_ipv6()), 0).to_string(), router)
     }
 
     pub fn at(address: &str, router: SocketAddr) -> Self {

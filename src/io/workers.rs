@@ -1,0 +1,139 @@
+//! Starts and stops the workers, on the datapath that was asked for or the best that the host allows.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use super::affinity::cores_for;
+use super::worker::{Service, Worker, WorkerHandle};
+use super::xdp::{WorkerQueues, Xdp};
+use super::{IoMode, Links, Listener, Sockets};
+use crate::engine::Counters;
+
+/// How the workers get their packets.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct IoSettings {
+    pub mode: IoMode,
+    /// For AF_XDP.
+    pub interfaces: Vec<String>,
+    /// How long a worker looks for the next packet before it sleeps.
+    pub busy_poll: Duration,
+}
+
+#[derive(Debug)]
+pub struct Workers {
+    /// The datapath in use.
+    pub mode: IoMode,
+    /// Why `auto` did not get each faster one.
+    pub passed_over: Vec<io::Error>,
+    pub handles: Vec<Arc<WorkerHandle>>,
+    pub xdp: Option<Xdp>,
+    threads: Vec<JoinHandle<io::Result<()>>>,
+}
+
+impl Workers {
+    /// Starts a worker for each of the links' mailboxes, and returns once all are ready.
+    pub fn start<S: Service>(
+        listeners: &[Listener],
+        links: &Arc<Links>,
+        settings: &IoSettings,
+        mut service: impl FnMut(usize, Arc<Counters>) -> S,
+    ) -> io::Result<Self> {
+        let mut start = |mode| {
+            Self::start_on(listeners, links, mode, settings, &mut service)
+                .map_err(|error| explain(mode, error))
+        };
+        if settings.mode != IoMode::Auto {
+            return start(settings.mode);
+        }
+        let mut passed_over = Vec::new();
+        // Attaching to a card can reset it, so that is done only to those that are named.
+        for mode in [IoMode::Xdp, IoMode::Uring].into_iter().skip(settings.interfaces.is_empty().into()) {
+            match start(mode) {
+                Ok(workers) => return Ok(workers.after(passed_over)),
+                Err(reason) => passed_over.push(reason),
+            }
+        }
+        Ok(start(IoMode::Socket)?.after(passed_over))
+    }
+
+    fn after(mut self, passed_over: Vec<io::Error>) -> Self {
+        self.passed_over = passed_over;
+        self
+    }
+
+    fn start_on<S: Service>(
+        listeners: &[Listener],
+        links: &Arc<Links>,
+        mode: IoMode,
+        settings: &IoSettings,
+        service: &mut impl FnMut(usize, Arc<Counters>) -> S,
+    ) -> io::Result<Self> {
+        let cores = cores_for(links.mail.0.len())?;
+        let (xdp, queues) = match mode {
+            IoMode::Xdp => Xdp::start(&settings.interfaces, listeners, &cores)
+                .map(|(xdp, queues)| (Some(xdp), queues))?,
+            _ => (None, Vec::new()),
+        };
+        let mut queues = queues.into_iter();
+        let mut workers =
+            Self { mode, passed_over: Vec::new(), handles: Vec::new(), xdp, threads: Vec::new() };
+        for (index, (core, mailbox)) in cores.into_iter().zip(links.mail.0.iter()).enumerate() {
+            let handle = Arc::new(WorkerHandle::new(core, Arc::clone(&mailbox.wake)));
+            let (ready, is_ready) = mpsc::sync_channel(1);
+            let worker = Worker {
+                index,
+                links: Arc::clone(links),
+                service: service(index, Arc::clone(&handle.counters)),
+                handle: Arc::clone(&handle),
+                busy_poll: settings.busy_poll,
+                ready,
+            };
+            let (sockets, queues): (_, Option<WorkerQueues>) = (Sockets::of(listeners, index), queues.next());
+            let thread = thread::Builder::new()
+                .name(format!("worker-{index}"))
+                .spawn(move || worker.main(mode, sockets, queues))?;
+            workers.handles.push(handle);
+            workers.threads.push(thread);
+            if is_ready.recv().is_err() {
+                return Err(workers
+                    .stop()
+                    .err()
+                    .unwrap_or_else(|| io::Error::other("a worker ended as it started")));
+            }
+        }
+        Ok(workers)
+    }
+
+    /// Whether a worker has ended without being told to; [`Self::stop`] gives the reason.
+    pub fn has_failed(&self) -> bool {
+        self.threads.iter().any(JoinHandle::is_finished)
+    }
+
+    /// Has each worker send the answers that it holds, and waits for all to end.
+    pub fn stop(&mut self) -> io::Result<()> {
+        self.xdp = None;
+        self.handles.iter().for_each(|handle| handle.stop());
+        let ends: Vec<_> = self.threads.drain(..).map(JoinHandle::join).collect();
+        ends.into_iter()
+            .try_for_each(|end| end.unwrap_or_else(|_| Err(io::Error::other("a worker panicked"))))
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        let _ = self.stop();
+    }
+}
+
+fn explain(mode: IoMode, error: io::Error) -> io::Error {
+    match mode {
+        IoMode::Xdp => io::Error::other(format!("AF_XDP is not available: {error}")),
+        IoMode::Uring => io::Error::other(format!(
+            "io_uring is not available: {error}; it needs Linux 6.1, kernel.io_uring_disabled = 0 and no \
+             seccomp filter against it, or use --io socket"
+        )),
+        _ => error,
+    }
+}

@@ -1,0 +1,95 @@
+//! Kernel bypass with AF_XDP. An XDP program steers our UDP endpoints' frames to a socket on each receive
+//! queue, and workers write their answers' frames themselves. The ordinary listeners stay bound, and
+//! serve whatever this does not. docs/xdp.md is the operator's side.
+
+mod assembler;
+mod bpf;
+mod frame;
+mod interface;
+mod netlink;
+mod next_hops;
+mod path;
+mod program;
+mod queue;
+mod ring;
+mod steering;
+mod watcher;
+
+use std::io;
+use std::sync::Arc;
+
+pub use frame::Datagram;
+pub use interface::InterfaceStatus;
+pub use path::{WorkerQueues, XdpPath};
+
+use super::Listener;
+use interface::{Interface, explain};
+use next_hops::NextHops;
+use steering::Steering;
+use watcher::Watcher;
+
+/// Steers for as long as it lives.
+#[derive(Debug)]
+pub struct Xdp {
+    _watcher: Watcher,
+    interfaces: Vec<Interface>,
+    steering: Arc<Steering>,
+    workers: usize,
+}
+
+impl Xdp {
+    /// `cores` holds each worker's. Queue `n` of every interface goes to worker `n`, wrapping round.
+    pub fn start(
+        names: &[String],
+        listeners: &[Listener],
+        cores: &[usize],
+    ) -> io::Result<(Self, Vec<WorkerQueues>)> {
+        let steering =
+            Steering::new(listeners.iter().map(|listener| (listener.address, listener.features.drops_acks)));
+        let steering = Arc::new(steering.map_err(|error| explain("cannot make a BPF map", &error, &[]))?);
+        let next_hops = Arc::new(NextHops::new()?);
+        let share = |_| WorkerQueues {
+            queues: Vec::new(),
+            listeners: listeners.iter().map(|listener| listener.address).collect(),
+            next_hops: Arc::clone(&next_hops),
+        };
+        let (mut shares, mut interfaces): (Vec<_>, Vec<_>) = (cores.iter().map(share).collect(), Vec::new());
+        for (position, name) in names.iter().enumerate() {
+            let (interface, queues) =
+                Interface::open(name, &steering.endpoints, |queue| cores[queue % cores.len()])?;
+            for (number, queue) in queues.into_iter().enumerate() {
+                shares[number % cores.len()].queues.push((position, queue));
+            }
+            interfaces.push(interface);
+        }
+        let indexes = interfaces.iter().map(|interface| interface.index).collect();
+        let watcher = Watcher::start(Arc::clone(&steering), next_hops, indexes)?;
+        if !steering.is_steering() {
+            tracing::warn!(
+                "no UDP listener has an address that a frame can reach, so AF_XDP will carry nothing"
+            );
+        }
+        Ok((Self { _watcher: watcher, interfaces, steering, workers: cores.len() }, shares))
+    }
+
+    pub fn interfaces(&self) -> Vec<InterfaceStatus> {
+        self.interfaces.iter().map(|interface| interface.status.clone()).collect()
+    }
+
+    /// From now on every ACK reaches a worker.
+    pub fn keep_acks(&self) -> io::Result<()> {
+        self.steering.keep_acks()
+    }
+
+    /// The frames that a worker's queues have lost, and the ACKs that the program has dropped there.
+    pub fn drops_and_acks(&self, worker: usize) -> (u64, u64) {
+        let of_interface = |interface: &Interface| {
+            let queues = (worker..interface.status.queues as usize).step_by(self.workers);
+            queues.map(|queue| interface.drops_and_acks(queue)).collect::<Vec<_>>()
+        };
+        self.interfaces
+            .iter()
+            .flat_map(of_interface)
+            .fold((0, 0), |total, one| (total.0 + one.0, total.1 + one.1))
+    }
+}
