@@ -42,7 +42,12 @@ static ALLOCATOR: Counting = Counting;
 struct Watched(Answering, Arc<AtomicU64>);
 
 impl Service for Watched {
-    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Now, outbox: &mut Outbox) {
+    fn serve<'a>(
+        &mut self,
+        packets: impl Iterator<Item = Packet<'a>> + Clone,
+        now: Now,
+        outbox: &mut Outbox,
+    ) {
         self.0.serve(packets, now, outbox);
         self.1.store(ALLOCATIONS.get(), Ordering::SeqCst);
     }

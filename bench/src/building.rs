@@ -9,7 +9,7 @@ use std::time::Instant;
 use anyhow::{Context, ensure};
 
 use crate::Scale;
-use crate::contenders::{self, KamailioData, portway_on};
+use crate::contenders::{self, KamailioData, Setup, portway_on};
 use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
 use crate::rig::{Rig, succeed};
 use crate::table::Generated;
@@ -94,8 +94,7 @@ pub fn build(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         ratio(2, 0)
     );
 
-    let server =
-        contenders::portway(rig, "Portway", &rig.path(&format!("built-{}", large.ported)), "auto", "")?;
+    let server = contenders::portway_with(rig, Setup::URING, &rig.path(&format!("built-{}", large.ported)))?;
     println!(
         "{} dips on the largest table were all right.",
         Round::run(rig, &server, SATURATE, &mut large, 1.0)?.report.right
@@ -112,7 +111,7 @@ pub fn start(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
         let starts = interleave(2, scale.rounds.min(3), |index| {
             let server = match index {
-                0 => contenders::portway(rig, "Portway", &data, "auto", "")?,
+                0 => contenders::portway_with(rig, Setup::URING, &data)?,
                 _ => kamailio.start(rig, "kamailio/redirect.cfg", &[])?,
             };
             Ok((server.start_time.as_secs_f64() * 1000.0, server.memory_bytes() as f64 / 1e6))

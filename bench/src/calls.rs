@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::load::{LOST_AFTER, Pace};
-use super::messages::{Form, Messages, dip_in};
+use super::messages::{Form, Messages, Shape, dip_in};
 use super::table::Generated;
 use super::wire::{Queue, Wire};
 
@@ -35,7 +35,7 @@ impl Calls {
     /// `callee` is the proxy's next hop.
     pub fn new(proxy: SocketAddr, callee: SocketAddr, table: Generated) -> io::Result<Self> {
         let caller = Wire::udp(None, proxy)?;
-        let client = caller.local_address()?;
+        let client = caller.sources()?[0];
         let in_dialog = |method: &str, cseq: u32| {
             Form::new(&format!(
                 "{method} sip:callee@{callee} SIP/2.0\nVia: SIP/2.0/UDP {client};branch=z9hG4bK-{{call}}{method}\nMax-Forwards: 70\nCSeq: {cseq} {method}\n"
@@ -46,7 +46,7 @@ impl Calls {
             callee.ip()
         );
         Ok(Self {
-            messages: Messages::new("UDP", client, proxy),
+            messages: Messages::new("UDP", client, proxy, &Shape::default()),
             ack: in_dialog("ACK", 1),
             bye: in_dialog("BYE", 2),
             acceptance: format!("Contact: <sip:callee@{callee}>\r\nContent-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{sdp}", sdp.len()).into(),

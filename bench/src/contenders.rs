@@ -2,10 +2,17 @@
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::rig::{Rig, Server, succeed};
+use anyhow::Context;
+use portway::control::{Routers, Status};
+use portway::io::IoMode;
+
+use crate::rig::{Link, Rig, succeed};
+use crate::server::Server;
 use crate::table::Generated;
 
 pub const PORTWAY: &str = env!("CARGO_BIN_EXE_portway");
@@ -36,47 +43,108 @@ pub fn data_directory(rig: &Rig, table: Generated) -> anyhow::Result<PathBuf> {
     Ok(data)
 }
 
-/// `settings` goes into the configuration's `[sip]` table, and may open further tables.
-pub fn portway(rig: &Rig, name: &str, data: &Path, io: &str, settings: &str) -> anyhow::Result<Server> {
-    portway_from(Path::new(PORTWAY), &["udp"], rig, name, data, io, settings)
+/// How a server gets its packets.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub name: &'static str,
+    pub io: IoMode,
+    pub busy_poll_us: u64,
 }
 
+impl Setup {
+    pub const URING: Self = Self { name: "io_uring", io: IoMode::Uring, busy_poll_us: 0 };
+    pub const SOCKET: Self = Self { name: "recvmmsg", io: IoMode::Socket, busy_poll_us: 0 };
+    pub const XDP: Self = Self { name: "AF_XDP", io: IoMode::Xdp, busy_poll_us: 0 };
+    /// Long enough never to sleep in a round, and short enough to leave the core to the next contender.
+    pub const XDP_POLLING: Self = Self { name: "AF_XDP, polling", busy_poll_us: 2000, ..Self::XDP };
+
+    /// An XDP program would slow every other server on its link.
+    fn link(self, rig: &Rig) -> anyhow::Result<Link> {
+        if self.io == IoMode::Xdp { rig.new_link() } else { Ok(rig.link.clone()) }
+    }
+}
+
+pub fn portway_with(rig: &Rig, setup: Setup, data: &Path) -> anyhow::Result<Server> {
+    portway_from(Path::new(PORTWAY), &["udp"], rig, setup, data, "")
+}
+
+/// `settings` goes into the configuration's `[sip]` table, and may open further tables. In it `{load_ip}` stands for the load's address.
 pub fn portway_from(
     program: &Path,
     transports: &[&str],
     rig: &Rig,
-    name: &str,
+    setup: Setup,
     data: &Path,
-    io: &str,
     settings: &str,
 ) -> anyhow::Result<Server> {
-    let address = rig.next_address();
+    let link = setup.link(rig)?;
+    let address = SocketAddr::new(link.server_ip, rig.next_port());
     let listen: Vec<String> = transports.iter().map(|transport| format!("{transport}:{address}")).collect();
     let config = rig.path(&format!("portway-{}.toml", address.port()));
-    let peer = format!("[[peer]]\nname = \"load\"\nfrom = [\"{}\"]", rig.load_ip);
+    let peer = format!(
+        "[[peer]]\nname = \"load\"\nfrom = {:?}",
+        link.load_ips.iter().map(IpAddr::to_string).collect::<Vec<_>>()
+    );
+    // Each only where it is needed, so that an older build can be compared.
+    let polling = if setup.busy_poll_us > 0 {
+        format!("busy_poll = \"{}us\"\n", setup.busy_poll_us)
+    } else {
+        String::new()
+    };
+    let xdp = link
+        .interface
+        .iter()
+        .filter(|_| setup.io == IoMode::Xdp)
+        .map(|name| format!("[xdp]\ninterfaces = [{name:?}]\n"))
+        .collect::<String>();
+    let settings = settings.replace("{load_ip}", &link.load_ips[0].to_string());
     fs::write(
         &config,
         format!(
-            "data = {data:?}\nworkers = 1\nio = {io:?}\n[sip]\nlisten = {listen:?}\n{settings}\n{peer}\n"
+            "data = {data:?}\nworkers = 1\nio = {:?}\n{polling}{xdp}[sip]\nlisten = {listen:?}\n{settings}\n{peer}\n",
+            setup.io.name()
         ),
     )?;
-    Server::start(
-        name,
+    let mut command = rig.on_server(program);
+    let mut server = Server::start(
+        &format!("Portway, {}", setup.name),
+        link,
         address,
-        rig.on_server(program).arg("serve").arg("--config").arg(&config),
+        command.arg("serve").arg("--config").arg(&config),
         &config.with_extension("log"),
-    )
+    )?;
+    let (routers, id) = (Routers::of(data), server.id());
+    let idle_ns = move || {
+        let own = routers
+            .ask::<Status>(portway::control::Command::Status)?
+            .into_iter()
+            .find(|status| status.pid == id);
+        Ok(own.context("the router has gone")?.totals["datapath"]["idle_polling_ns"])
+    };
+    server.idle_polling = (setup.busy_poll_us > 0).then(|| Box::new(idle_ns) as _);
+    Ok(server)
 }
 
-pub fn floor(rig: &Rig, name: &str, flags: &[&str]) -> anyhow::Result<Server> {
-    let address = rig.next_address();
+pub fn floor(rig: &Rig, setup: Setup, is_plain: bool) -> anyhow::Result<Server> {
+    let link = setup.link(rig)?;
+    let address = SocketAddr::new(link.server_ip, rig.next_port());
+    let report = rig.short_scratch.path().join(format!("floor-{}", address.port()));
     let mut command = rig.on_server(std::env::current_exe()?);
-    Server::start(
-        name,
-        address,
-        command.args(["floor", &address.to_string()]).args(flags),
-        &rig.path("floor.log"),
-    )
+    command.args([
+        "floor",
+        &address.to_string(),
+        "--io",
+        setup.io.name(),
+        "--busy-poll-us",
+        &setup.busy_poll_us.to_string(),
+    ]);
+    command.arg("--report").arg(&report).args(is_plain.then_some("--plain"));
+    command.args(link.interface.iter().flat_map(|name| ["--interface", name]));
+    let name = format!("floor, {}{}", setup.name, if is_plain { ", plain" } else { "" });
+    let mut server = Server::start(&name, link, address, &mut command, &rig.path("floor.log"))?;
+    let idle_ns = move || Ok(std::io::read_to_string(UnixStream::connect(&report)?)?.parse::<u64>()?);
+    server.idle_polling = (setup.busy_poll_us > 0).then(|| Box::new(idle_ns) as _);
+    Ok(server)
 }
 
 /// Kamailio's SQLite database.
@@ -88,7 +156,7 @@ pub struct KamailioData {
 impl KamailioData {
     pub fn new(rig: &Rig, table: Generated) -> anyhow::Result<Self> {
         // In the system's temporary directory, since its control socket needs a short path.
-        let directory = rig.short_scratch.path().join(format!("kamailio-{}", rig.next_address().port()));
+        let directory = rig.short_scratch.path().join(format!("kamailio-{}", rig.next_port()));
         fs::create_dir(&directory)?;
         let data = Self { directory, rows: table.ported };
         data.run_sql(&[
@@ -124,7 +192,7 @@ impl KamailioData {
     }
 
     pub fn start(&self, rig: &Rig, config: &str, defines: &[&str]) -> anyhow::Result<Server> {
-        let address = rig.next_address();
+        let address = SocketAddr::new(rig.link.server_ip, rig.next_port());
         let mut command = rig.on_server(system_program("kamailio"));
         // Debian's default allocator is much slower than TLSF, and would be no fair peer.
         // SQLite's result passes through private memory. Shared memory holds two trees during a reload, and
@@ -144,7 +212,7 @@ impl KamailioData {
         if defines.contains(&"WITH_TCP") {
             command.args(["-l", &format!("tcp:{address}")]);
         }
-        Server::start("Kamailio", address, &mut command, &self.directory.join("log"))
+        Server::start("Kamailio", rig.link.clone(), address, &mut command, &self.directory.join("log"))
     }
 }
 

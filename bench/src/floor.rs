@@ -1,35 +1,67 @@
 //! The floor: Portway's datapath under a service that parses nothing. It answers each
 //! INVITE with its own first bytes, as many as a 302 has, and skips ACKs by one letter.
 
+use std::io::Write;
 use std::net::SocketAddr;
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::time::Duration;
 
-use portway::engine::{Envelope, Now, Outbox, Packet};
-use portway::io::{Features, IoMode, Mail, Service, StreamThreads, Workers, bind_all};
+use portway::engine::{Counter, Envelope, Now, Outbox, Packet};
+use portway::io::{Features, IoMode, IoSettings, Mail, Service, StreamThreads, Workers, bind_all};
 
-/// The mean length of Portway's answers to the generator's INVITEs.
-const ANSWER_BYTES: usize = 385;
+/// The mean length of Portway's answers, for each hundred bytes of the generator's INVITEs.
+const ANSWER_PERCENT: usize = 56;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    address: SocketAddr,
+    #[arg(long, default_value = "uring")]
+    io: IoMode,
+    /// For AF_XDP
+    #[arg(long)]
+    interface: Option<String>,
+    /// Read every ACK and send each answer alone, which Portway does not
+    #[arg(long)]
+    plain: bool,
+    /// Poll for this many microseconds before sleeping
+    #[arg(long, default_value_t = 0)]
+    busy_poll_us: u64,
+    /// A Unix socket that tells whoever connects the nanoseconds spent polling for nothing
+    #[arg(long)]
+    report: Option<PathBuf>,
+}
 
 struct Echo;
 
 impl Service for Echo {
-    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, _: Now, outbox: &mut Outbox) {
+    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>> + Clone, _: Now, outbox: &mut Outbox) {
         for packet in packets.filter(|packet| packet.bytes.first() == Some(&b'I')) {
-            outbox.push(Envelope::reply_to(&packet), |out| {
-                out.put(&packet.bytes[..ANSWER_BYTES.min(packet.bytes.len())]);
+            outbox.push(Envelope { arrived_ns: 0, ..Envelope::reply_to(&packet) }, |out| {
+                out.put(&packet.bytes[..packet.bytes.len() * ANSWER_PERCENT / 100]);
             });
         }
     }
 }
 
 /// Runs until it is killed. Unlike Portway it asks for no timestamps and measures no latency.
-pub fn run(address: SocketAddr, io: IoMode, shared_sends: bool) -> anyhow::Result<()> {
-    let listeners = bind_all(&[address], 1, Features { timestamps: false, shared_sends, drops_acks: true })?;
-    let _workers = Workers::start(
-        &listeners,
-        &StreamThreads::new(1, Mail::new(1)?).links,
-        &portway::io::IoSettings { mode: io, ..Default::default() },
-        |_, _| Echo,
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let listeners = bind_all(
+        &[args.address],
+        1,
+        Features { timestamps: false, shared_sends: !args.plain, drops_acks: !args.plain },
     )?;
+    let settings = IoSettings {
+        mode: args.io,
+        interfaces: args.interface.into_iter().collect(),
+        busy_poll: Duration::from_micros(args.busy_poll_us),
+    };
+    let report = args.report.map(UnixListener::bind).transpose()?;
+    let workers =
+        Workers::start(&listeners, &StreamThreads::new(1, Mail::new(1)?).links, &settings, |_, _| Echo)?;
+    for asker in report.iter().flat_map(UnixListener::incoming) {
+        write!(asker?, "{}", workers.handles[0].counters.get(Counter::IdlePollingNs))?;
+    }
     loop {
         std::thread::park();
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
-use super::messages::Messages;
+use super::messages::{Cast, Traffic};
 use super::table::Generated;
 use super::wire::{Queue, Wire};
 
@@ -70,12 +70,14 @@ struct OpenCall {
 
 /// Starts calls until `is_over`, given the time and the calls so far, says to stop; then waits for their answers.
 pub fn run(
+    traffic: Traffic,
     mut wire: Wire,
     pace: Pace,
     script: &mut impl Script,
     is_over: impl Fn(Duration, u64) -> bool,
 ) -> io::Result<Report> {
-    let messages = Messages::new(wire.transport(), wire.local_address()?, wire.server_address()?);
+    let cast = Cast::new(traffic, wire.transport(), &wire.sources()?, wire.server_address()?);
+    let messages = cast.any();
     let latency_ns = Histogram::new_with_max(60_000_000_000, 3).map_err(io::Error::other)?;
     let mut report =
         Report { right: 0, wrong: 0, lost: 0, elapsed: Duration::ZERO, latency_ns, first_wrong: None };
@@ -108,7 +110,8 @@ pub fn run(
             };
             let call = first_call + index;
             let number = script.number(call);
-            invites.push(|output| messages.invite.append(call, number, output));
+            let (source, caller) = cast.of(call);
+            invites.push_from(*source, |output| caller.invite.append(call, number, output));
             open[call as usize % slots] = Some(OpenCall { call, number, due_ns });
         }
         wire.send(&mut invites)?;
@@ -121,7 +124,8 @@ pub fn run(
             if let Some(OpenCall { call, number, due_ns }) = found {
                 answered += 1;
                 report.latency_ns.saturating_record((now.as_nanos() as u64).saturating_sub(due_ns));
-                acks.push(|output| messages.append_ack(call, number, answer, output));
+                let (source, caller) = cast.of(call);
+                acks.push_from(*source, |output| caller.append_ack(call, number, answer, output));
             }
             if found.is_some_and(|open| {
                 script.is_right(open.call, open.number, messages.rn_in(answer, open.number))

@@ -3,7 +3,10 @@
 mod building;
 mod calls;
 mod contenders;
+mod engine;
 mod floor;
+mod frames;
+mod latency;
 mod load;
 mod measure;
 mod messages;
@@ -11,6 +14,7 @@ mod porting;
 mod proxying;
 mod redirect;
 mod rig;
+mod server;
 mod table;
 mod wire;
 
@@ -21,8 +25,10 @@ use clap::{Parser, Subcommand};
 use portway::io::IoMode;
 
 use load::Pace;
+use messages::Traffic;
 use rig::Rig;
 use table::Generated;
+use wire::Wire;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Scale {
@@ -48,9 +54,15 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    /// Dips per CPU second and latency, beside Kamailio and the floors (the default)
+    /// Dips per CPU second on each datapath, beside Kamailio and the floors (the default)
     Redirect,
-    /// The engine alone, with no sockets
+    /// Latency against load, beside Kamailio, with a chart
+    Latency,
+    /// Where a dip's time goes
+    Stages,
+    /// Dips per CPU second with a hundred times as many numbers
+    Scale,
+    /// The engine alone, with no sockets, on one thread and on two
     Engine,
     /// Time, memory and size of a build, beside tinycdb
     Build,
@@ -68,8 +80,13 @@ enum Command {
     Tcp,
     /// Every benchmark above
     All,
-    /// Dips per CPU second beside another Portway binary
-    Against { program: std::path::PathBuf },
+    /// Dips per CPU second beside other Portway binaries
+    Against {
+        #[arg(required = true)]
+        programs: Vec<std::path::PathBuf>,
+        #[arg(long, default_value = "uring")]
+        io: IoMode,
+    },
     /// Print the generated table as CSV
     Table,
     /// Print an injection file for bench/sipp/dip.xml that matches the generated table
@@ -78,23 +95,28 @@ enum Command {
         calls: u64,
     },
     /// Load a server that holds the generated table, and check its answers
-    Load {
-        server: SocketAddr,
-        /// Dips a second, in an open loop [default: a closed loop]
-        #[arg(long)]
-        rate: Option<f64>,
-        #[arg(long, default_value_t = 5.0)]
-        seconds: f64,
-    },
+    Load(Load),
     /// Run the responder that parses nothing
-    Floor {
-        address: SocketAddr,
-        #[arg(long, default_value = "uring")]
-        io: IoMode,
-        /// Send answers together, as Portway does under load
-        #[arg(long)]
-        shared_sends: bool,
-    },
+    Floor(floor::Args),
+}
+
+#[derive(Debug, clap::Args)]
+struct Load {
+    server: SocketAddr,
+    /// Dips a second, in an open loop [default: a closed loop]
+    #[arg(long)]
+    rate: Option<f64>,
+    #[arg(long, default_value_t = 5.0)]
+    seconds: f64,
+    /// Vary the messages' lengths and headers
+    #[arg(long)]
+    mixed: bool,
+    /// Send with AF_XDP on this interface; needs root
+    #[arg(long, value_name = "INTERFACE", requires = "from")]
+    xdp: Option<String>,
+    /// With --xdp, an IPv4 address of this host to send from; repeat it for more
+    #[arg(long, requires = "xdp")]
+    from: Vec<std::net::IpAddr>,
 }
 
 type Benchmark = fn(&Rig, Scale) -> anyhow::Result<()>;
@@ -104,7 +126,10 @@ fn main() -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let benchmarks: &[Benchmark] = match command.unwrap_or(Command::Redirect) {
         Command::Redirect => &[redirect::run],
-        Command::Engine => &[engine],
+        Command::Latency => &[latency::run],
+        Command::Stages => &[redirect::stages],
+        Command::Scale => &[redirect::scale],
+        Command::Engine => &[engine::run],
         Command::Build => &[building::build],
         Command::Start => &[building::start],
         Command::Delta => &[porting::delta],
@@ -114,6 +139,10 @@ fn main() -> anyhow::Result<()> {
         Command::Tcp => &[proxying::tcp],
         Command::All => &[
             redirect::run,
+            latency::run,
+            redirect::stages,
+            redirect::scale,
+            engine::run,
             building::build,
             building::start,
             porting::delta,
@@ -122,26 +151,20 @@ fn main() -> anyhow::Result<()> {
             proxying::overload,
             proxying::tcp,
         ],
-        Command::Against { program } => return redirect::against(&Rig::new()?, scale, &program),
+        Command::Against { programs, io } => return redirect::against(&Rig::new()?, scale, io, &programs),
         Command::Table => return Ok(table.write_csv(stdout().lock())?),
         Command::Injection { calls } => return Ok(table.write_sipp_injection(calls, stdout().lock())?),
-        Command::Load { server, rate, seconds } => return load(server, rate, seconds, table),
-        Command::Floor { address, io, shared_sends } => return floor::run(address, io, shared_sends),
+        Command::Load(args) => return load(args, table),
+        Command::Floor(args) => return floor::run(args),
     };
     let rig = Rig::new()?;
     benchmarks.iter().try_for_each(|benchmark| benchmark(&rig, scale))
 }
 
-fn engine(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
-    let table = Generated { ported: scale.numbers };
-    let nanoseconds = redirect::engine_alone(&contenders::data_directory(rig, table)?, table, scale.rounds)?;
-    println!("The engine alone: {:.0} dips a second, {nanoseconds:.0} ns each.", 1e9 / nanoseconds);
-    Ok(())
-}
-
-fn load(server: SocketAddr, rate: Option<f64>, seconds: f64, mut table: Generated) -> anyhow::Result<()> {
+fn load(Load { server, rate, seconds, mixed, xdp, from }: Load, mut table: Generated) -> anyhow::Result<()> {
     let report = load::run(
-        wire::Wire::udp(None, server)?,
+        if mixed { Traffic::Mixed } else { Traffic::Uniform },
+        xdp.map_or_else(|| Wire::udp(None, server), |interface| Wire::frames(&interface, &from, server))?,
         rate.map_or(measure::SATURATE, Pace::Rate),
         &mut table,
         |elapsed, _| elapsed.as_secs_f64() >= seconds,

@@ -5,7 +5,9 @@ use std::time::Duration;
 use anyhow::ensure;
 
 use crate::load::{self, Pace, Report, Script};
-use crate::rig::{Rig, Server, unattributed_softirq};
+use crate::messages::Traffic;
+use crate::rig::Rig;
+use crate::server::{Server, unattributed_softirq};
 use crate::table::Generated;
 use crate::wire::Wire;
 
@@ -29,6 +31,8 @@ impl Script for Unparsed {
 pub struct Round {
     pub report: Report,
     pub cpu_time: Duration,
+    /// The part of that in which a server polled and found nothing.
+    pub idle_time: Duration,
 }
 
 impl Round {
@@ -41,11 +45,35 @@ impl Round {
         script: &mut impl Script,
         seconds: f64,
     ) -> anyhow::Result<Self> {
-        Self::over(Wire::udp(None, server.address)?, rig, server, pace, script, seconds)
+        Self::of(Traffic::Uniform, rig, server, pace, script, seconds)
+    }
+
+    /// Uniform traffic is cheapest to make with `UDP_SEGMENT`, unless the server's XDP program has turned that off
+    /// on its link. All other load is made with AF_XDP.
+    pub fn of(
+        traffic: Traffic,
+        rig: &Rig,
+        server: &Server,
+        pace: Pace,
+        script: &mut impl Script,
+        seconds: f64,
+    ) -> anyhow::Result<Self> {
+        let (link, is_uniform) = (&server.link, traffic == Traffic::Uniform);
+        let wire =
+            match link.interface.as_ref().filter(|_| !is_uniform || link.interface != rig.link.interface) {
+                Some(interface) => Wire::frames(
+                    interface,
+                    if is_uniform { &link.load_ips[..1] } else { &link.load_ips },
+                    server.address,
+                )?,
+                None => Wire::udp(None, server.address)?,
+            };
+        Self::over(wire, traffic, rig, server, pace, script, seconds)
     }
 
     pub fn over(
         wire: Wire,
+        traffic: Traffic,
         rig: &Rig,
         server: &Server,
         pace: Pace,
@@ -53,8 +81,11 @@ impl Round {
         seconds: f64,
     ) -> anyhow::Result<Self> {
         let cpu_time = || server.cpu_time() + unattributed_softirq(rig.server_core);
-        let before = cpu_time();
-        let report = load::run(wire, pace, script, |elapsed, _| elapsed.as_secs_f64() >= seconds)?;
+        let idle_time = || server.idle_polling.as_ref().map_or(Ok(0), |ask| ask()).map(Duration::from_nanos);
+        let (idle_before, before) = (idle_time()?, cpu_time());
+        let report = load::run(traffic, wire, pace, script, |elapsed, _| elapsed.as_secs_f64() >= seconds)?;
+        // A polling server counts its idle time as it goes to sleep.
+        std::thread::sleep(Duration::from_millis(5));
         let Report { wrong, lost, first_wrong, .. } = &report;
         ensure!(
             *wrong == 0 && (*lost == 0 || matches!(pace, Pace::Rate(_))),
@@ -62,11 +93,19 @@ impl Round {
             server.name,
             first_wrong.as_deref().unwrap_or("")
         );
-        Ok(Self { cpu_time: cpu_time().saturating_sub(before), report })
+        Ok(Self {
+            cpu_time: cpu_time().saturating_sub(before),
+            idle_time: idle_time()? - idle_before,
+            report,
+        })
     }
 
     pub fn per_cpu_second(&self) -> f64 {
         self.report.right as f64 / self.cpu_time.as_secs_f64()
+    }
+
+    pub fn per_busy_second(&self) -> f64 {
+        self.report.right as f64 / self.cpu_time.saturating_sub(self.idle_time).as_secs_f64()
     }
 
     pub fn per_second(&self) -> f64 {

@@ -59,6 +59,91 @@ pub fn dip_in(user: &[u8]) -> Option<(u64, Option<u64>, &[u8])> {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Traffic {
+    /// Every INVITE has one length, so answers have two.
+    Uniform,
+    /// Lengths and headers vary from call to call, and so does the source where the wire has several.
+    Mixed,
+}
+
+impl Traffic {
+    pub const BOTH: [Self; 2] = [Self::Uniform, Self::Mixed];
+}
+
+impl std::fmt::Display for Traffic {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(if *self == Self::Uniform { "uniform traffic" } else { "mixed traffic" })
+    }
+}
+
+/// What one kind of caller adds to the plainest INVITE.
+#[derive(Debug, Default)]
+pub struct Shape {
+    display_name: String,
+    id_suffix: String,
+    earlier_via: &'static str,
+    headers: String,
+    media: String,
+}
+
+impl Shape {
+    fn random(random: &mut fastrand::Rng) -> Self {
+        const HEADERS: [&str; 5] = [
+            "P-Asserted-Identity: <sip:+441632960001@caller.invalid;user=phone>\n",
+            "Supported: 100rel, timer, replaces\n",
+            "Session-Expires: 1800;refresher=uac\n",
+            "User-Agent: Example SBC 9.2\n",
+            "P-Charging-Vector: icid-value=5f3a9c0e71d24b68\n",
+        ];
+        const MEDIA: [&str; 3] = ["a=fmtp:101 0-15\n", "a=sendrecv\n", "a=rtcp:16385\na=maxptime:40\n"];
+        let [name, id] =
+            [24, 32].map(|most| (0..random.usize(..most)).map(|_| random.lowercase()).collect::<String>());
+        Self {
+            display_name: format!("\"{name}\" "),
+            id_suffix: id,
+            earlier_via: if random.u8(..4) == 0 {
+                "Via: SIP/2.0/UDP caller.invalid;branch=z9hG4bK77ef4c2312983\n"
+            } else {
+                ""
+            },
+            headers: HEADERS.into_iter().filter(|_| random.bool()).collect(),
+            media: MEDIA.into_iter().filter(|_| random.bool()).collect(),
+        }
+    }
+}
+
+/// The callers of a run, each with the position of its source.
+#[derive(Debug)]
+pub struct Cast(Vec<(usize, Messages)>);
+
+impl Cast {
+    pub fn new(traffic: Traffic, transport: &str, sources: &[SocketAddr], server: SocketAddr) -> Self {
+        let mut random = fastrand::Rng::with_seed(1);
+        let shapes = match traffic {
+            Traffic::Uniform => vec![Shape::default()],
+            Traffic::Mixed => (0..256).map(|_| Shape::random(&mut random)).collect(),
+        };
+        let sources = sources.iter().enumerate().cycle();
+        Self(
+            shapes
+                .iter()
+                .zip(sources)
+                .map(|(shape, (at, &source))| (at, Messages::new(transport, source, server, shape)))
+                .collect(),
+        )
+    }
+
+    pub fn of(&self, call: u64) -> &(usize, Messages) {
+        &self.0[super::table::mix(call) as usize % self.0.len()]
+    }
+
+    /// Answers are read the same way for all.
+    pub fn any(&self) -> &Messages {
+        &self.0[0].1
+    }
+}
+
 #[derive(Debug)]
 pub struct Messages {
     pub invite: Form,
@@ -71,31 +156,32 @@ pub struct Messages {
 }
 
 impl Messages {
-    pub fn new(transport: &str, client: SocketAddr, server: SocketAddr) -> Self {
+    pub fn new(transport: &str, client: SocketAddr, server: SocketAddr, shape: &Shape) -> Self {
+        let Shape { display_name, id_suffix, earlier_via, headers, media } = shape;
         let (family, ip) = (if client.is_ipv4() { "IP4" } else { "IP6" }, client.ip());
         let sdp = format!(
             "v=0\no=- 53655765 2353687637 IN {family} {ip}\ns=-\nc=IN {family} {ip}\nt=0 0\nm=audio 16384 RTP/AVP 8 0 101\n\
-             a=rtpmap:8 PCMA/8000\na=rtpmap:0 PCMU/8000\na=rtpmap:101 telephone-event/8000\na=ptime:20\n"
+             a=rtpmap:8 PCMA/8000\na=rtpmap:0 PCMU/8000\na=rtpmap:101 telephone-event/8000\na=ptime:20\n{media}"
         );
         let common = format!(
             "sip:+{{number}}@{server};user=phone SIP/2.0\n\
              Via: SIP/2.0/{transport} {client};branch=z9hG4bK-{{call}}\n\
-             Max-Forwards: 70\n\
-             From: <sip:+441632960001@{client};user=phone>;tag={{call}}\n\
-             Call-ID: {{call}}-load@{ip}\n"
+             {earlier_via}Max-Forwards: 70\n\
+             From: {display_name}<sip:+441632960001@{client};user=phone>;tag={{call}}\n\
+             Call-ID: {{call}}-load{id_suffix}@{ip}\n"
         );
         let invite = format!(
             "INVITE {common}To: <sip:+{{number}}@{server};user=phone>\n\
              CSeq: 1 INVITE\n\
              Contact: <sip:+441632960001@{client}>\n\
              Allow: INVITE, ACK, CANCEL, BYE, OPTIONS, PRACK, UPDATE\n\
-             Content-Type: application/sdp\n\
+             {headers}Content-Type: application/sdp\n\
              Content-Length: {}\n\n{sdp}",
             sdp.len() + sdp.lines().count()
         );
         Self {
             invite: Form::new(&invite),
-            ack: Form::new(&format!("ACK {common}CSeq: 1 ACK\nContent-Length: 0")),
+            ack: Form::new(&format!("ACK {}CSeq: 1 ACK\nContent-Length: 0", common.replace(earlier_via, ""))),
             contact_tail: format!("@{server};user=phone>\r\n").into_bytes(),
             branch: Finder::new(";branch=z9hG4bK-"),
             to: Finder::new("\r\nTo: "),

@@ -10,10 +10,11 @@ use anyhow::ensure;
 use portway::store::{MAX_OVERLAY_PATTERNS, MERGE_AT_PATTERNS, Scrutiny, Store};
 
 use crate::Scale;
-use crate::contenders::{self, KamailioData, portway_on, system_program};
+use crate::contenders::{self, KamailioData, Setup, portway_on, system_program};
 use crate::load::{Pace, Script};
 use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
-use crate::rig::{Rig, Server, pin, succeed};
+use crate::rig::{Rig, pin, succeed};
+use crate::server::Server;
 use crate::table::{Generated, write_csv};
 
 const DELTA_ROWS: u64 = 1000;
@@ -118,11 +119,7 @@ pub fn delta(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         if overlay > 0 {
             Overlaid::apply(rig, &data, table, overlay)?;
         }
-        routers.push((
-            contenders::portway(rig, &format!("`portway apply`{name}"), &data, "auto", "")?,
-            data,
-            table,
-        ));
+        routers.push((contenders::portway_with(rig, Setup { name, ..Setup::URING }, &data)?, data, table));
     }
     let kamailio_data = KamailioData::new(rig, table)?;
     let kamailio = kamailio_data.start(rig, "kamailio/redirect.cfg", &[])?;
@@ -173,8 +170,8 @@ pub fn overlay(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let store = Store::new(&full);
     let _merge_in_progress = store.prepare_merge(portway::control::now())?;
     let servers = [
-        contenders::portway(rig, "no overlay", &plain, "auto", "")?,
-        contenders::portway(rig, "full overlay", &full, "auto", "")?,
+        contenders::portway_with(rig, Setup::URING, &plain)?,
+        contenders::portway_with(rig, Setup::URING, &full)?,
     ];
     let rounds = interleave(2, scale.rounds, |index| match index {
         0 => Round::run(rig, &servers[0], SATURATE, &mut table, 1.0),

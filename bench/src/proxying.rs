@@ -5,13 +5,16 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
+use portway::io::IoMode;
 
 use crate::Scale;
 use crate::calls::{CallReport, Calls};
-use crate::contenders::{self, KamailioData};
+use crate::contenders::{self, KamailioData, Setup};
 use crate::load::Pace;
 use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
-use crate::rig::{Rig, Server};
+use crate::messages::Traffic;
+use crate::rig::Rig;
+use crate::server::Server;
 use crate::table::Generated;
 use crate::wire::Wire;
 
@@ -24,18 +27,28 @@ struct Proxy {
 }
 
 impl Proxy {
-    fn portway(rig: &Rig, data: &Path, table: Generated, setting: &str) -> anyhow::Result<Self> {
-        let callee = SocketAddr::new(rig.load_ip, rig.next_address().port());
+    fn portway(
+        rig: &Rig,
+        setup: Setup,
+        data: &Path,
+        table: Generated,
+        setting: &str,
+    ) -> anyhow::Result<Self> {
+        let port = rig.next_port();
         let settings = format!(
-            "mode = \"proxy\"\n{setting}\n[[peer]]\nname = \"callee\"\nto = [\"udp:{callee}\"]\n[[route]]\ndefault = true\nvia = [\"callee\"]"
+            "mode = \"proxy\"\n{setting}\n[[peer]]\nname = \"callee\"\nto = [\"udp:{{load_ip}}:{port}\"]\n[[route]]\ndefault = true\nvia = [\"callee\"]"
         );
-        let server =
-            contenders::portway(rig, format!("Portway {setting}").trim_end(), data, "auto", &settings)?;
-        Ok(Self { calls: Calls::new(server.address, callee, table)?, server })
+        let mut server =
+            contenders::portway_from(Path::new(contenders::PORTWAY), &["udp"], rig, setup, data, &settings)?;
+        server.name = format!("{} {setting}", server.name).trim_end().to_owned();
+        Ok(Self {
+            calls: Calls::new(server.address, SocketAddr::new(server.link.load_ips[0], port), table)?,
+            server,
+        })
     }
 
     fn kamailio(rig: &Rig, data: &KamailioData, table: Generated) -> anyhow::Result<Self> {
-        let callee = SocketAddr::new(rig.load_ip, rig.next_address().port());
+        let callee = SocketAddr::new(rig.link.load_ips[0], rig.next_port());
         let server = data.start(rig, "kamailio/proxy.cfg", &[&format!("NEXT_HOP=\"{callee}\"")])?;
         Ok(Self { calls: Calls::new(server.address, callee, table)?, server })
     }
@@ -51,11 +64,12 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
     let start = || {
-        anyhow::Ok([
-            Proxy::kamailio(rig, &kamailio, table)?,
-            Proxy::portway(rig, &data, table, "")?,
-            Proxy::portway(rig, &data, table, "batch_wait = \"0s\"")?,
-        ])
+        let mut proxies = vec![Proxy::kamailio(rig, &kamailio, table)?];
+        for setup in rig.able_to_run([Setup::URING, Setup::XDP]) {
+            proxies.push(Proxy::portway(rig, setup, &data, table, "")?);
+        }
+        proxies.push(Proxy::portway(rig, Setup::URING, &data, table, "batch_wait = \"0s\"")?);
+        anyhow::Ok(proxies)
     };
 
     heading(
@@ -65,7 +79,7 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     for (load, pace) in [("2,000 calls a second", Pace::Rate(2000.0)), ("saturation", SATURATE_CALLS)] {
         let mut proxies = start()?;
         // Each server's time runs from one of its rounds to the next, so that ending old transactions is charged too.
-        let mut charged = proxies.each_ref().map(|proxy| proxy.server.cpu_time());
+        let mut charged: Vec<_> = proxies.iter().map(|proxy| proxy.server.cpu_time()).collect();
         let rounds = interleave(proxies.len(), scale.rounds, |index| {
             let report = proxies[index].call_for(pace, 1.0)?;
             ensure!(report.completed == report.started, "{}: {report:?}", proxies[index].server.name);
@@ -127,7 +141,7 @@ impl Drop for CpuCap {
 pub fn overload(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let cap = CpuCap::new()?;
-    let mut proxy = Proxy::portway(rig, &contenders::data_directory(rig, table)?, table, "")?;
+    let mut proxy = Proxy::portway(rig, Setup::URING, &contenders::data_directory(rig, table)?, table, "")?;
     fs::write(cap.0.join("cgroup.procs"), proxy.server.id().to_string())?;
     let rate = |report: &CallReport| report.completed as f64 / report.elapsed.as_secs_f64();
     let rounds = interleave(1, scale.rounds.min(5), |_| {
@@ -153,12 +167,19 @@ pub fn tcp(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut table = Generated { ported: scale.numbers };
     let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
     let portway = |name, io| {
-        contenders::portway_from(Path::new(contenders::PORTWAY), &["udp", "tcp"], rig, name, &data, io, "")
+        contenders::portway_from(
+            Path::new(contenders::PORTWAY),
+            &["udp", "tcp"],
+            rig,
+            Setup { name, io, busy_poll_us: 0 },
+            &data,
+            "",
+        )
     };
     let servers = [
         kamailio.start(rig, "kamailio/redirect.cfg", &["WITH_TCP"])?,
-        portway("Portway, tokio-uring", "uring")?,
-        portway("Portway, plain tokio", "socket")?,
+        portway("tokio-uring", IoMode::Uring)?,
+        portway("plain tokio", IoMode::Socket)?,
     ];
     heading(
         "Redirect over one TCP connection",
@@ -166,7 +187,15 @@ pub fn tcp(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     );
     for (window, pace) in [(256, SATURATE), (1, Pace::Window(1))] {
         let rounds = interleave(3, scale.rounds, |index| {
-            Round::over(Wire::tcp(servers[index].address)?, rig, &servers[index], pace, &mut table, 0.5)
+            Round::over(
+                Wire::tcp(servers[index].address)?,
+                Traffic::Uniform,
+                rig,
+                &servers[index],
+                pace,
+                &mut table,
+                0.5,
+            )
         })?;
         for (server, own) in servers.iter().zip(&rounds) {
             let (rate, ratio) = (

@@ -1,94 +1,62 @@
-//! Dips per CPU second: Portway beside Kamailio and the floors, and the engine alone.
+//! Dips per CPU second over UDP: beside Kamailio and the floors, by stage, and against the size of the table.
 
 use std::fs::File;
-use std::hint::black_box;
-use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::ensure;
-use portway::config::Config;
-use portway::control::numbering;
-use portway::engine::{Addresses, Counter, Counters, Engine, Local, Now, Outbox, Packet, Secret, Shard};
-use portway::route::Routing;
-use portway::store::{Scrutiny, Store};
+use portway::io::IoMode;
 
 use crate::Scale;
-use crate::contenders::{self, KamailioData, bench_file};
-use crate::load::Pace;
+use crate::contenders::{self, KamailioData, Setup, bench_file};
+use crate::engine::{self, Stage};
 use crate::measure::{Round, SATURATE, Unparsed, heading, interleave, median, median_ratio};
-use crate::messages::Messages;
-use crate::rig::{Rig, Server, succeed};
+use crate::messages::Traffic;
+use crate::rig::{Rig, succeed};
+use crate::server::Server;
 use crate::table::Generated;
 
 pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut table = Generated { ported: scale.numbers };
     let data = contenders::data_directory(rig, table)?;
-    let servers = [
-        KamailioData::new(rig, table)?.start(rig, "kamailio/redirect.cfg", &[])?,
-        contenders::portway(rig, "Portway, io_uring", &data, "uring", "")?,
-        contenders::portway(rig, "Portway, recvmmsg", &data, "socket", "")?,
-        contenders::floor(rig, "floor, io_uring, a send for each answer", &["--io", "uring"])?,
-        contenders::floor(rig, "floor, io_uring, shared sends", &["--io", "uring", "--shared-sends"])?,
-    ];
-    let results = interleave(servers.len(), scale.rounds, |index| match index {
-        ..3 => Round::run(rig, &servers[index], SATURATE, &mut table, 1.0),
-        _ => Round::run(rig, &servers[index], SATURATE, &mut Unparsed(table), 1.0),
-    })?;
-    let title = format!(
-        "Redirect at saturation over {}, {} ported numbers; no answer wrong or lost",
-        rig.describe(),
-        table.ported
-    );
-    let columns = [
-        "server",
-        "dips per CPU second",
-        "times Kamailio",
-        "of the first floor",
-        "of the second",
-        "dips a second",
-    ];
-    heading(&title, &columns);
-    for (server, rounds) in servers.iter().zip(&results) {
-        let [of_kamailio, of_plain, of_shared] =
-            [0, 3, 4].map(|other| median_ratio(rounds, &results[other], Round::per_cpu_second));
-        println!(
-            "| {} | {:.0} | {of_kamailio:.2} | {:.0}% | {:.0}% | {:.0} |",
-            server.name,
-            median(rounds.iter().map(Round::per_cpu_second)),
-            100.0 * of_plain,
-            100.0 * of_shared,
-            median(rounds.iter().map(Round::per_second)),
-        );
+    let mut servers = vec![KamailioData::new(rig, table)?.start(rig, "kamailio/redirect.cfg", &[])?];
+    // Each is followed by its floor.
+    for setup in rig.able_to_run([Setup::URING, Setup::SOCKET, Setup::XDP, Setup::XDP_POLLING]) {
+        servers.extend([contenders::portway_with(rig, setup, &data)?, contenders::floor(rig, setup, false)?]);
     }
+    servers.push(contenders::floor(rig, Setup::URING, true)?);
+    let is_floor = |index: usize| servers[index].name.starts_with("floor");
 
-    let engine_ns = engine_alone(&data, table, scale.rounds)?;
-    let whole_ns = 1e9 / median(results[1].iter().map(Round::per_cpu_second));
-    println!(
-        "\nThe engine alone: {:.0} dips a second, {engine_ns:.0} ns each, {:.1}% of the CPU per dip on io_uring.",
-        1e9 / engine_ns,
-        100.0 * engine_ns / whole_ns
-    );
-
-    let rate = median(results[0].iter().map(Round::per_second)) / 2.0;
-    let paced = interleave(3, scale.rounds, |index| {
-        Round::run(rig, &servers[index], Pace::Rate(rate), &mut table, 1.0)
-    })?;
-    heading(
-        &format!("Open loop at {rate:.0} dips a second, half of Kamailio's capacity"),
-        &["server", "dips per CPU second", "p50", "p99", "p99.9", "lost"],
-    );
-    for (server, rounds) in servers.iter().zip(&paced) {
-        let [p50, p99, p999] =
-            [0.5, 0.99, 0.999].map(|quantile| median(rounds.iter().map(|round| round.latency_us(quantile))));
-        let per_cpu_second = median(rounds.iter().map(Round::per_cpu_second));
-        println!(
-            "| {} | {per_cpu_second:.0} | {p50:.0} us | {p99:.0} us | {p999:.0} us | {} |",
-            server.name,
-            rounds.iter().map(|round| round.report.lost).sum::<u64>()
+    for traffic in Traffic::BOTH {
+        let results = interleave(servers.len(), scale.rounds, |index| match is_floor(index) {
+            false => Round::of(traffic, rig, &servers[index], SATURATE, &mut table, 0.5),
+            true => Round::of(traffic, rig, &servers[index], SATURATE, &mut Unparsed(table), 0.5),
+        })?;
+        heading(
+            &format!(
+                "Redirect over {}, {traffic}, {} ported numbers; no answer wrong or lost",
+                rig.describe(),
+                table.ported
+            ),
+            &["server", "dips per CPU second", "times Kamailio", "of its floor", "dips a second"],
         );
+        for (index, (server, rounds)) in servers.iter().zip(&results).enumerate() {
+            let row = |name: &str, figure: fn(&Round) -> f64| {
+                let of_floor = (index > 0 && !is_floor(index))
+                    .then(|| format!("{:.0}%", 100.0 * median_ratio(rounds, &results[index + 1], figure)));
+                println!(
+                    "| {name} | {:.0} | {:.2} | {} | {:.0} |",
+                    median(rounds.iter().map(figure)),
+                    median_ratio(rounds, &results[0], figure),
+                    of_floor.unwrap_or_default(),
+                    median(rounds.iter().map(Round::per_second)),
+                );
+            };
+            row(&server.name, Round::per_cpu_second);
+            if server.idle_polling.is_some() {
+                row("the same, by busy time", Round::per_busy_second);
+            }
+        }
     }
     println!(
         "\nSIPp, as fast as it goes against Portway: {:.0} checked dips a second.",
@@ -97,20 +65,84 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// This build beside another, which shows whether a change has cost anything.
-pub fn against(rig: &Rig, scale: Scale, other: &Path) -> anyhow::Result<()> {
+/// The kernel's share is sampled by its clock tick. The engine's stages are timed in-process, and the rest is what is left.
+pub fn stages(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut table = Generated { ported: scale.numbers };
     let data = contenders::data_directory(rig, table)?;
-    let servers = [
-        contenders::portway(rig, "this", &data, "auto", "")?,
-        contenders::portway_from(other, &["udp"], rig, "other", &data, "auto", "")?,
-    ];
-    let rounds =
-        interleave(2, scale.rounds, |index| Round::run(rig, &servers[index], SATURATE, &mut table, 0.5))?;
-    println!(
-        "{:.2} times the other build's dips per CPU second.",
-        median_ratio(&rounds[0], &rounds[1], Round::per_cpu_second)
+    let bench = engine::Bench::new(&data, table, Traffic::Mixed)?;
+    heading(
+        "Share of a mixed dip's CPU time",
+        &["server", "a dip", "kernel", "parse", "decide", "write", "the rest"],
     );
+    for setup in rig.able_to_run([Setup::URING, Setup::XDP]) {
+        let server = contenders::portway_with(rig, setup, &data)?;
+        let before = server.user_and_kernel_ticks();
+        let rounds = interleave(1, scale.rounds, |_| {
+            let whole =
+                1e9 / Round::of(Traffic::Mixed, rig, &server, SATURATE, &mut table, 1.0)?.per_cpu_second();
+            let [parsed, decided, answered] =
+                [Stage::Parse, Stage::Decide, Stage::Answer].map(|stage| bench.time(stage));
+            let (parsed, decided) = (parsed?, decided?);
+            Ok([whole, parsed / whole, (decided - parsed) / whole, (answered? - decided) / whole])
+        })?;
+        let [whole, parse, decide, write] =
+            [0, 1, 2, 3].map(|figure| median(rounds[0].iter().map(|round| round[figure])));
+        let [user, kernel] = [0, 1].map(|side| (server.user_and_kernel_ticks()[side] - before[side]) as f64);
+        let kernel = kernel / (user + kernel);
+        let shares = [kernel, parse, decide, write, 1.0 - kernel - parse - decide - write]
+            .map(|share| format!("{:.0}%", 100.0 * share));
+        println!("| {} | {whole:.0} ns | {} |", server.name, shares.join(" | "));
+    }
+    Ok(())
+}
+
+/// A hundred times as many numbers, dialled at random.
+pub fn scale(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
+    let mut tables = [1, 100].map(|times| Generated { ported: times * scale.numbers });
+    let data = [contenders::data_directory(rig, tables[0])?, contenders::data_directory(rig, tables[1])?];
+    heading(
+        &format!("Dips per CPU second with {} numbers against {}", tables[1].ported, tables[0].ported),
+        &["server", "uniform", "mixed"],
+    );
+    for setup in rig.able_to_run([Setup::URING, Setup::XDP]) {
+        let servers = [
+            contenders::portway_with(rig, setup, &data[0])?,
+            contenders::portway_with(rig, setup, &data[1])?,
+        ];
+        let [uniform, mixed] = Traffic::BOTH.map(|traffic| {
+            let rounds = interleave(2, 2 * scale.rounds, |index| {
+                Round::of(traffic, rig, &servers[index], SATURATE, &mut tables[index], 0.3)
+            })?;
+            anyhow::Ok(100.0 * median_ratio(&rounds[1], &rounds[0], Round::per_cpu_second))
+        });
+        println!("| {} | {:.0}% | {:.0}% |", servers[0].name, uniform?, mixed?);
+    }
+    Ok(())
+}
+
+/// Other builds beside this one, which shows whether a change has paid.
+pub fn against(rig: &Rig, scale: Scale, io: IoMode, others: &[PathBuf]) -> anyhow::Result<()> {
+    let mut table = Generated { ported: scale.numbers };
+    let data = contenders::data_directory(rig, table)?;
+    let programs: Vec<&Path> =
+        [Path::new(contenders::PORTWAY)].into_iter().chain(others.iter().map(PathBuf::as_path)).collect();
+    let setup = Setup { name: "", io, busy_poll_us: 0 };
+    let start = |program: &&Path| contenders::portway_from(program, &["udp"], rig, setup, &data, "");
+    let servers = programs.iter().map(start).collect::<Result<Vec<_>, _>>()?;
+    for traffic in Traffic::BOTH {
+        let rounds = interleave(servers.len(), scale.rounds, |index| {
+            Round::of(traffic, rig, &servers[index], SATURATE, &mut table, 0.3)
+        })?;
+        let own = median(rounds[0].iter().map(Round::per_cpu_second));
+        println!("{traffic}: this build makes {own:.0} dips per CPU second.");
+        for (other, theirs) in others.iter().zip(&rounds[1..]) {
+            println!(
+                "  {:.2} times those of {}",
+                median_ratio(&rounds[0], theirs, Round::per_cpu_second),
+                other.display()
+            );
+        }
+    }
     Ok(())
 }
 
@@ -123,7 +155,7 @@ fn sipp_rate(rig: &Rig, server: &Server, table: Generated) -> anyhow::Result<f64
         .arg(bench_file("sipp/dip.xml"))
         .arg("-inf")
         .arg(injection)
-        .args(["-i", &rig.load_ip.to_string()]);
+        .args(["-i", &server.link.load_ips[0].to_string()]);
     sipp.args([
         "-m",
         &CALLS.to_string(),
@@ -140,60 +172,4 @@ fn sipp_rate(rig: &Rig, server: &Server, table: Generated) -> anyhow::Result<f64
     let started = Instant::now();
     succeed(sipp.arg(server.address.to_string()))?;
     Ok(CALLS as f64 / started.elapsed().as_secs_f64())
-}
-
-/// Nanoseconds to parse, look up and answer an INVITE and absorb its ACK, with no sockets.
-pub fn engine_alone(data: &Path, table: Generated, rounds: usize) -> anyhow::Result<f64> {
-    const CALLS_PER_BATCH: u64 = 32;
-    const BATCHES: u64 = 10_000;
-    let generation = Store::new(data).current(Scrutiny::Checksums)?;
-    let routing = Routing {
-        policy: Config::defaults()?.policy,
-        numbering: Some(numbering(&generation)),
-        hops: Arc::default(),
-    };
-    let (client, server): (SocketAddr, SocketAddr) = ("127.0.0.1:40000".parse()?, "127.0.0.1:5060".parse()?);
-    let (messages, counters) = (Messages::new("UDP", client, server), Arc::new(Counters::default()));
-    let (mut engine, mut outbox) = (
-        Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::clone(&counters)),
-        Outbox::new(64),
-    );
-
-    let mut calls = 0..;
-    let mut requests = vec![Vec::new(); 2 * CALLS_PER_BATCH as usize];
-    let timings = interleave(1, rounds, |_| {
-        let mut nanoseconds = 0;
-        for _ in 0..BATCHES {
-            for (pair, call) in requests.chunks_exact_mut(2).zip(&mut calls) {
-                pair.iter_mut().for_each(Vec::clear);
-                messages.invite.append(call, table.dialled(call), &mut pair[0]);
-                messages.append_ack(call, table.dialled(call), b"", &mut pair[1]);
-            }
-            outbox.clear();
-            let started = Instant::now();
-            for bytes in &requests {
-                let packet = Packet {
-                    bytes: black_box(bytes),
-                    source: client,
-                    local: Local::default(),
-                    arrived_ns: 0,
-                };
-                engine.handle(&routing, &packet, Now::default(), &mut outbox);
-            }
-            nanoseconds += started.elapsed().as_nanos();
-            for answer in outbox.messages().iter().map(|answer| outbox.bytes_of(answer)) {
-                let number = table.dialled(messages.call_of(answer).unwrap_or_default());
-                ensure!(
-                    messages.rn_in(answer, number) == Some(table.rn_of(number)),
-                    "the engine gave a wrong answer"
-                );
-            }
-        }
-        Ok(nanoseconds as f64 / (BATCHES * CALLS_PER_BATCH) as f64)
-    })?;
-    ensure!(
-        counters.get(Counter::Redirected) == counters.get(Counter::Ack),
-        "the engine left calls unanswered"
-    );
-    Ok(median(timings.concat()))
 }

@@ -1,11 +1,13 @@
 //! Batched UDP and TCP for the load generator, which must cost less than the server that it loads.
 
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
-use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessage, MsgFlags, MultiHeaders, recvmmsg, sendmsg, setsockopt, sockopt};
+
+use super::frames::Frames;
 
 const BATCH: usize = 64;
 const BUFFER_BYTES: usize = 2048;
@@ -15,10 +17,17 @@ const BUFFER_BYTES: usize = 2048;
 pub struct Queue {
     bytes: Vec<u8>,
     lengths: Vec<usize>,
+    /// Positions in [`Wire::sources`].
+    sources: Vec<usize>,
 }
 
 impl Queue {
     pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        self.push_from(0, write);
+    }
+
+    pub fn push_from(&mut self, source: usize, write: impl FnOnce(&mut Vec<u8>)) {
+        self.sources.push(source);
         let start = self.bytes.len();
         write(&mut self.bytes);
         self.lengths.push(self.bytes.len() - start);
@@ -27,6 +36,7 @@ impl Queue {
 
 pub enum Wire {
     Udp(Datagrams),
+    Frames(Box<Frames>),
     /// With what has been read of a message. Answers have no body, so an empty line ends one.
     Tcp(TcpStream, Vec<u8>),
 }
@@ -37,6 +47,10 @@ impl Wire {
         Datagrams::connect(own, server).map(Self::Udp)
     }
 
+    pub fn frames(interface: &str, sources: &[IpAddr], server: SocketAddr) -> io::Result<Self> {
+        Frames::open(interface, sources, server).map(Box::new).map(Self::Frames)
+    }
+
     pub fn tcp(server: SocketAddr) -> io::Result<Self> {
         let stream = TcpStream::connect(server)?;
         stream.set_nodelay(true)?;
@@ -45,19 +59,21 @@ impl Wire {
     }
 
     pub fn transport(&self) -> &'static str {
-        if let Self::Udp(_) = self { "UDP" } else { "TCP" }
+        if let Self::Tcp(..) = self { "TCP" } else { "UDP" }
     }
 
-    pub fn local_address(&self) -> io::Result<SocketAddr> {
-        match self {
-            Self::Udp(datagrams) => datagrams.socket.local_addr(),
-            Self::Tcp(stream, _) => stream.local_addr(),
-        }
+    pub fn sources(&self) -> io::Result<Vec<SocketAddr>> {
+        Ok(match self {
+            Self::Udp(datagrams) => vec![datagrams.socket.local_addr()?],
+            Self::Frames(frames) => frames.sources.clone(),
+            Self::Tcp(stream, _) => vec![stream.local_addr()?],
+        })
     }
 
     pub fn server_address(&self) -> io::Result<SocketAddr> {
         match self {
             Self::Udp(datagrams) => datagrams.socket.peer_addr(),
+            Self::Frames(frames) => Ok(frames.server),
             Self::Tcp(stream, _) => stream.peer_addr(),
         }
     }
@@ -65,6 +81,11 @@ impl Wire {
     pub fn send(&mut self, queue: &mut Queue) -> io::Result<()> {
         match self {
             Self::Udp(datagrams) => datagrams.send(queue)?,
+            Self::Frames(frames) => {
+                let mut rest = &queue.bytes[..];
+                let messages = queue.lengths.iter().filter_map(|&length| rest.split_off(..length));
+                frames.send(queue.sources.iter().copied().zip(messages))?;
+            }
             Self::Tcp(stream, _) => {
                 let mut rest = &queue.bytes[..];
                 while !rest.is_empty() {
@@ -74,6 +95,7 @@ impl Wire {
         }
         queue.bytes.clear();
         queue.lengths.clear();
+        queue.sources.clear();
         Ok(())
     }
 
@@ -81,6 +103,7 @@ impl Wire {
     pub fn receive(&mut self, mut take: impl FnMut(&[u8])) -> io::Result<usize> {
         let (stream, pending) = match self {
             Self::Udp(datagrams) => return datagrams.receive(take),
+            Self::Frames(frames) => return frames.receive(take),
             Self::Tcp(stream, pending) => (stream, pending),
         };
         let mut buffer = [0; 32 << 10];

@@ -99,6 +99,7 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
     let redirect_permanently = within(file.sip.redirect_code, "redirect_code", 301..=302)? == Some(301);
     Ok(Config {
         startup,
+        drops_acks: file.sip.filter_acks.unwrap_or(true) && !proxy.is_used,
         keep_generations: within(file.keep_generations, "keep_generations", 2..=10_000)?,
         policy: Arc::new(Policy { network, peers, routes, redirect_permanently, proxy }),
         resolvers: file.resolvers.into_iter().map(|server| server.0).collect(),

@@ -49,6 +49,8 @@ pub struct Config {
     /// Name servers; none means the system's.
     pub resolvers: Vec<SocketAddr>,
     pub tls: TlsFiles,
+    /// Whether the kernel may count and drop ACKs for us.
+    pub drops_acks: bool,
     pub policy: Arc<Policy>,
     /// Legal, but unlikely to be meant.
     pub warnings: Vec<String>,

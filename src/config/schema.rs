@@ -67,6 +67,7 @@ pub struct Sip {
     pub listen: Option<Spanned<Vec<ListenAddress>>>,
     pub mode: Option<Mode>,
     pub redirect_code: Option<Spanned<u16>>,
+    pub filter_acks: Option<bool>,
     pub response_timeout: Option<ResponseTimeout>,
     pub batch_wait: Option<BatchWait>,
     pub transaction_memory_mb: Option<Spanned<u64>>,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use crate::engine::{BranchId, Engine, Now, Outbox, Packet};
+use crate::engine::{BranchId, Engine, Now, Outbox, Packet, look_ahead};
 use crate::io::{Service, StreamService, Tls};
 use crate::route::{Numbering, Routing, Transport};
 use crate::store::Generation;
@@ -55,9 +55,15 @@ pub struct Answering {
 
 impl Service for Answering {
     #[inline]
-    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Now, outbox: &mut Outbox) {
+    fn serve<'a>(
+        &mut self,
+        packets: impl Iterator<Item = Packet<'a>> + Clone,
+        now: Now,
+        outbox: &mut Outbox,
+    ) {
         // This marks a slot of the thread's own; it takes no lock and touches no shared count.
         let routing = self.live.routing.load();
+        look_ahead(&routing, packets.clone());
         for packet in packets {
             self.engine.handle(&routing, &packet, now, outbox);
         }

@@ -23,7 +23,8 @@ use super::{Command, Status, secret};
 use crate::config::{Config, MAX_WORKERS};
 use crate::engine::{Addresses, Engine, Shard};
 use crate::io::{
-    Features, IoMode, Latencies, MAX_LISTENERS, Mail, StreamListener, StreamThreads, Workers, Xdp, bind_all,
+    Features, IoMode, Latencies, Listener, MAX_LISTENERS, Mail, StreamListener, StreamThreads, Workers, Xdp,
+    bind_all,
 };
 use crate::route::Transport;
 use crate::store::Store;
@@ -102,8 +103,7 @@ impl Router {
         let count = startup
             .workers
             .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
-        let features =
-            Features { timestamps: true, shared_sends: true, drops_acks: !config.policy.proxy.is_used };
+        let features = Features { timestamps: true, shared_sends: true, drops_acks: config.drops_acks };
         let (on_streams, on_udp): (Vec<_>, Vec<_>) =
             startup.listen.iter().copied().partition(|(transport, _)| transport.is_stream());
         let listeners =
@@ -267,8 +267,9 @@ impl Router {
         if let Some((key, _)) = changes.iter().find(|(_, is_changed)| *is_changed) {
             bail!("`{key}` has changed, and that needs a restart");
         }
-        if let Some(xdp) = self.workers.xdp.as_ref().filter(|_| config.policy.proxy.is_used) {
-            xdp.keep_acks().context("cannot have the XDP program let ACKs through")?;
+        if !config.drops_acks {
+            self.keeper.listeners.iter().try_for_each(Listener::keep_acks)?;
+            self.workers.xdp.iter().try_for_each(Xdp::keep_acks)?;
         }
         self.keeper.replace_config(config.clone()).map(|()| config.warnings)
     }
@@ -297,6 +298,8 @@ fn start_housekeeping(keeper: &Arc<Keeper>, incoming: Option<Incoming>) -> std::
         loop {
             thread::sleep(TICK);
             watched.poll();
+            // Often enough that the kernel's count cannot wrap unseen.
+            watched.listeners.iter().for_each(|listener| _ = listener.acks_dropped());
             merger.iter_mut().for_each(|merger| merger.step(&watched));
         }
     })?;

@@ -130,6 +130,9 @@ fn worker_status(
 ) -> WorkerStatus {
     let handle = &workers.handles[index];
     let (frames_lost, acks_dropped) = workers.xdp.as_ref().map_or((0, 0), |xdp| xdp.drops_and_acks(index));
+    // The sockets' filters belong to no worker, and are counted with the first.
+    let acks_dropped =
+        acks_dropped + listeners.iter().filter(|_| index == 0).map(Listener::acks_dropped).sum::<u64>();
     let count = |counter| {
         let before_the_worker = if counter == Counter::Ack { acks_dropped } else { 0 };
         before_the_worker

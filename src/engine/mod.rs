@@ -3,6 +3,7 @@
 //! Every packet ends in exactly one counted outcome, on the worker that handles it.
 
 mod counters;
+mod lookahead;
 mod outbox;
 mod packet;
 mod proxy;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use counters::{Counter, CounterGroup, Counters};
+pub use lookahead::look_ahead;
 pub use outbox::{Envelope, Outbox, Outgoing};
 pub use packet::{Addresses, Local, Now, OwnedPacket, Packet};
 pub use proxy::BranchId;

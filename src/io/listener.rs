@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
+use super::ack_sink::AckSink;
 use crate::route::Transport;
 
 /// Asked for in each direction. Without privilege the kernel caps it at `net.core.rmem_max` and `wmem_max`.
@@ -20,20 +21,28 @@ pub struct Listener {
     pub address: SocketAddr,
     /// One for each worker.
     pub(super) sockets: Vec<Arc<UdpSocket>>,
+    ack_sink: Option<AckSink>,
     /// Those that were asked for and that the kernel has.
     pub(super) features: Features,
 }
 
 /// One worker's socket of each listener.
 pub(super) struct Sockets {
-    pub udp: Vec<Arc<UdpSocket>>,
+    /// Each with the position of its listener. Those that it sends on come first, in the listeners' order.
+    pub udp: Vec<(u16, Arc<UdpSocket>)>,
     pub may_share_sends: bool,
 }
 
 impl Sockets {
     pub fn of(listeners: &[Listener], worker: usize) -> Self {
+        let own = (0..).zip(listeners).filter_map(|(at, listener)| Some((at, listener.sockets.get(worker)?)));
+        let sinks =
+            (0..).zip(listeners).filter_map(|(at, listener)| Some((at, &listener.ack_sink.as_ref()?.socket)));
         Self {
-            udp: listeners.iter().filter_map(|listener| listener.sockets.get(worker).cloned()).collect(),
+            udp: own
+                .chain(sinks.filter(|_| worker == 0))
+                .map(|(at, socket)| (at, Arc::clone(socket)))
+                .collect(),
             may_share_sends: listeners.iter().all(|listener| listener.features.shared_sends),
         }
     }
@@ -46,7 +55,7 @@ pub struct Features {
     pub timestamps: bool,
     /// Send answers of one size to one place together, where the kernel can.
     pub shared_sends: bool,
-    /// Have the XDP program count and drop ACKs, which is right only while nothing is proxied.
+    /// Have the kernel count and drop ACKs, which is right only while nothing is proxied.
     pub drops_acks: bool,
 }
 
@@ -80,48 +89,65 @@ impl Listener {
             address: first.local_addr()?,
             features: Features { shared_sends, ..features },
             sockets: vec![Arc::new(first)],
+            ack_sink: None,
         };
-        if workers > 1 {
-            setsockopt(&*listener.sockets[0], sockopt::ReusePort, &true)?;
-            for _ in 1..workers {
-                let socket = open(address, features.timestamps)?;
-                socket.set_reuse_port(true)?;
-                socket.bind(&listener.address.into())?;
-                listener.sockets.push(Arc::new(socket.into()));
-            }
-            listener.spread(&[])?;
+        let bound = listener.address;
+        let another = || {
+            let socket = open(address, features.timestamps)?;
+            socket.set_reuse_port(true)?;
+            socket.bind(&bound.into()).map(|()| socket)
+        };
+        setsockopt(&*listener.sockets[0], sockopt::ReusePort, &(workers > 1 || features.drops_acks))?;
+        for _ in 1..workers {
+            listener.sockets.push(Arc::new(another()?.into()));
         }
+        listener.ack_sink = features.drops_acks.then(|| AckSink::new(another()?)).transpose()?;
+        listener.spread(&[])?;
         Ok(listener)
     }
 
     /// Deals packets among the workers at random, except those from `ordered` sources.
     pub fn spread(&self, ordered: &[IpNet]) -> io::Result<()> {
-        if self.sockets.len() == 1 {
+        if self.sockets.len() == 1 && self.ack_sink.is_none() {
             return Ok(());
         }
-        let mut instructions = super::spread::program(ordered, self.address.is_ipv6(), self.sockets.len());
+        let sinks_acks = self.ack_sink.as_ref().is_some_and(AckSink::is_dropping);
+        let mut instructions =
+            super::spread::program(ordered, self.address.is_ipv6(), self.sockets.len(), sinks_acks);
         let program = libc::sock_fprog { len: instructions.len() as u16, filter: instructions.as_mut_ptr() };
         Ok(setsockopt(&*self.sockets[0], sockopt::AttachReusePortCbpf, &program)?)
     }
 
+    /// From now on every ACK reaches a worker. Call [`Self::spread`] afterwards.
+    pub fn keep_acks(&self) -> io::Result<()> {
+        self.ack_sink.iter().try_for_each(AckSink::stop_dropping)
+    }
+
+    pub fn acks_dropped(&self) -> u64 {
+        self.ack_sink.as_ref().map_or(0, AckSink::count)
+    }
+
     /// The packets that the kernel has discarded for this worker, nearly always for want of buffer space.
     pub fn kernel_drops(&self, worker: usize) -> u64 {
-        const SO_MEMINFO: i32 = 55;
-        let Some(socket) = self.sockets.get(worker) else { return 0 };
-        let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
-        let mut length = size_of_val(&counts) as libc::socklen_t;
-        // SAFETY: the kernel writes at most `length` bytes, which is the size of `counts`.
-        unsafe {
-            libc::getsockopt(
-                socket.as_raw_fd(),
-                libc::SOL_SOCKET,
-                SO_MEMINFO,
-                counts.as_mut_ptr().cast(),
-                &mut length,
-            )
-        };
-        counts[libc::SK_MEMINFO_DROPS as usize].into()
+        self.sockets.get(worker).map_or(0, |socket| drops_of(socket).into())
     }
+}
+
+pub(super) fn drops_of(socket: &UdpSocket) -> u32 {
+    const SO_MEMINFO: i32 = 55;
+    let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let mut length = size_of_val(&counts) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, which is the size of `counts`.
+    unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            SO_MEMINFO,
+            counts.as_mut_ptr().cast(),
+            &mut length,
+        )
+    };
+    counts[libc::SK_MEMINFO_DROPS as usize]
 }
 
 fn open(address: SocketAddr, timestamps: bool) -> io::Result<Socket> {

@@ -3,6 +3,7 @@
 //! only place where `unsafe` is allowed.
 #![allow(unsafe_code)]
 
+mod ack_sink;
 mod affinity;
 mod ancillary;
 mod clock;
@@ -77,11 +78,13 @@ pub trait Datapath {
     /// there is one or a wake-up.
     fn exchange(&mut self, outbox: &Outbox, may_sleep: bool, counters: &Counters) -> io::Result<()>;
 
+    fn batch_size(&self) -> usize;
+
     /// Whether there are packets or undelivered requests to be taken.
     fn has_work(&self) -> bool;
 
     /// The batch that the last exchange received.
-    fn packets(&self) -> impl Iterator<Item = Packet<'_>>;
+    fn packets(&self) -> impl Iterator<Item = Packet<'_>> + Clone;
 
     /// The requests that the last exchange could not send.
     fn take_undelivered(&mut self) -> impl Iterator<Item = BranchId>;

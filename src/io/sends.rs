@@ -4,6 +4,10 @@
 //! them apart again (`UDP_SEGMENT`). They cross the network stack once, and still
 //! leave as separate datagrams, with no padding.
 
+use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+
 use super::MAX_SENDS;
 use super::ancillary::{self, Control, NAME_BYTES};
 use crate::engine::{BranchId, Counter, Counters, Outbox, Outgoing};
@@ -70,6 +74,33 @@ impl Sends {
     /// The listener that each header goes out on.
     pub fn listeners(&self) -> &[u16] {
         &self.listeners
+    }
+
+    /// Sends the messages that `is_sent` does not mark. A full socket buffer costs one answer, and never stalls the worker.
+    pub fn send(
+        &mut self,
+        sockets: &[(u16, Arc<UdpSocket>)],
+        outbox: &Outbox,
+        is_sent: [bool; MAX_SENDS],
+        counters: &Counters,
+    ) {
+        self.prepare(outbox, is_sent);
+        while !self.headers().is_empty() {
+            let mut at = 0;
+            while let Some(&listener) = self.listeners().get(at) {
+                let run = self.listeners()[at..].iter().take_while(|&&next| next == listener).count();
+                let (fd, headers) = (sockets[usize::from(listener)].1.as_raw_fd(), &mut self.headers()[at..]);
+                // SAFETY: `run` headers from `at` exist, and they point into `self` and `outbox`, both borrowed here.
+                let sent =
+                    unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), run as _, libc::MSG_DONTWAIT as _) };
+                // The call stops at the first message that fails, and fails only if that is the first.
+                if sent <= 0 {
+                    self.note_failure(at, nix::errno::Errno::last_raw(), outbox, counters);
+                }
+                at += sent.max(1) as usize;
+            }
+            self.prepare_retries(outbox);
+        }
     }
 
     /// `is_placed` marks the messages that have left some other way.

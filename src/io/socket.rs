@@ -17,7 +17,7 @@ use crate::sip::MAX_MESSAGE_BYTES;
 const SLOT_BYTES: usize = (NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_multiple_of(4096) + 1088;
 
 pub struct SocketPath {
-    sockets: Vec<Arc<UdpSocket>>,
+    sockets: Vec<(u16, Arc<UdpSocket>)>,
     wake: Option<Arc<EventFd>>,
     /// The sockets, then the wake-up, then whatever else ends a sleep.
     polls: Vec<libc::pollfd>,
@@ -38,7 +38,13 @@ impl SocketPath {
     pub fn new(sockets: Sockets, wakers: Option<(Arc<EventFd>, RawFd)>) -> Self {
         let others = wakers.iter().flat_map(|(wake, alarm)| [wake.as_raw_fd(), *alarm]);
         Self {
-            polls: sockets.udp.iter().map(|socket| socket.as_raw_fd()).chain(others).map(readable).collect(),
+            polls: sockets
+                .udp
+                .iter()
+                .map(|(_, socket)| socket.as_raw_fd())
+                .chain(others)
+                .map(readable)
+                .collect(),
             sends: Sends::new(sockets.may_share_sends),
             sockets: sockets.udp,
             wake: wakers.map(|wakers| wakers.0),
@@ -73,9 +79,9 @@ impl SocketPath {
             self.wait(if self.sends.undelivered.is_empty() { timeout_ms } else { 0 })?;
         }
         self.first = (self.first + 1) % self.sockets.len().max(1);
-        for listener in (self.first..self.sockets.len()).chain(0..self.first) {
-            if self.listeners.len() < most && (self.was_full || self.polls[listener].revents != 0) {
-                self.receive_from(listener, most, counters);
+        for socket in (self.first..self.sockets.len()).chain(0..self.first) {
+            if self.listeners.len() < most && (self.was_full || self.polls[socket].revents != 0) {
+                self.receive_from(socket, most, counters);
             }
         }
         self.was_full = self.listeners.len() == most;
@@ -84,24 +90,7 @@ impl SocketPath {
 
     /// Sends the messages that `is_sent` does not mark.
     pub fn send(&mut self, outbox: &Outbox, is_sent: [bool; MAX_SENDS], counters: &Counters) {
-        self.sends.prepare(outbox, is_sent);
-        while !self.sends.headers().is_empty() {
-            let mut at = 0;
-            while let Some(&listener) = self.sends.listeners().get(at) {
-                let run = self.sends.listeners()[at..].iter().take_while(|&&next| next == listener).count();
-                let (fd, headers) =
-                    (self.sockets[usize::from(listener)].as_raw_fd(), &mut self.sends.headers()[at..]);
-                // SAFETY: `run` headers from `at` exist, and they point into `self.sends` and `outbox`, both borrowed here.
-                let sent =
-                    unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), run as _, libc::MSG_DONTWAIT as _) };
-                // The call stops at the first message that fails, and fails only if that is the first.
-                if sent <= 0 {
-                    self.sends.note_failure(at, nix::errno::Errno::last_raw(), outbox, counters);
-                }
-                at += sent.max(1) as usize;
-            }
-            self.sends.prepare_retries(outbox);
-        }
+        self.sends.send(&self.sockets, outbox, is_sent, counters);
     }
 
     fn wait(&mut self, timeout_ms: i32) -> io::Result<()> {
@@ -116,7 +105,7 @@ impl SocketPath {
         Ok(())
     }
 
-    fn receive_from(&mut self, listener: usize, most: usize, counters: &Counters) {
+    fn receive_from(&mut self, socket: usize, most: usize, counters: &Counters) {
         let free = self.listeners.len();
         let places =
             self.headers.iter_mut().zip(&mut self.vectors).zip(self.slots.chunks_exact_mut(SLOT_BYTES));
@@ -131,7 +120,7 @@ impl SocketPath {
             header.msg_hdr.msg_iov = vector;
             header.msg_hdr.msg_iovlen = 1;
         }
-        let (fd, headers) = (self.sockets[listener].as_raw_fd(), &mut self.headers[free..most]);
+        let (fd, headers) = (self.sockets[socket].1.as_raw_fd(), &mut self.headers[free..most]);
         // SAFETY: each header was just pointed at its own slot, with the slot's true lengths.
         let count = unsafe {
             libc::recvmmsg(
@@ -143,7 +132,7 @@ impl SocketPath {
             )
         };
         match usize::try_from(count) {
-            Ok(count) => self.listeners.resize(free + count, listener as u16),
+            Ok(count) => self.listeners.resize(free + count, self.sockets[socket].0),
             Err(_) if io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock => {}
             Err(_) => counters.add(Counter::ReceiveFailed, 1),
         }
@@ -161,11 +150,16 @@ impl Datapath for SocketPath {
     }
 
     #[inline]
+    fn batch_size(&self) -> usize {
+        self.listeners.len()
+    }
+
+    #[inline]
     fn has_work(&self) -> bool {
         !self.listeners.is_empty() || !self.sends.undelivered.is_empty()
     }
 
-    fn packets(&self) -> impl Iterator<Item = Packet<'_>> {
+    fn packets(&self) -> impl Iterator<Item = Packet<'_>> + Clone {
         let received = self.listeners.iter().zip(&self.headers).zip(self.slots.chunks_exact(SLOT_BYTES));
         received.filter_map(|((&listener, header), slot)| {
             let (name, rest) = slot.split_at(NAME_BYTES);

@@ -3,7 +3,9 @@
 //! batch of answers and collects the next batch of requests.
 
 use std::io;
+use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
 
 use io_uring::types::{BufRingEntry, Fixed, RecvMsgOut};
@@ -23,7 +25,7 @@ const BUFFER_BYTES: usize =
     (16 + NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_multiple_of(4096) + 1088;
 const BUFFER_GROUP: u16 = 0;
 /// A batch of sends, and a request to arm each socket, the wake-up and the alarm.
-const SUBMISSIONS: u32 = (MAX_SENDS + MAX_LISTENERS + 2).next_power_of_two() as u32;
+const SUBMISSIONS: u32 = (MAX_SENDS + 2 * MAX_LISTENERS + 2).next_power_of_two() as u32;
 
 /// `user_data` is a registered file's index, or this plus the index of a send.
 const FIRST_SEND: u64 = 1 << 32;
@@ -49,6 +51,7 @@ pub struct UringPath {
     is_batch_served: bool,
     /// A completion has been taken since the last exchange, so the next one must not sleep.
     has_news: bool,
+    sockets: Vec<(u16, Arc<UdpSocket>)>,
     sends: Sends,
 }
 
@@ -65,7 +68,7 @@ impl UringPath {
             .setup_cqsize(4 * SUBMISSIONS)
             .build(SUBMISSIONS)?;
         let files: Vec<_> =
-            sockets.iter().map(|socket| socket.as_raw_fd()).chain([wake.as_raw_fd(), alarm]).collect();
+            sockets.iter().map(|(_, socket)| socket.as_raw_fd()).chain([wake.as_raw_fd(), alarm]).collect();
         ring.submitter().register_files(&files)?;
         // Some sandboxes let a ring be made and then refuse to enter it.
         ring.submit()?;
@@ -82,6 +85,7 @@ impl UringPath {
             batch: Vec::with_capacity(BATCH),
             is_batch_served: true,
             has_news: false,
+            sockets: sockets.clone(),
             sends,
         })
     }
@@ -135,9 +139,11 @@ impl UringPath {
                 self.unarmed.push(file as u32);
             }
             match cqueue::buffer_select(flags) {
-                Some(buffer) => {
-                    self.batch.push(Filled { listener: file as u16, buffer, length: result.max(0) as usize })
-                }
+                Some(buffer) => self.batch.push(Filled {
+                    listener: self.sockets[file as usize].0,
+                    buffer,
+                    length: result.max(0) as usize,
+                }),
                 // Out of buffers is just a full batch: the rest waits in the socket.
                 None if result >= 0 || result == -libc::ENOBUFS => {}
                 None if matches!(-result, libc::EINVAL | libc::EBADF | libc::EOPNOTSUPP) => {
@@ -183,7 +189,7 @@ impl Datapath for UringPath {
     }
 
     #[inline]
-    fn packets(&self) -> impl Iterator<Item = Packet<'_>> {
+    fn packets(&self) -> impl Iterator<Item = Packet<'_>> + Clone {
         self.batch.iter().filter_map(|filled| {
             // SAFETY: the kernel has handed this buffer over, and gets it back only in `release_batch`, which takes `&mut self`.
             let bytes = unsafe { self.buffers.filled(filled.buffer, filled.length) }?;
@@ -191,6 +197,11 @@ impl Datapath for UringPath {
             let payload = &bytes[bytes.len() - parts.payload_data().len()..];
             ancillary::packet(filled.listener, parts.name_data(), parts.control_data(), payload)
         })
+    }
+
+    #[inline]
+    fn batch_size(&self) -> usize {
+        self.batch.len()
     }
 
     #[inline]

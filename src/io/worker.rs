@@ -23,7 +23,7 @@ const TRICKLE: usize = 16;
 
 /// What a worker does with each batch.
 pub trait Service: Send + 'static {
-    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>>, now: Now, outbox: &mut Outbox);
+    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>> + Clone, now: Now, outbox: &mut Outbox);
 
     /// How long the next packets may be left to gather, judging by the batch just served.
     fn take_batch_wait(&mut self) -> Duration {
@@ -118,8 +118,8 @@ impl<S: Service> Worker<S> {
         let _ = self.ready.send(());
         loop {
             let now = clock::now();
-            let mut served = 0;
-            self.service.serve(datapath.packets().inspect(|_| served += 1), now, &mut outbox);
+            let mut served = datapath.batch_size();
+            self.service.serve(datapath.packets(), now, &mut outbox);
             self.links.mail.deliver(&mut outbox, &handle.counters);
             // One that there is no room for is left to its timer.
             for branch in datapath.take_undelivered() {

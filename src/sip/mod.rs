@@ -23,7 +23,7 @@ pub use message::{Fault, Message, Method, StartLine};
 pub use out::Out;
 pub use response::{Origin, Status, begin_response, end_response};
 pub use scan::{Param, Params, list_items, scan_q, scan_seconds};
-pub use tel::{Dialled, Portability, Subscriber};
+pub use tel::{Dialled, Portability, Subscriber, leading_digits};
 pub use uri::{Scheme, Uri, UriError};
 pub use via::{Feedback, Via};
 

@@ -102,6 +102,11 @@ impl<'a> Subscriber<'a> {
     }
 }
 
+#[inline]
+pub fn leading_digits(text: &[u8]) -> &[u8] {
+    split_before(text, |block| !block.is_within(b'0', b'9')).0
+}
+
 fn read_once(slot: &mut Option<Code>, value: &[u8]) -> bool {
     Code::parse(scan::unescaped(value)).is_ok_and(|code| slot.replace(code).is_none())
 }

@@ -19,7 +19,6 @@ mod writer;
 pub use format::{FORMAT_VERSION, SnapshotError};
 pub use interner::Interner;
 pub use pattern::{Pattern, PatternKind};
-pub use prefetch::prefetch_all;
 pub use reader::Snapshot;
 pub use record::{ALWAYS, FOREVER, MAX_TEXT_BYTES, Record, Records, Timestamp};
 pub use table::{Entry, Found, Hit, Joined, Query, Table, join};

@@ -56,18 +56,36 @@ impl Page {
     #[inline]
     pub fn find(&self, file: &[u8], key: u64) -> Option<u32> {
         let bytes = file.get(self.offset as usize..)?;
+        self.cell_at(bytes, self.rank(bytes, key)?)
+    }
+
+    /// What [`Self::find`] reads first.
+    #[inline]
+    pub fn first_read<'a>(&self, file: &'a [u8], key: u64) -> Option<&'a u8> {
+        let in_bitmap = usize::from(key as u16) / GROUP_KEYS * GROUP_BYTES;
+        file.get(self.offset as usize..)?.get(if self.count >= BITMAP_FROM { in_bitmap } else { self.count })
+    }
+
+    /// What [`Self::find`] reads last.
+    #[inline]
+    pub fn last_read<'a>(&self, file: &'a [u8], key: u64) -> Option<&'a u8> {
+        let bytes = file.get(self.offset as usize..)?;
+        bytes.get(self.key_set_bytes() + self.rank(bytes, key)? * self.width as usize / 8)
+    }
+
+    /// How many of the page's keys come before this one, if it holds it.
+    #[inline]
+    fn rank(&self, bytes: &[u8], key: u64) -> Option<usize> {
         let low = key as u16;
-        let rank = if self.count >= BITMAP_FROM {
+        if self.count >= BITMAP_FROM {
             let group = u128::from_le_bytes(read(bytes, usize::from(low) / GROUP_KEYS * GROUP_BYTES)?);
             // Shifts the key's bit to the top, which leaves only the earlier keys below it.
             let up_to_key = group >> 16 << (127 - usize::from(low) % GROUP_KEYS);
-            (up_to_key >> 127 == 1)
-                .then(|| usize::from(group as u16) + up_to_key.count_ones() as usize - 1)?
+            (up_to_key >> 127 == 1).then(|| usize::from(group as u16) + up_to_key.count_ones() as usize - 1)
         } else {
             let lows = bytes.get(..2 * self.count)?.as_chunks::<2>().0;
-            lows.binary_search_by_key(&low, |bytes| u16::from_le_bytes(*bytes)).ok()?
-        };
-        self.cell_at(bytes, rank)
+            lows.binary_search_by_key(&low, |bytes| u16::from_le_bytes(*bytes)).ok()
+        }
     }
 
     /// Every key with its cell, in order.

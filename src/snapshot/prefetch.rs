@@ -1,7 +1,5 @@
 //! Asks the processor for memory ahead of its use, so that cache misses overlap.
 
-const CACHE_LINE_BYTES: usize = 64;
-
 #[inline(always)]
 pub fn prefetch(byte: &u8) {
     #[cfg(target_arch = "x86_64")]
@@ -15,9 +13,4 @@ pub fn prefetch(byte: &u8) {
     // Elsewhere a load that nothing waits for does nearly as well.
     #[cfg(not(target_arch = "x86_64"))]
     std::hint::black_box(*byte);
-}
-
-#[inline]
-pub fn prefetch_all(bytes: &[u8]) {
-    bytes.iter().step_by(CACHE_LINE_BYTES).for_each(prefetch);
 }

@@ -4,13 +4,19 @@
 use std::fs::File;
 use std::path::Path;
 
+use arrayvec::ArrayVec;
 use memmap2::{Advice, Mmap};
 use twox_hash::XxHash3_64;
 
 use super::format::{HEADER_BYTES, Header, read};
 use super::page::{self, SLOT_BYTES};
+use super::prefetch::prefetch;
 use super::ranges::Ranges;
 use super::{Entry, Pattern, PatternKind, Records, SnapshotError};
+use crate::number::Number;
+
+/// The most numbers that are prefetched at once.
+const PREFETCH_BATCH: usize = 64;
 
 #[derive(Debug)]
 pub struct Snapshot {
@@ -97,6 +103,19 @@ impl Snapshot {
             PatternKind::Range => self.ranges().find(pattern)?,
             _ => page::find_page(self.directory(), pattern.key)?.find(&self.file, pattern.key)?,
         })
+    }
+
+    /// Brings into the cache what a lookup of each number will read. A lookup waits for two misses, one after
+    /// the other; here all the numbers' first misses overlap, and then all their second ones.
+    #[inline]
+    pub fn prefetch(&self, numbers: impl Iterator<Item = Number>) {
+        let with_page = |number: Number| {
+            let key = Pattern::of(PatternKind::Number, number.length(), number.value()).key;
+            Some((key, page::find_page(self.directory(), key)?))
+        };
+        let pages: ArrayVec<_, PREFETCH_BATCH> = numbers.filter_map(with_page).take(PREFETCH_BATCH).collect();
+        pages.iter().filter_map(|(key, page)| page.first_read(&self.file, *key)).for_each(prefetch);
+        pages.iter().filter_map(|(key, page)| page.last_read(&self.file, *key)).for_each(prefetch);
     }
 
     /// Every pattern with its cell, in order.

@@ -16,5 +16,6 @@ mod routing;
 mod streams;
 mod support;
 mod swaps;
+mod tuning;
 mod wire;
 mod xdp;

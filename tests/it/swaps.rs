@@ -10,6 +10,7 @@ use crate::on_each_datapath;
 use crate::support::Site;
 use crate::support::engine::changes;
 use crate::support::generator::load::{self, Pace, Script};
+use crate::support::generator::messages::Traffic;
 use crate::support::generator::wire::Wire;
 use crate::support::router::Router;
 
@@ -93,11 +94,14 @@ fn a_thousand_swaps_lose_no_call_mix_no_answer_and_leave_memory_flat(io: &str) {
             seen_when_dialled: HashMap::new(),
             distinct: 0,
         };
-        let report =
-            load::run(Wire::udp(None, router.address()).unwrap(), Pace::Window(16), &mut script, |_, _| {
-                swapper.is_finished()
-            })
-            .unwrap();
+        let report = load::run(
+            Traffic::Mixed,
+            Wire::udp(None, router.address()).unwrap(),
+            Pace::Window(16),
+            &mut script,
+            |_, _| swapper.is_finished(),
+        )
+        .unwrap();
         let (early, late) = swapper.join().unwrap();
         assert_eq!((report.wrong, report.lost, report.first_wrong), (0, 0, None));
         assert!(script.distinct > SWAPS / 10, "the load saw only {} of the swaps", script.distinct);

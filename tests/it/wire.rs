@@ -6,6 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use nix::sys::signal::Signal;
 
 use crate::support::generator::load::{self, Pace};
+use crate::support::generator::messages::Traffic;
 use crate::support::generator::table::Generated;
 use crate::support::generator::wire::Wire;
 use crate::support::link::{phone_ip, router_ip, second_router_ip, stranger_ip};
@@ -102,8 +103,10 @@ fn calls_are_spread_over_all_workers(io: &str) {
     let sources = if io == "xdp" { 100 } else { 1 };
     let mut right = 0;
     for wire in (0..sources).map(|_| Wire::udp(None, router.address()).unwrap()) {
-        let report =
-            load::run(wire, Pace::Window(32), &mut table, |_, started| started >= 20_000 / sources).unwrap();
+        let report = load::run(Traffic::Mixed, wire, Pace::Window(32), &mut table, |_, started| {
+            started >= 20_000 / sources
+        })
+        .unwrap();
         assert_eq!((report.wrong, report.lost, report.first_wrong), (0, 0, None));
         right += report.right;
     }
@@ -129,9 +132,13 @@ fn calls_are_spread_over_all_workers(io: &str) {
     // The generator's checks can fail: the same load against other expectations.
     let mut other = Generated { ported: 40_000 };
     assert!(
-        load::run(Wire::udp(None, router.address()).unwrap(), Pace::Window(32), &mut other, |_, started| {
-            started >= 500
-        })
+        load::run(
+            Traffic::Mixed,
+            Wire::udp(None, router.address()).unwrap(),
+            Pace::Window(32),
+            &mut other,
+            |_, started| { started >= 500 }
+        )
         .unwrap()
         .wrong
             > 0

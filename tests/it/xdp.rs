@@ -4,7 +4,6 @@
 use std::io::Read;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
-use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use nix::sys::socket::{MsgFlags, bind, send};
@@ -251,37 +250,6 @@ fn next_hops_and_addresses_follow_the_kernels_tables() {
 }
 
 #[test]
-fn acks_are_dropped_early_until_a_reload_starts_proxying() {
-    over_a_link(|| {
-        let (site, mut callee) = (Site::with_table(SAMPLE), Phone::new(SocketAddr::new(router_ip(false), 0)));
-        let configure = |mode: &str| {
-            let peer = format!(
-                "[[peer]]\nname = 'a'\nfrom = ['{}']\nto = ['udp:{}']\nignores_record_route = true",
-                phone_ip(false),
-                callee.address()
-            );
-            site.write(
-                "portway.toml",
-                format!("[sip]\nmode = '{mode}'\n{peer}\n[[route]]\ndefault = true\nvia = ['a']"),
-            )
-        };
-        configure("redirect");
-        let router = Router::start(&site, &["--io", "xdp", "--config", "portway.toml"]);
-        let phone = router.phone();
-        let ack = phone.request("ACK", "+447700900123").replace(">\r\nCall-ID", ">;tag=callee\r\nCall-ID");
-        phone.send(&ack);
-        router.wait_for_count("outcomes", "ack", 1);
-        assert_eq!(count(&router, "xdp_received"), 0);
-
-        configure("proxy");
-        site.run(&["reload"]).ok();
-        callee.router = router.address();
-        phone.send(&ack);
-        assert_eq!(callee.receive().0.kind(), "ACK");
-    });
-}
-
-#[test]
 fn a_killed_router_leaves_the_interface_working() {
     over_a_link(|| {
         let site = Site::with_table(SAMPLE);
@@ -382,29 +350,4 @@ fn the_drop_in_grants_enough_and_each_lack_names_its_cure() {
             Ran::of(&mut serve("", "xdp"), b"").refused(&[name, cause]);
         }
     });
-}
-
-crate::on_each_datapath!(a_worker_polls_only_for_as_long_as_it_is_told);
-
-fn a_worker_polls_only_for_as_long_as_it_is_told(io: &str) {
-    for (setting, polls) in [("", false), ("busy_poll = '20ms'", true)] {
-        let site = Site::with_table(SAMPLE);
-        site.write("portway.toml", setting);
-        let router = Router::start(&site, &["--io", io, "--config", "portway.toml"]);
-        let phone = router.phone();
-        (0..50).for_each(|_| assert_eq!(phone.dip("+447700900123").code(), 302));
-        let tasks = std::fs::read_dir(format!("/proc/{}/task", router.process.id())).unwrap();
-        let stat = tasks
-            .map(|task| task.unwrap().path().join("stat"))
-            .find(|stat| std::fs::read_to_string(stat).unwrap().contains("(worker-0)"))
-            .unwrap();
-        wait_for("the worker to sleep", || {
-            std::fs::read_to_string(&stat).unwrap().contains("(worker-0) S").then_some(())
-        });
-        assert_eq!(phone.dip("+447700900123").code(), 302);
-        assert_eq!(
-            Duration::from_nanos(count(&router, "idle_polling_ns")) >= Duration::from_millis(20),
-            polls
-        );
-    }
 }

@@ -159,8 +159,13 @@ impl Datapath for XdpPath {
     }
 
     #[inline]
-    fn packets(&self) -> impl Iterator<Item = Packet<'_>> {
+    fn packets(&self) -> impl Iterator<Item = Packet<'_>> + Clone {
         self.sockets.packets().chain(self.packets.iter().copied())
+    }
+
+    #[inline]
+    fn batch_size(&self) -> usize {
+        self.packets.len() + self.sockets.batch_size()
     }
 
     #[inline]

@@ -153,8 +153,6 @@ impl Queue {
     #[inline]
     pub fn receive(&mut self, most: usize) -> usize {
         self.received.consume(most, |descriptor| self.held.push(descriptor));
-        // Another core or a card has written them, so each line is a cache miss; these overlap.
-        self.frames().for_each(crate::snapshot::prefetch_all);
         self.held.len()
     }
 

@@ -10,6 +10,7 @@ pub mod sip;
 #[path = "../../../bench/src"]
 pub mod generator {
     pub mod calls;
+    pub mod frames;
     pub mod load;
     pub mod messages;
     pub mod table;

@@ -1,0 +1,23 @@
+//! A glance at a batch before it is handled, so that the table's cache misses overlap. It only
+//! guesses each number; a wrong guess costs a little time and changes no answer.
+
+use super::Packet;
+use crate::number::{DialPlan, Number};
+use crate::route::Routing;
+use crate::sip::leading_digits;
+
+#[inline]
+pub fn look_ahead<'a>(routing: &Routing, packets: impl Iterator<Item = Packet<'a>>) {
+    let Some(numbering) = &routing.numbering else { return };
+    let plan = routing.policy.network.plan;
+    numbering.table.base.prefetch(packets.filter_map(|packet| likely_number(packet.bytes, plan)));
+}
+
+#[inline]
+fn likely_number(message: &[u8], plan: Option<&'static DialPlan>) -> Option<Number> {
+    // After `sip:` or `tel:`.
+    match (message.strip_prefix(b"INVITE ")?.get(4..)?, plan) {
+        ([b'+', user @ ..], _) | (user, None) => Number::from_digits(leading_digits(user)),
+        (user, Some(plan)) => plan.number(leading_digits(user)),
+    }
+}

@@ -1,0 +1,71 @@
+//! A redirect server never reads an ACK, and they are half of its packets. So a listener has one more
+//! socket, to which the kernel deals them, and whose filter drops them there.
+//!
+//! A filter on the workers' own sockets would mix its drops with those for want of room. This way the
+//! socket's drops are the count of ACKs, and no privilege is needed.
+
+use std::io;
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use libc::{BPF_ABS, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_LEN, BPF_RET, BPF_W, sock_filter};
+use socket2::{SockFilter, SockRef, Socket};
+
+use super::listener::drops_of;
+use super::spread::instruction;
+
+#[derive(Debug)]
+pub struct AckSink {
+    /// A worker reads it too: datagrams that arrive as one are dealt by the first, and filtered one by one.
+    pub socket: Arc<UdpSocket>,
+    is_dropping: AtomicBool,
+    /// The kernel's count has 32 bits.
+    total: Mutex<u64>,
+}
+
+/// Returns `verdict` for an ACK whose text starts at `offset`, and otherwise goes on.
+pub fn on_ack(offset: u32, verdict: u32) -> [sock_filter; 5] {
+    [
+        // A load past the end would end the program.
+        instruction(BPF_LD | BPF_W | BPF_LEN, 0),
+        sock_filter { jf: 3, ..instruction(BPF_JMP | BPF_JGE | BPF_K, offset + 4) },
+        instruction(BPF_LD | BPF_W | BPF_ABS, offset),
+        sock_filter { jf: 1, ..instruction(BPF_JMP | BPF_JEQ | BPF_K, u32::from_be_bytes(*b"ACK ")) },
+        instruction(BPF_RET | BPF_K, verdict),
+    ]
+}
+
+impl AckSink {
+    pub fn new(socket: Socket) -> io::Result<Self> {
+        const UDP_HEADER_BYTES: u32 = 8;
+        let program = on_ack(UDP_HEADER_BYTES, 0).into_iter().chain([instruction(BPF_RET | BPF_K, u32::MAX)]);
+        socket.attach_filter(
+            &program.map(|step| SockFilter::new(step.code, step.jt, step.jf, step.k)).collect::<Vec<_>>(),
+        )?;
+        Ok(Self { socket: Arc::new(socket.into()), is_dropping: AtomicBool::new(true), total: Mutex::new(0) })
+    }
+
+    pub fn is_dropping(&self) -> bool {
+        self.is_dropping.load(Ordering::SeqCst)
+    }
+
+    pub fn stop_dropping(&self) -> io::Result<()> {
+        self.count();
+        if self.is_dropping.swap(false, Ordering::SeqCst) {
+            SockRef::from(&*self.socket).detach_filter()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Must be called at least once for every four billion ACKs.
+    pub fn count(&self) -> u64 {
+        let mut total = self.total.lock().unwrap_or_else(PoisonError::into_inner);
+        // Afterwards it is an ordinary socket, whose drops are no ACKs.
+        if self.is_dropping() {
+            *total += u64::from(drops_of(&self.socket).wrapping_sub(*total as u32));
+        }
+        *total
+    }
+}
