@@ -2,15 +2,17 @@
 //! tests and the benchmarks; it is not offered as an API.
 //!
 //! Imports point one way, from the top of this list to the bottom:
-//! `cli`; `control`; `config`, `io`, `import`; `engine`, `store`; `route`; `snapshot`, `sip`; `number`.
+//! `cli`; `control`; `config`; `io`, `remote`, `import`; `engine`, `store`; `route`; `snapshot`, `sip`, `dns`; `number`.
 
 pub mod cli;
 pub mod config;
 pub mod control;
+pub mod dns;
 pub mod engine;
 pub mod import;
 pub mod io;
 pub mod number;
+pub mod remote;
 pub mod route;
 pub mod sip;
 pub mod snapshot;

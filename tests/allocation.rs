@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use portway::config::Config;
 use portway::control::{Answering, Live, numbering};
-use portway::engine::{Addresses, Engine, Now, Outbox, Packet, Secret, Shard};
+use portway::engine::{Addresses, Endpoint, Engine, Now, Outbox, Packet, Secret, Shard};
 use portway::import::{Faults, Format, Import, Input};
-use portway::io::{Features, IoMode, IoSettings, Mail, Service, StreamThreads, Workers, bind_all};
+use portway::io::{Features, IoMode, IoSettings, Listener, Mail, Service, StreamThreads, Workers};
 use portway::route::Routing;
+use portway::route::Transport;
 use portway::store::{Options, Scrutiny, Store};
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
@@ -79,19 +80,26 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
     });
 
     for io in [IoMode::Uring, IoMode::Socket] {
-        let listeners = bind_all(
-            &["0.0.0.0:0".parse().unwrap()],
+        let listeners = [Listener::bind(
+            Endpoint::sip((Transport::Udp, "0.0.0.0:0".parse().unwrap())),
             1,
             Features { timestamps: true, shared_sends: true, drops_acks: true },
         )
-        .unwrap();
+        .unwrap()];
         let (count, settings) =
             (Arc::new(AtomicU64::new(0)), IoSettings { mode: io, ..IoSettings::default() });
         let service = |_, counters| {
             Watched(
                 Answering {
                     live: live.clone(),
-                    engine: Engine::new(Secret([1; 16]), Addresses::default(), Shard::ONLY, counters),
+                    engine: Engine::new(
+                        Secret([1; 16]),
+                        Addresses::default(),
+                        Shard::ONLY,
+                        counters,
+                        Arc::default(),
+                    ),
+                    errands: None,
                 },
                 Arc::clone(&count),
             )
@@ -109,7 +117,7 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
             let invite = format!(
                 "INVITE sip:{user}@h SIP/2.0\r\nv: SIP/2.0/UDP h\r\n ;rport\r\nv: SIP/2.0/UDP i\r\nf: <tel:+4416>\r\nt: <tel:1>\r\ni: 1\r\nCSeq: 1 INVITE\r\n\r\n"
             );
-            socket.send_to(invite.as_bytes(), ("127.0.0.1", listeners[0].address.port())).unwrap();
+            socket.send_to(invite.as_bytes(), ("127.0.0.1", listeners[0].endpoint.address.port())).unwrap();
             socket.recv(&mut [0; 2048]).unwrap();
             count.load(Ordering::SeqCst)
         };

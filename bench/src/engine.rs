@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::ensure;
 use portway::config::Config;
 use portway::control::{Answering, Live, numbering};
-use portway::engine::{Addresses, Counters, Engine, Local, Now, Outbox, Packet, Secret, Shard};
+use portway::engine::{Addresses, Engine, Local, Now, Outbox, Packet, Secret, Shard};
 use portway::io::Service;
 use portway::route::{Call, Decision, Routing};
 use portway::sip::{Address, Message, StartLine, Uri, Via};
@@ -55,9 +55,9 @@ impl Bench {
     pub fn time(&self, stage: Stage) -> anyhow::Result<f64> {
         let Self { table, cast, .. } = self;
         let engine =
-            Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::<Counters>::default());
+            Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::default(), Arc::default());
         let (mut service, mut outbox) =
-            (Answering { live: self.live.clone(), engine }, Outbox::new(2 * CALLS_PER_BATCH));
+            (Answering { live: self.live.clone(), engine, errands: None }, Outbox::new(2 * CALLS_PER_BATCH));
         let mut calls = fastrand::u64(..900_000) * 1_000_000..;
         let (mut requests, mut spent) = (vec![Vec::new(); 2 * CALLS_PER_BATCH], Duration::ZERO);
         for _ in 0..BATCHES {
@@ -110,10 +110,7 @@ impl Bench {
         if stage == Stage::Decide {
             let peer = self.routing.policy.peers.sender(client())?;
             let mut decision = Decision::PENDING;
-            decision.make(
-                &self.routing,
-                &Call { peer, uri: &uri, from: message.from, asserted_identity: &[], now: 0 },
-            );
+            decision.make(&self.routing, &Call::of(&message, peer, &uri, 0));
             black_box(&decision);
         }
         Some(())

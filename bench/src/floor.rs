@@ -7,8 +7,9 @@ use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use portway::engine::{Counter, Envelope, Now, Outbox, Packet};
-use portway::io::{Features, IoMode, IoSettings, Mail, Service, StreamThreads, Workers, bind_all};
+use portway::engine::{Counter, Endpoint, Envelope, Now, Outbox, Packet};
+use portway::io::{Features, IoMode, IoSettings, Listener, Mail, Service, StreamThreads, Workers};
+use portway::route::Transport;
 
 /// The mean length of Portway's answers, for each hundred bytes of the generator's INVITEs.
 const ANSWER_PERCENT: usize = 56;
@@ -46,11 +47,11 @@ impl Service for Echo {
 
 /// Runs until it is killed. Unlike Portway it asks for no timestamps and measures no latency.
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let listeners = bind_all(
-        &[args.address],
+    let listeners = [Listener::bind(
+        Endpoint::sip((Transport::Udp, args.address)),
         1,
         Features { timestamps: false, shared_sends: !args.plain, drops_acks: !args.plain },
-    )?;
+    )?];
     let settings = IoSettings {
         mode: args.io,
         interfaces: args.interface.into_iter().collect(),

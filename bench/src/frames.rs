@@ -4,8 +4,9 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use portway::engine::{Counters, Envelope, Local, Outbox, Packet};
-use portway::io::{Datapath, Features, MAX_SENDS, Xdp, XdpPath, bind_all};
+use portway::engine::{Counters, Endpoint, Envelope, Local, Outbox, Packet};
+use portway::io::{Datapath, Features, Listener, MAX_SENDS, Xdp, XdpPath};
+use portway::route::Transport;
 
 pub struct Frames {
     pub sources: Vec<SocketAddr>,
@@ -20,11 +21,18 @@ impl Frames {
     /// The sources are IPv4 addresses of this host, and the server is reached through `interface`.
     pub fn open(interface: &str, sources: &[IpAddr], server: SocketAddr) -> io::Result<Self> {
         let features = Features { timestamps: false, shared_sends: false, drops_acks: false };
-        let listeners = bind_all(&[(Ipv4Addr::UNSPECIFIED, 0).into()], 1, features)?;
+        let listeners = [Listener::bind(
+            Endpoint::sip((Transport::Udp, (Ipv4Addr::UNSPECIFIED, 0).into())),
+            1,
+            features,
+        )?];
         let (xdp, mut queues) =
             Xdp::start(&[interface.to_owned()], &listeners, &[nix::sched::sched_getcpu()?])?;
         Ok(Self {
-            sources: sources.iter().map(|&ip| SocketAddr::new(ip, listeners[0].address.port())).collect(),
+            sources: sources
+                .iter()
+                .map(|&ip| SocketAddr::new(ip, listeners[0].endpoint.address.port()))
+                .collect(),
             server,
             _xdp: xdp,
             path: XdpPath::alone(queues.remove(0), &listeners),

@@ -4,10 +4,11 @@ use serde_json::json;
 
 use super::output::tell;
 use super::{Location, Output};
+use crate::remote::Sources;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
-It reads only the configuration and its certificates, so it works on a host that has no data.
+It reads only the configuration and its certificates and tokens, so it works on a host that has no data.
 
 Example:
   portway check --config /etc/portway/portway.toml")]
@@ -16,6 +17,7 @@ pub struct Args {}
 pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let config = location.settings()?.load_for_serving()?;
     config.tls.load()?;
+    config.policy.remote_dips.all.iter().try_for_each(|dip| Sources::open(dip).map(drop))?;
     let mut warnings = config.warnings;
     if config.startup.data.is_none() {
         warnings.push("there is no `data` key, so every command needs --data".to_owned());

@@ -51,7 +51,7 @@ pub fn run(args: Args, output: &mut Output) -> anyhow::Result<()> {
         workers: Some(1),
         ..Settings::default()
     })?;
-    let mut address = router.addresses().0[0].1;
+    let mut address = router.addresses().0[0].address;
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
             Ipv4Addr::LOCALHOST.into()

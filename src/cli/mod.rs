@@ -6,6 +6,7 @@ mod check;
 mod demo;
 mod diff;
 mod dump;
+mod explain;
 mod history;
 mod location;
 mod logging;

@@ -3,18 +3,21 @@
 use anyhow::{Context, anyhow, ensure};
 use serde_json::json;
 
+use super::explain::{Step, explain};
 use super::lookup::parse_at;
-use super::output::Columns;
 use super::{Location, Output};
 use crate::control::{now, numbering};
-use crate::engine::{Counter, Redirect, redirect, refusal};
-use crate::route::{Call, Callee, Decision, Dip, Peer, Refusal, Routing};
-use crate::sip::{Address, MAX_MESSAGE_BYTES, Out, Status, Subscriber, Uri, list_items};
+use crate::engine::{Counter, Redirect, refusal, write_redirect};
+use crate::remote::Sources;
+use crate::route::{Call, Decision, Peer, Refusal, Remote, RemoteAnswer, Routing};
+use crate::sip::{Address, Headers, MAX_MESSAGE_BYTES, Out, Status, Uri, list_items};
 use crate::snapshot::Timestamp;
 use crate::store::Scrutiny;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
+A number that a [[dip]] covers is asked of its sources, as a router would.
+
 Examples:
   portway route --data ./data sip:+447700900123@192.0.2.2
   portway route --config portway.toml --peer transit 'tel:+447700900123;npdi;rn=+447992000'")]
@@ -42,7 +45,7 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     let anonymous = Peer {
         name: "(none)".to_owned(),
         plan: routing.policy.network.plan,
-        is_proxied: routing.policy.proxy.is_default,
+        mode: routing.policy.proxy.default_mode,
         ..Peer::default()
     };
     let named = |name| {
@@ -64,22 +67,18 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
         args.caller.as_deref().map(|caller| format!("<{}>", as_uri(caller))).unwrap_or_default(),
     );
     let uri = Uri::parse(uri.as_bytes()).map_err(|error| anyhow!("cannot route {:?}: {error}", args.uri))?;
-    let call = Call {
-        peer,
-        uri: &uri,
-        from: from.as_bytes(),
-        asserted_identity: &[],
-        now: args.at.unwrap_or_else(now),
-    };
+    let call = Call { from: from.as_bytes(), ..Call::new(peer, &uri, args.at.unwrap_or_else(now)) };
+    let (remote_answer, remote_steps) = ask_if_needed(&routing, &call)?;
+    let call = Call { remote: Remote::of(remote_answer.as_ref()), ..call };
     let mut decision = Decision::PENDING;
     decision.make(&routing, &call);
-    let (answer, uris) = if peer.is_proxied {
+    let (answer, uris) = if decision.is_proxied(&call) {
         proxied(&routing, &call, &decision)
     } else {
         redirected(&routing, &call, &decision)
     };
 
-    let mut steps = explain(&routing, &call, &decision);
+    let mut steps = explain(&routing, &call, &decision, remote_steps);
     let why = match answer.outcome {
         Counter::Unchanged => ", since the Contact would equal the Request-URI",
         Counter::RefusedNotPorted => ", which is this peer's answer for a number that is not ported",
@@ -91,6 +90,7 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
         "status": answer.status.code,
         "outcome": answer.outcome.name(),
         "dip": decision.dip.map(|dip| Counter::from(dip).name()),
+        "caller": decision.caller.map(|standing| Counter::from(standing).name()),
         "uri": uris.first(),
         "uris": uris,
         "steps": steps.iter().map(|(step, text)| json!({"step": step, "text": text})).collect::<Vec<_>>(),
@@ -102,11 +102,28 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     output.result(&json, lines.collect::<Vec<_>>().join("\n"))
 }
 
+/// Makes the remote dip that a router would, with a step for each source that was asked.
+fn ask_if_needed(routing: &Routing, call: &Call) -> anyhow::Result<(Option<RemoteAnswer>, Vec<Step>)> {
+    let (mut decision, mut steps) = (Decision::PENDING, Vec::new());
+    decision.make(routing, call);
+    let Some((dip, callee)) = decision.ask.zip(decision.callee) else { return Ok((None, steps)) };
+    let answer = Sources::open(dip)?.ask_and_wait(callee.number, |source, failure| {
+        steps.push((
+            "ask",
+            failure.map_or(format!("{source} answers"), |failure| format!("{source} fails: {failure}")),
+        ));
+    })?;
+    Ok((answer, steps))
+}
+
 fn redirected(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect, Vec<String>) {
     let mut buffer = vec![0; MAX_MESSAGE_BYTES];
     let mut out = Out::new(&mut buffer);
-    let answer = redirect(&mut out, routing, call, decision);
-    let contacts = list_items(out.written()).filter_map(Address::parse);
+    let answer = write_redirect(&mut out, routing, call, decision);
+    let contacts = Headers::new(out.written())
+        .take(1)
+        .flat_map(|row| list_items(row.value()))
+        .filter_map(Address::parse);
     (answer, contacts.map(|contact| String::from_utf8_lossy(contact.uri).into_owned()).collect())
 }
 
@@ -131,70 +148,4 @@ fn proxied(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect, Ve
         String::from_utf8_lossy(out.written()).into_owned()
     });
     (Redirect { status: Status::TRYING, outcome: Counter::Forwarded }, uris.collect())
-}
-
-fn explain(routing: &Routing, call: &Call, decision: &Decision) -> Vec<(&'static str, String)> {
-    let peer = call.peer;
-    let received = Subscriber::new(call.uri.user);
-    let has_marks = received.other_params().count() < received.params.count();
-    let trust = match (peer.trusted, has_marks) {
-        (true, _) => "trusted",
-        (false, true) => "untrusted, so its npdi, rn and cic are dropped",
-        (false, false) => "untrusted",
-    };
-    let tenant = if peer.tenant.is_empty() { String::new() } else { format!(", tenant {}", peer.tenant) };
-    let mut steps = vec![("peer", format!("{}: {trust}{tenant}", peer.name))];
-    if let Some(callee) = &decision.callee {
-        explain_callee(callee, decision, &mut steps);
-    }
-    if let Some(dip) = decision.dip {
-        steps.push(("dip", explain_dip(dip, decision.callee.as_ref())));
-    }
-    if decision.callee.as_ref().is_some_and(|callee| callee.is_hosted) {
-        steps.push(("hosted", "this network serves the number".to_owned()));
-    }
-    steps.push(match decision.route {
-        Ok(None) => ("route", "there are no routes, so the Request-URI's host stays".to_owned()),
-        Ok(Some(route)) => {
-            let via: Vec<&str> =
-                route.via.iter().filter_map(|&id| Some(&*routing.policy.peers.get(id)?.name)).collect();
-            ("route", format!("{}, via {}", route.selector, via.join(", then ")))
-        }
-        Err(Refusal::NotANumber) => {
-            ("refused", "the user part is not a number, so it is not dipped".to_owned())
-        }
-        Err(Refusal::NoTable) => ("refused", "no table has been built yet".to_owned()),
-        Err(Refusal::Barred) => ("refused", "a row with target ! bars the number".to_owned()),
-        Err(Refusal::NotHosted) => ("refused", "it has our RN, but we do not serve the number".to_owned()),
-        Err(Refusal::NoRoute) => ("refused", "no route matches".to_owned()),
-    });
-    steps
-}
-
-fn explain_callee(callee: &Callee, decision: &Decision, steps: &mut Vec<(&'static str, String)>) {
-    steps.push(("number", callee.dialled.to_string()));
-    if callee.number != callee.dialled {
-        steps.push(("translate", format!("its row's target is {}", callee.number)));
-    }
-    if !matches!(decision.route, Err(Refusal::NoTable)) {
-        steps.push((
-            "row",
-            callee.row.map_or("none".to_owned(), |row| Columns::of(row.pattern, &row.record).to_string()),
-        ));
-    }
-}
-
-fn explain_dip(dip: Dip, callee: Option<&Callee>) -> String {
-    let rn = callee.and_then(|callee| callee.marks.rn.clone()).unwrap_or_default();
-    match dip {
-        Dip::Ported => format!("ported, to RN {rn}"),
-        Dip::NotPorted => "not ported".to_owned(),
-        Dip::PortedOn => format!("it has our RN, but left for RN {rn} within the porting window"),
-        Dip::NotCovered => "skipped: it has no row, and is outside `covers`".to_owned(),
-        Dip::Unmarked => "skipped: its row's rn is !".to_owned(),
-        Dip::TrustedNpdi => "skipped: a trusted peer sent npdi".to_owned(),
-        Dip::TrustedRn => format!("skipped: a trusted peer sent RN {rn}"),
-        Dip::TrustedCic => "skipped: a trusted peer sent another carrier's cic".to_owned(),
-        Dip::Emergency => "skipped: an emergency call goes on unchanged".to_owned(),
-    }
 }

@@ -65,6 +65,8 @@ fn describe(status: &Status) -> String {
     lines.extend(status.alarms.values().map(|message| format!("ALARM: {message}")));
     let out_of_service = status.next_hops.iter().filter(|hop| !hop.in_service);
     lines.extend(out_of_service.map(|hop| format!("out of service: {} at {}", hop.peer, hop.address)));
+    let resting = status.dip_sources.iter().filter(|source| !source.in_service);
+    lines.extend(resting.map(|source| format!("out of service: dip source {}", source.source)));
     lines.extend(status.summary());
     if latency.count > 0 {
         lines.push(format!(

@@ -10,13 +10,14 @@ use std::time::Duration;
 use ipnet::{IpNet, Ipv4Net};
 use toml::Spanned;
 
-use super::schema::{self, Mode};
-use super::{Config, MAX_WORKERS, Problem, Startup, TlsFiles};
+use super::values::{CodeValue, NumberPrefix};
+use super::{Config, MAX_WORKERS, Problem, Startup, TlsFiles, dips, schema, zone};
+use crate::engine::Memory;
 use crate::io::{IoSettings, MAX_LISTENERS};
-use crate::number::DialPlan;
+use crate::number::{DialPlan, PrefixMap};
 use crate::route::{
-    Dialect, Network, Peer, PeerId, Peers, Policy, ProxyPolicy, RateLimit, Route, RouteBy, Routes, Selector,
-    SourceRule, Transport,
+    CallerCheck, Dialect, Mode, Network, Peer, PeerId, Peers, Policy, ProxyPolicy, RateLimit, Route, RouteBy,
+    Routes, Selector, SourceRule, Transport,
 };
 use crate::sip::DEFAULT_PORT;
 
@@ -28,6 +29,7 @@ const MAX_INTERFACES: usize = 16;
 const DEFAULT_RESPONSE_TIMEOUT_MS: u64 = 3000;
 const DEFAULT_BATCH_WAIT: Duration = Duration::from_millis(1);
 const DEFAULT_TRANSACTION_MEMORY_MB: u64 = 512;
+const DEFAULT_LEARN_INTERVAL: Duration = Duration::from_secs(300);
 const DEFAULT_PORTING_WINDOW_SECONDS: i64 = 24 * 3600;
 
 /// Emergency numbers beyond 112 and 911, which count everywhere (3GPP TS 22.101).
@@ -44,31 +46,42 @@ const NATIONAL_EMERGENCY_NUMBERS: &[(&str, &[&str])] = &[
     ("TW", &["110", "119"]),
 ];
 
-fn problem<T>(at: &Spanned<T>, reason: impl Into<String>) -> Problem {
+pub(super) fn problem<T>(at: &Spanned<T>, reason: impl Into<String>) -> Problem {
     Problem(Some(at.span()), reason.into())
 }
 
 pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> {
-    refuse_unavailable(&file)?;
+    // Refused rather than ignored, so that nobody believes that it is in force.
+    if let Some(table) = &file.http {
+        return Err(problem(table, "[http] is not available in this version"));
+    }
+    let (zone, enum_listen) = zone::compile(file.enum_, !file.route.is_empty())?;
     let startup = Startup {
         data: file.data.map(|data| directory.join(data)),
         workers: within(file.workers, "workers", 1..=MAX_WORKERS)?,
         io: IoSettings {
             mode: file.io,
-            interfaces: interfaces(file.xdp)?,
+            interfaces: file.xdp.map_or(Ok(Vec::new()), |xdp| {
+                distinct(&xdp.interfaces, "interfaces", 1..=MAX_INTERFACES, |name| name.0.clone())
+            })?,
             busy_poll: file.busy_poll.map_or(Duration::ZERO, |time| time.0),
         },
-        listen: listen(file.sip.listen)?,
+        listen: listen(file.sip.listen, !enum_listen.is_empty())?,
+        enum_listen,
+        dip_cache_size: within(file.dip_cache_size, "dip_cache_size", 1000..=100_000_000)?
+            .unwrap_or(Memory::DEFAULT_ANSWERS),
     };
     let has_own_numbers = !file.network.rn.is_empty() || !file.network.ranges.is_empty();
-    let network = network(file.network);
+    let learn_interval =
+        file.network.learn_interval.as_ref().map_or(DEFAULT_LEARN_INTERVAL, |interval| interval.0);
+    let network = network(file.network)?;
     let dialects = file.dialect.into_iter().map(|(name, keys)| (name, Arc::new(dialect(keys)))).collect();
-    let is_default = file.sip.mode == Some(Mode::Proxy);
-    let peers = peers(file.peer, &dialects, network.plan, is_default)?;
+    let default_mode = file.sip.mode.unwrap_or_default();
+    let peers = peers(file.peer, &dialects, network.plan, default_mode)?;
     let routes = routes(file.route, &peers)?;
 
     let mut warnings = Vec::new();
-    if routes.choose(RouteBy::Emergency).is_none() {
+    if routes.choose(RouteBy::Emergency).is_none() && !startup.listen.is_empty() {
         warnings.push(
             "emergency calls have no route and get 404; add a [[route]] with emergency = true".to_owned(),
         );
@@ -79,8 +92,9 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
         );
     }
     let proxy = ProxyPolicy {
-        is_used: peers.iter().any(|peer| peer.is_proxied),
-        is_default,
+        is_used: peers.iter().any(|peer| peer.is_proxied()),
+        default_mode,
+        learn_interval,
         response_timeout_ms: file
             .sip
             .response_timeout
@@ -101,21 +115,37 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
         startup,
         drops_acks: file.sip.filter_acks.unwrap_or(true) && !proxy.is_used,
         keep_generations: within(file.keep_generations, "keep_generations", 2..=10_000)?,
-        policy: Arc::new(Policy { network, peers, routes, redirect_permanently, proxy }),
+        policy: Arc::new(Policy {
+            network,
+            peers,
+            routes,
+            redirect_permanently,
+            redirect_expires_seconds: file.sip.redirect_expires.map(|time| time.0.as_secs() as u32),
+            proxy,
+            remote_dips: dips::compile(&file.dip, directory)?,
+            zone,
+        }),
         resolvers: file.resolvers.into_iter().map(|server| server.0).collect(),
         tls: tls(file.tls)?.relative_to(directory),
         warnings,
     })
 }
 
-/// These are refused rather than ignored, so that nobody believes that they are in force.
-fn refuse_unavailable(file: &schema::File) -> Result<(), Problem> {
-    for (table, name) in [(&file.enum_, "[enum]"), (&file.http, "[http]")] {
-        if let Some(table) = table {
-            return Err(problem(table, format!("{name} is not available in this version")));
-        }
+/// A list with a limit, in which nothing comes twice.
+pub(super) fn distinct<T, U: PartialEq + std::fmt::Display>(
+    list: &Spanned<Vec<T>>,
+    key: &str,
+    count: RangeInclusive<usize>,
+    value: impl Fn(&T) -> U,
+) -> Result<Vec<U>, Problem> {
+    let values: Vec<U> = list.get_ref().iter().map(value).collect();
+    if !count.contains(&values.len()) {
+        return Err(problem(list, format!("{key} takes from {} to {} entries", count.start(), count.end())));
     }
-    Ok(())
+    match (1..values.len()).find(|&at| values[..at].contains(&values[at])) {
+        Some(twice) => Err(problem(list, format!("{} is listed twice", values[twice]))),
+        None => Ok(values),
+    }
 }
 
 fn within<T: PartialOrd + std::fmt::Display>(
@@ -133,12 +163,13 @@ fn within<T: PartialOrd + std::fmt::Display>(
 
 fn listen(
     listen: Option<Spanned<Vec<super::ListenAddress>>>,
+    serves_enum: bool,
 ) -> Result<Vec<(Transport, SocketAddr)>, Problem> {
     let Some(listen) = listen else {
         return Ok(vec![(Transport::Udp, (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into())]);
     };
     let addresses: Vec<_> = listen.get_ref().iter().map(|address| address.0).collect();
-    if !(1..=MAX_LISTENERS).contains(&addresses.len()) {
+    if !(usize::from(!serves_enum)..=MAX_LISTENERS).contains(&addresses.len()) {
         return Err(problem(&listen, format!("listen takes from 1 to {MAX_LISTENERS} addresses")));
     }
     match addresses
@@ -150,18 +181,6 @@ fn listen(
             Err(problem(&listen, format!("{}:{twice} is listed twice", transport.name())))
         }
         None => Ok(addresses),
-    }
-}
-
-fn interfaces(table: Option<schema::Xdp>) -> Result<Vec<String>, Problem> {
-    let Some(schema::Xdp { interfaces }) = table else { return Ok(Vec::new()) };
-    let names: Vec<String> = interfaces.get_ref().iter().map(|name| name.0.clone()).collect();
-    if !(1..=MAX_INTERFACES).contains(&names.len()) {
-        return Err(problem(&interfaces, format!("interfaces takes from 1 to {MAX_INTERFACES} names")));
-    }
-    match (1..names.len()).find(|&at| names[..at].contains(&names[at])) {
-        Some(twice) => Err(problem(&interfaces, format!("{} is listed twice", names[twice]))),
-        None => Ok(names),
     }
 }
 
@@ -178,17 +197,28 @@ fn tls(table: Option<Spanned<TlsFiles>>) -> Result<TlsFiles, Problem> {
     }
 }
 
-fn network(keys: schema::Network) -> Network {
+fn digits(prefixes: &[NumberPrefix]) -> PrefixMap<()> {
+    prefixes.iter().map(|prefix| prefix.0.digits()).collect()
+}
+
+fn codes(codes: &[CodeValue]) -> PrefixMap<()> {
+    codes.iter().map(|code| code.0.as_bytes()).collect()
+}
+
+fn network(keys: schema::Network) -> Result<Network, Problem> {
+    if let Some(code) = keys.release_code.as_ref().filter(|code| !matches!(code.get_ref(), 380 | 404 | 410)) {
+        return Err(problem(code, "release_code must be 380, 404 or 410"));
+    }
     let plan = keys.country.map(|country| country.0);
-    let digits =
-        |prefixes: &[super::values::NumberPrefix]| prefixes.iter().map(|prefix| prefix.0.digits()).collect();
-    let codes = |codes: &[super::values::CodeValue]| codes.iter().map(|code| code.0.as_bytes()).collect();
     let national = NATIONAL_EMERGENCY_NUMBERS
         .iter()
         .filter(|(country, _)| plan.is_some_and(|plan| plan.country == *country));
     let default_emergency = ["112", "911"].iter().chain(national.flat_map(|(_, numbers)| *numbers));
-    Network {
+    Ok(Network {
         plan,
+        has_stated_covers: keys.covers.is_some(),
+        query: keys.query,
+        release_code: keys.release_code.map(Spanned::into_inner),
         own_rns: codes(&keys.rn),
         own_cics: codes(&keys.cic),
         ranges: digits(&keys.ranges),
@@ -202,7 +232,19 @@ fn network(keys: schema::Network) -> Network {
             None => default_emergency.map(|number| number.as_bytes().to_vec()).collect(),
         },
         porting_window: keys.porting_window.map_or(DEFAULT_PORTING_WINDOW_SECONDS, |window| window.0),
+    })
+}
+
+fn caller_check(table: Spanned<schema::CallerCheck>) -> Result<CallerCheck, Problem> {
+    let keys = table.get_ref();
+    if keys.rn.is_empty() && keys.carriers.is_empty() && keys.ranges.is_empty() {
+        return Err(problem(
+            &table,
+            "caller_check needs the `rn`, `carriers` or `ranges` that this peer serves",
+        ));
     }
+    let carriers = keys.carriers.iter().map(|name| name.0.clone()).collect();
+    Ok(CallerCheck { rns: codes(&keys.rn), carriers, ranges: digits(&keys.ranges), refuses: keys.refuse })
 }
 
 fn dialect(keys: schema::Dialect) -> Dialect {
@@ -222,7 +264,7 @@ fn peers(
     listed: Vec<schema::Peer>,
     dialects: &BTreeMap<String, Arc<Dialect>>,
     plan: Option<&'static DialPlan>,
-    is_proxied: bool,
+    mode: Mode,
 ) -> Result<Peers, Problem> {
     if listed.is_empty() {
         let loopback = [
@@ -231,7 +273,7 @@ fn peers(
         ];
         let rules = loopback.map(|network| (SourceRule { network, port: None }, 0));
         return Ok(Peers::new(
-            vec![Peer { name: "loopback".to_owned(), plan, is_proxied, ..Peer::default() }],
+            vec![Peer { name: "loopback".to_owned(), plan, mode, ..Peer::default() }],
             rules.to_vec(),
         ));
     }
@@ -248,6 +290,9 @@ fn peers(
                 &keys.name,
                 format!("a peer has at most {MAX_ADDRESSES_PER_PEER} `to` addresses"),
             ));
+        }
+        if let Some(learn) = keys.learn.as_ref().filter(|learn| *learn.get_ref() && !keys.trusted) {
+            return Err(problem(learn, "only a trusted peer can be learned from"));
         }
         for source in &keys.from {
             if let Some(other) =
@@ -273,7 +318,10 @@ fn peers(
             rn_prefixes: keys.rn_prefixes.into_iter().map(|shape| shape.0).collect(),
             force_rport: keys.force_rport,
             redirect_unchanged: keys.redirect_unchanged,
-            is_proxied: keys.mode.map_or(is_proxied, |mode| mode == Mode::Proxy),
+            mode: keys.mode.unwrap_or(mode),
+            query: keys.query,
+            teaches: keys.learn.is_some_and(Spanned::into_inner),
+            caller_check: keys.caller_check.map(caller_check).transpose()?,
             ignores_record_route: keys.ignores_record_route,
             large_over_udp: keys.large_over_udp,
             probe_interval_ms: keys.probe_interval.map(|interval| interval.0.as_millis() as u64),

@@ -2,9 +2,11 @@
 //! routing policy. Every error names its file and line.
 
 mod compile;
+mod dips;
 mod schema;
 mod tls;
 mod values;
+mod zone;
 
 use std::io::Read;
 use std::net::SocketAddr;
@@ -40,6 +42,8 @@ pub struct Startup {
     pub workers: Option<usize>,
     pub io: IoSettings,
     pub listen: Vec<(Transport, SocketAddr)>,
+    pub enum_listen: Vec<SocketAddr>,
+    pub dip_cache_size: usize,
 }
 
 #[derive(Clone, Debug)]

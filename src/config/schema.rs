@@ -7,12 +7,12 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    BatchWait, BusyPoll, CodeValue, Country, InterfaceName, ListenAddress, Name, NameServer,
-    NotPortedTemplate, NumberPrefix, PeerCountry, PortedTemplate, PortingWindow, ProbeInterval,
+    BatchWait, BusyPoll, CacheTime, CodeValue, Country, InterfaceName, LearnInterval, ListenAddress, Name,
+    NameServer, NotPortedTemplate, NumberPrefix, PeerCountry, PortedTemplate, PortingWindow, ProbeInterval,
     ResponseTimeout, RnShape, ShortNumber, Source, TargetValue,
 };
 use crate::io::IoMode;
-use crate::route::{NumberForm, UriScheme};
+use crate::route::{Mode, NumberForm, QueryPolicy, UriScheme};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -22,6 +22,7 @@ pub struct File {
     pub io: IoMode,
     pub busy_poll: Option<BusyPoll>,
     pub keep_generations: Option<Spanned<u32>>,
+    pub dip_cache_size: Option<Spanned<usize>>,
     pub resolvers: Vec<NameServer>,
     pub network: Network,
     pub sip: Sip,
@@ -30,9 +31,10 @@ pub struct File {
     pub peer: Vec<Peer>,
     pub route: Vec<Spanned<Route>>,
     pub xdp: Option<Xdp>,
-    /// Reserved: named so that the error can say more than "unknown".
     #[serde(rename = "enum")]
-    pub enum_: Option<Spanned<toml::Table>>,
+    pub enum_: Option<super::zone::EnumKeys>,
+    pub dip: Vec<Spanned<super::dips::DipKeys>>,
+    /// Reserved: named so that the error can say more than "unknown".
     pub http: Option<Spanned<toml::Table>>,
 }
 
@@ -46,6 +48,9 @@ pub struct Network {
     pub covers: Option<Vec<NumberPrefix>>,
     pub emergency: Option<Vec<ShortNumber>>,
     pub porting_window: Option<PortingWindow>,
+    pub query: QueryPolicy,
+    pub release_code: Option<Spanned<u16>>,
+    pub learn_interval: Option<LearnInterval>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -54,19 +59,13 @@ pub struct Xdp {
     pub interfaces: Spanned<Vec<InterfaceName>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Mode {
-    Redirect,
-    Proxy,
-}
-
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Sip {
     pub listen: Option<Spanned<Vec<ListenAddress>>>,
     pub mode: Option<Mode>,
     pub redirect_code: Option<Spanned<u16>>,
+    pub redirect_expires: Option<CacheTime>,
     pub filter_acks: Option<bool>,
     pub response_timeout: Option<ResponseTimeout>,
     pub batch_wait: Option<BatchWait>,
@@ -112,6 +111,18 @@ pub struct Peer {
     pub large_over_udp: bool,
     pub probe_interval: Option<ProbeInterval>,
     pub max_calls_per_second: Option<Spanned<u32>>,
+    pub query: Option<QueryPolicy>,
+    pub learn: Option<Spanned<bool>>,
+    pub caller_check: Option<Spanned<CallerCheck>>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct CallerCheck {
+    pub rn: Vec<CodeValue>,
+    pub carriers: Vec<Name>,
+    pub ranges: Vec<NumberPrefix>,
+    pub refuse: bool,
 }
 
 #[derive(Debug, Default, Deserialize)]

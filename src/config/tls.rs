@@ -4,13 +4,14 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
+use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, ServerConfig};
 
 use crate::io::Tls;
+use crate::io::certificates::{certificates, provider, roots};
 
 #[derive(Clone, Debug, Default, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -40,11 +41,6 @@ impl TlsFiles {
             ))
         });
         let identity = identity.transpose()?;
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but it builds in seconds with a C compiler alone"
-        )]
-        let provider = || Arc::new(rustls::crypto::ring::default_provider());
         let roots = self.ca.as_deref().map(roots).transpose()?;
 
         let server = identity.as_ref().map(|(chain, key, files)| {
@@ -75,21 +71,4 @@ impl TlsFiles {
         });
         Ok(Tls { server: server.transpose()?, client: client.transpose()? })
     }
-}
-
-fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let read = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let certificates = read.with_context(|| format!("{}: cannot read certificates", path.display()))?;
-    ensure!(!certificates.is_empty(), "{}: it holds no PEM certificate", path.display());
-    Ok(certificates)
-}
-
-fn roots(path: &Path) -> anyhow::Result<Arc<RootCertStore>> {
-    let mut roots = RootCertStore::empty();
-    ensure!(
-        roots.add_parsable_certificates(certificates(path)?).0 > 0,
-        "{}: it holds no usable certificate",
-        path.display()
-    );
-    Ok(Arc::new(roots))
 }

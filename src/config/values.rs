@@ -8,6 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::de::{Deserialize, Deserializer, Visitor};
 
+use crate::dns::DomainName;
 use crate::number::{Code, DialPlan, Number, RnPattern, is_separator};
 use crate::route::{SourceRule, Target, Transport, UserTemplate};
 use crate::sip::{DEFAULT_PORT, Uri};
@@ -77,14 +78,25 @@ text_value!(
     }
 );
 text_value!(ProbeInterval(Duration) = |text| parse_duration(text, "100ms", "1h"));
+text_value!(DipTimeout(Duration) = |text| parse_duration(text, "10ms", "10s"));
+text_value!(CacheTime(Duration) = |text| parse_duration(text, "0s", "7d"));
+text_value!(LearnInterval(Duration) = |text| parse_duration(text, "1s", "24h"));
+text_value!(NameServer(SocketAddr) = |text| parse_address(text, 53));
 text_value!(
-    NameServer(SocketAddr) = |text| {
-        let on_the_usual_port = || {
-            Ok(SocketAddr::new(text.parse().map_err(|_| "give an IP address, with or without a port")?, 53))
-        };
-        text.parse().or_else(|_| on_the_usual_port())
-    }
+    SipServer(SocketAddr) = |text| parse_address(
+        text.strip_prefix("udp:").ok_or("write it as in udp:192.0.2.9:5060; a dip goes over UDP")?,
+        DEFAULT_PORT
+    )
 );
+text_value!(
+    SipHost(Target) = |text| parse_target(&format!("udp:{text}"))
+        .map_err(|_| "give a host, with or without a port".to_owned())
+);
+text_value!(
+    Domain(DomainName) = |text| DomainName::parse(text)
+        .ok_or_else(|| "it is not a domain name, such as e164.arpa, of at most 223 characters".to_owned())
+);
+text_value!(DipUrl(String) = parse_url);
 text_value!(PortedTemplate(UserTemplate) = UserTemplate::parse);
 text_value!(NotPortedTemplate(Option<UserTemplate>) = parse_not_ported);
 text_value!(Name(String) = parse_name);
@@ -96,6 +108,27 @@ pub fn parse_country(text: &str) -> Result<&'static DialPlan, String> {
         "use a code such as GB or US"
     };
     DialPlan::for_country(text).ok_or_else(|| format!("it is not an ISO 3166 country code; {hint}"))
+}
+
+fn parse_address(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
+    let on_the_usual_port =
+        || text.trim_matches(['[', ']']).parse().map(|ip| SocketAddr::new(ip, usual_port));
+    text.parse()
+        .or_else(|_| on_the_usual_port())
+        .map_err(|_| "give an IP address, with or without a port".to_owned())
+}
+
+fn parse_url(text: &str) -> Result<String, String> {
+    let [one, other] = ["1", "2"].map(|number| text.replace("{number}", number).parse::<hyper::Uri>().ok());
+    let is_sound = one.zip(other).is_some_and(|(one, other)| {
+        let has_plain_host = one
+            .authority()
+            .is_some_and(|host| !host.as_str().contains('@') && Some(host) == other.authority());
+        matches!(one.scheme_str(), Some("http" | "https")) && has_plain_host && one != other
+    });
+    is_sound.then(|| text.to_owned()).ok_or_else(|| {
+        "write an http: or https: URL with no password, and with {number} in its path or query".to_owned()
+    })
 }
 
 fn split_transport(text: &str) -> Result<(Transport, &str), String> {

@@ -53,7 +53,7 @@ pub fn ordered_sources(policy: &Policy, hops: &Hops) -> Vec<IpNet> {
         policy
             .peers
             .get(id)
-            .is_some_and(|peer| peer.is_proxied || policy.proxy.is_used && !peer.to.is_empty())
+            .is_some_and(|peer| peer.is_proxied() || policy.proxy.is_used && !peer.to.is_empty())
     };
     let senders = policy.peers.networks().filter(|(_, id)| takes_part(*id)).map(|(network, _)| network);
     senders.chain(hops.iter().map(|hop| hop.flow.remote.ip().into())).collect()

@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 
 use super::keeper::{Alarm, Keeper};
-use crate::import::{Faults, Format, Import, Input};
-use crate::store::Options;
+use crate::import::Input;
 
 /// A refused file is tried again this often, in case the cause was the disk and not the file.
 const RETRY_AFTER: Duration = Duration::from_secs(30);
@@ -108,26 +107,5 @@ fn commit(keeper: &Keeper, path: &Path, name: String, receipt: &str) -> anyhow::
     // Without blocking, since opening a named pipe would otherwise wait for ever.
     let mut file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
     anyhow::ensure!(file.metadata()?.is_file(), "it is not a regular file");
-    let config = keeper.state().config.clone();
-    let mut format = Format::default();
-    format.country = config.policy.network.plan;
-
-    let (mut changes, mut faults) = (keeper.store.changes(super::now())?, Faults::default());
-    let mut import =
-        Import { format: &format, changes: &mut changes, faults: &mut faults, progress: &|_| {} };
-    for note in import.read(Input { name, bytes: &mut file, receipt: Some(receipt.to_owned()) })? {
-        tracing::info!("{note}");
-    }
-    faults.finish()?;
-    let options = Options {
-        checked_base: keeper.live_base(),
-        keep_generations: config.keep_generations,
-        ..Options::default()
-    };
-    let commit = keeper.store.apply(changes, options)?;
-    tracing::info!("{path:?} is applied as generation {}: {}", commit.event.generation, commit.event.counts);
-    if let Some(error) = commit.cleanup_error {
-        tracing::warn!("cannot remove old generations: {error}");
-    }
-    Ok(commit.event.generation)
+    keeper.apply(Input { name, bytes: &mut file, receipt: Some(receipt.to_owned()) })
 }

@@ -4,13 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::hops::{hops_of, ordered_sources};
+use super::learner::Lessons;
 use super::live::{Live, numbering};
 use super::resolver::Resolver;
 use crate::config::Config;
-use crate::engine::Addresses;
-use crate::io::Listener;
+use crate::engine::{Addresses, Counters, Memory, Protocol};
+use crate::import::{Faults, Format, Import, Input};
+use crate::io::{Listener, Mail};
+use crate::remote::Dipper;
 use crate::route::{Hops, Routing};
-use crate::store::{Generation, Manifest, Scrutiny, Store, StoreError};
+use crate::store::{Generation, Manifest, Options, Scrutiny, Store, StoreError};
 
 /// Something that needs an operator. It lasts until its cause is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
@@ -40,6 +43,10 @@ pub struct Keeper {
     pub live: Live,
     pub listeners: Vec<Listener>,
     pub addresses: Addresses,
+    pub memory: Arc<Memory>,
+    pub dipper: Dipper,
+    pub lessons: Lessons,
+    pub learner_counters: Counters,
     /// Taken before `state`, and held while names are looked up, which `state` never is.
     resolver: Mutex<Resolver>,
     state: Mutex<State>,
@@ -51,6 +58,7 @@ impl Keeper {
         config: Config,
         listeners: Vec<Listener>,
         addresses: Addresses,
+        mail: Mail,
     ) -> anyhow::Result<Self> {
         let (generation, damage) = store.load_last_good()?;
         let state = State {
@@ -60,7 +68,12 @@ impl Keeper {
             alarms: BTreeMap::new(),
             unloadable: None,
         };
+        let memory = Arc::new(Memory::new(config.startup.dip_cache_size));
         let keeper = Self {
+            dipper: Dipper::start(Arc::clone(&memory), mail)?,
+            memory,
+            lessons: Lessons::default(),
+            learner_counters: Counters::default(),
             store,
             live: Live::new(state.routing()),
             listeners,
@@ -113,6 +126,37 @@ impl Keeper {
         Ok(state.generation.as_ref().map(Generation::number))
     }
 
+    /// Applies a delta, and returns its generation, which [`Self::refresh`] then makes live.
+    pub fn apply(&self, input: Input) -> anyhow::Result<u64> {
+        let name = input.name.clone();
+        let config = self.state().config.clone();
+        let mut format = Format::default();
+        format.country = config.policy.network.plan;
+
+        let (mut changes, mut faults) = (self.store.changes(super::now())?, Faults::default());
+        let mut import =
+            Import { format: &format, changes: &mut changes, faults: &mut faults, progress: &|_| {} };
+        for note in import.read(input)? {
+            tracing::info!("{note}");
+        }
+        faults.finish()?;
+        let options = Options {
+            checked_base: self.live_base(),
+            keep_generations: config.keep_generations,
+            ..Options::default()
+        };
+        let commit = self.store.apply(changes, options)?;
+        tracing::info!(
+            "{name:?} is applied as generation {}: {}",
+            commit.event.generation,
+            commit.event.counts
+        );
+        if let Some(error) = commit.cleanup_error {
+            tracing::warn!("cannot remove old generations: {error}");
+        }
+        Ok(commit.event.generation)
+    }
+
     /// Catches a generation whose writer died before it could tell us.
     pub fn poll(&self) {
         let on_disk = self.newest_on_disk();
@@ -136,6 +180,7 @@ impl Keeper {
         let tls = config.tls.load()?;
         let mut resolver = self.resolver.lock().unwrap_or_else(PoisonError::into_inner);
         resolver.refresh(&config);
+        self.dipper.replace_sources(&config.policy.remote_dips)?;
         let mut state = self.state();
         state.config = config;
         state.alarms.remove(&Alarm::RefusedConfig);
@@ -156,7 +201,10 @@ impl Keeper {
     fn replace_hops(&self, state: &mut State, resolver: &Resolver) {
         state.hops = Arc::new(hops_of(&state.config.policy, &resolver.names, &self.addresses, &state.hops));
         let ordered = ordered_sources(&state.config.policy, &state.hops);
-        for error in self.listeners.iter().filter_map(|listener| listener.spread(&ordered).err()) {
+        let spread = |listener: &Listener| {
+            listener.spread(if listener.endpoint.protocol == Protocol::Sip { &ordered } else { &[] }).err()
+        };
+        for error in self.listeners.iter().filter_map(spread) {
             tracing::warn!("cannot tell the kernel how to deal packets among the workers: {error}");
         }
         self.live.replace(state.routing());
@@ -186,6 +234,11 @@ impl State {
     }
 
     fn routing(&self) -> Routing {
+        if let Some(generation) =
+            self.generation.as_ref().filter(|_| !self.config.startup.enum_listen.is_empty())
+        {
+            generation.table.prepare_spans();
+        }
         Routing {
             policy: Arc::clone(&self.config.policy),
             hops: Arc::clone(&self.hops),

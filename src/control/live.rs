@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use crate::engine::{BranchId, Engine, Now, Outbox, Packet, look_ahead};
+use super::learner::Lessons;
+use crate::engine::{BranchId, Counter, Engine, Errand, Now, Outbox, Packet, Reply, look_ahead};
 use crate::io::{Service, StreamService, Tls};
+use crate::remote::Dipper;
 use crate::route::{Numbering, Routing, Transport};
 use crate::store::Generation;
 
@@ -15,6 +17,7 @@ pub fn numbering(generation: &Generation) -> Numbering {
     Numbering {
         table: generation.table.clone(),
         countries: generation.manifest.census.countries.keys().copied().collect(),
+        generation: generation.number(),
     }
 }
 
@@ -51,6 +54,45 @@ impl Live {
 pub struct Answering {
     pub live: Live,
     pub engine: Engine,
+    /// Without these, a remote dip fails at once and nothing is learned.
+    pub errands: Option<Errands>,
+}
+
+/// Who runs an engine's errands.
+#[derive(Debug)]
+pub struct Errands {
+    pub dipper: Dipper,
+    pub lessons: Lessons,
+    /// The worker that replies go to.
+    pub worker: usize,
+}
+
+impl Answering {
+    #[inline]
+    fn run_errands(&mut self, routing: &Routing, now: Now, outbox: &mut Outbox) {
+        while outbox.has_errands() {
+            outbox
+                .take_errands()
+                .into_iter()
+                .for_each(|errand| self.run_errand(errand, routing, now, outbox));
+        }
+    }
+
+    #[cold]
+    fn run_errand(&mut self, errand: Errand, routing: &Routing, now: Now, outbox: &mut Outbox) {
+        let refused = match (errand, &self.errands) {
+            (Errand::Ask(question), Some(errands)) => errands.dipper.ask(errands.worker, question),
+            (Errand::Ask(question), None) => Some(question.waiter),
+            (Errand::Learn(lesson), errands) => {
+                let is_taken = errands.as_ref().is_some_and(|errands| errands.lessons.add(lesson));
+                return self.engine.counters().add(Counter::LessonDropped, (!is_taken).into());
+            }
+        };
+        if let Some(waiter) = refused {
+            self.engine.counters().add(Counter::TooManyWaiting, 1);
+            self.engine.handle_reply(routing, &Reply { waiter, answer: None }, now, outbox);
+        }
+    }
 }
 
 impl Service for Answering {
@@ -67,6 +109,13 @@ impl Service for Answering {
         for packet in packets {
             self.engine.handle(&routing, &packet, now, outbox);
         }
+        self.run_errands(&routing, now, outbox);
+    }
+
+    fn note_reply(&mut self, reply: &Reply, now: Now, outbox: &mut Outbox) {
+        let routing = self.live.routing.load();
+        self.engine.handle_reply(&routing, reply, now, outbox);
+        self.run_errands(&routing, now, outbox);
     }
 
     fn take_batch_wait(&mut self) -> Duration {

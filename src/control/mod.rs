@@ -4,8 +4,11 @@
 
 mod client;
 mod hops;
+mod housekeeping;
 mod incoming;
 mod keeper;
+mod learner;
+mod listeners;
 mod live;
 mod merger;
 mod resolver;
@@ -16,7 +19,7 @@ mod status;
 
 pub use client::{Command, Routers};
 pub use hops::hops_of;
-pub use live::{Answering, Live, numbering};
+pub use live::{Answering, Errands, Live, numbering};
 pub use router::{Router, Settings};
 pub use status::Status;
 

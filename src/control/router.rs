@@ -5,7 +5,6 @@ use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
@@ -15,22 +14,18 @@ use sd_notify::NotifyState;
 
 use super::incoming::Incoming;
 use super::keeper::{Alarm, Keeper};
-use super::live::Answering;
-use super::merger::Merger;
+use super::listeners::Listeners;
+use super::live::{Answering, Errands};
 use super::server::ControlSocket;
 use super::status::listen_list;
-use super::{Command, Status, secret};
+use super::{Command, Status, housekeeping, secret};
 use crate::config::{Config, MAX_WORKERS};
-use crate::engine::{Addresses, Engine, Shard};
+use crate::engine::{Addresses, Engine, Secret, Shard};
 use crate::io::{
-    Features, IoMode, Latencies, Listener, MAX_LISTENERS, Mail, StreamListener, StreamThreads, Workers, Xdp,
-    bind_all,
+    IoMode, IoSettings, Latencies, Listener, MAX_LISTENERS, Mail, StreamListener, StreamThreads, Workers, Xdp,
 };
 use crate::route::Transport;
 use crate::store::Store;
-
-/// How often the data directory is looked at for work that nobody has announced.
-const TICK: Duration = Duration::from_millis(100);
 
 /// Where the configuration comes from: a file, and the flags that override it.
 #[derive(Clone, Debug, Default)]
@@ -99,75 +94,29 @@ impl Router {
 
         let config = settings.load_for_serving()?;
         let store = store_of(&config)?;
-        let (startup, data) = (config.startup.clone(), store.root().to_owned());
+        let startup = config.startup.clone();
         let count = startup
             .workers
             .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
-        let features = Features { timestamps: true, shared_sends: true, drops_acks: config.drops_acks };
-        let (on_streams, on_udp): (Vec<_>, Vec<_>) =
-            startup.listen.iter().copied().partition(|(transport, _)| transport.is_stream());
-        let listeners =
-            bind_all(&on_udp.iter().map(|(_, address)| *address).collect::<Vec<_>>(), count, features)?;
-        let stream_listeners: Vec<_> = on_streams
-            .into_iter()
-            .map(|(transport, address)| StreamListener::bind(transport, address))
-            .collect::<Result<_, _>>()?;
-        let bound = listeners.iter().map(|listener| (Transport::Udp, listener.address));
-        let addresses = Addresses(
-            bound
-                .chain(stream_listeners.iter().map(|listener| (listener.transport, listener.address)))
-                .collect(),
-        );
-        for warning in &config.warnings {
-            tracing::warn!("{warning}");
-        }
+        let listeners = Listeners::bind(&config, count)?;
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
         // Bound before the table is loaded, so that no generation can slip in between unannounced.
-        let writable = ControlSocket::bind(&data).and_then(|control| {
-            // Made now so that they are the service's own, whoever runs the first build.
-            store.create_directories().map_err(std::io::Error::other)?;
-            Ok((control, Incoming::open(&data)?))
-        });
-        let (control, incoming) = match writable {
-            Ok((control, incoming)) => (Some(control), Some(incoming)),
-            Err(error) if store.newest()?.is_none() => bail!("cannot use {}: {error}", data.display()),
-            Err(error) => {
-                tracing::warn!(
-                    "cannot write to {}: {error}; status, reload and incoming/ are off",
-                    data.display()
-                );
-                (None, None)
-            }
-        };
-        let secret = secret::load_or_create(&data).or_else(|error| {
+        let (control, incoming) = open_for_writing(&store)?.unzip();
+        let secret = secret::load_or_create(store.root()).or_else(|error| {
             tracing::warn!(
                 "cannot keep a secret key in {}: {error}; using one that lasts until the restart",
-                data.display()
+                store.root().display()
             );
             secret::random()
         })?;
-        let keeper = Arc::new(Keeper::open(store, config, listeners, addresses.clone())?);
-
-        let answering = |index, counters| Answering {
-            live: keeper.live.clone(),
-            engine: Engine::new(secret, addresses.clone(), Shard { index, count }, counters),
-        };
-        // With no stream listener, one thread is enough for the connections that we open ourselves.
-        let mut streams =
-            StreamThreads::new(if stream_listeners.is_empty() { 1 } else { count }, Mail::new(count)?);
-        let workers = Workers::start(&keeper.listeners, &streams.links, &startup.io, answering)?;
-        let cores = workers.handles.iter().map(|worker| worker.core);
-        streams.start(
-            &stream_listeners,
-            keeper.listeners.len(),
-            cores,
-            // Plain tokio is the faster, so `auto` takes that.
-            startup.io.mode == IoMode::Uring,
-            |counters| answering(count, counters),
-        )?;
+        let (addresses, mail) = (listeners.addresses(), Mail::new(count)?);
+        let keeper = Arc::new(Keeper::open(store, config, listeners.udp, addresses, mail.clone())?);
+        let (workers, streams) =
+            start_answering(&keeper, &listeners.streams, &startup.io, (mail, count), secret)?;
         log_datapath(&workers, startup.io.mode);
-        tracing::info!("listening on {} with {count} worker(s)", listen_list(&addresses).join(", "));
-        start_housekeeping(&keeper, incoming)?;
+        tracing::info!("listening on {} with {count} worker(s)", listen_list(&keeper.addresses).join(", "));
+        housekeeping::start(&keeper, incoming)?;
         notify(&[NotifyState::Ready]);
         Ok(Self {
             settings,
@@ -262,7 +211,8 @@ impl Router {
             ("io", old.io.mode != new.io.mode),
             ("interfaces", old.io.interfaces != new.io.interfaces),
             ("busy_poll", old.io.busy_poll != new.io.busy_poll),
-            ("listen", old.listen != new.listen),
+            ("listen", old.listen != new.listen || old.enum_listen != new.enum_listen),
+            ("dip_cache_size", old.dip_cache_size != new.dip_cache_size),
         ];
         if let Some((key, _)) = changes.iter().find(|(_, is_changed)| *is_changed) {
             bail!("`{key}` has changed, and that needs a restart");
@@ -291,35 +241,58 @@ fn log_datapath(workers: &Workers, asked: IoMode) {
     }
 }
 
-/// The threads end with the process. Whatever they are doing then is safe to cut short.
-fn start_housekeeping(keeper: &Arc<Keeper>, incoming: Option<Incoming>) -> std::io::Result<()> {
-    let (watched, mut merger) = (Arc::clone(keeper), incoming.is_some().then(Merger::default));
-    thread::Builder::new().name("keeper".to_owned()).spawn(move || {
-        loop {
-            thread::sleep(TICK);
-            watched.poll();
-            // Often enough that the kernel's count cannot wrap unseen.
-            watched.listeners.iter().for_each(|listener| _ = listener.acks_dropped());
-            merger.iter_mut().for_each(|merger| merger.step(&watched));
+/// `None` for a data directory that can only be read.
+fn open_for_writing(store: &Store) -> anyhow::Result<Option<(ControlSocket, Incoming)>> {
+    let data = store.root();
+    let opened = ControlSocket::bind(data).and_then(|control| {
+        // Made now so that they are the service's own, whoever runs the first build.
+        store.create_directories().map_err(std::io::Error::other)?;
+        Ok((control, Incoming::open(data)?))
+    });
+    match opened {
+        Ok(opened) => Ok(Some(opened)),
+        Err(error) if store.newest()?.is_none() => bail!("cannot use {}: {error}", data.display()),
+        Err(error) => {
+            tracing::warn!(
+                "cannot write to {}: {error}; status, reload and incoming/ are off",
+                data.display()
+            );
+            Ok(None)
         }
-    })?;
-    let resolving = Arc::clone(keeper);
-    thread::Builder::new().name("resolver".to_owned()).spawn(move || {
-        loop {
-            thread::sleep(Duration::from_secs(1));
-            resolving.refresh_names();
-        }
-    })?;
-    if let Some(mut incoming) = incoming {
-        let keeper = Arc::clone(keeper);
-        thread::Builder::new().name("incoming".to_owned()).spawn(move || {
-            loop {
-                while incoming.apply_next(&keeper) {}
-                thread::sleep(TICK);
-            }
-        })?;
     }
-    Ok(())
+}
+
+/// Starts `count` workers, and the stream threads beside them.
+fn start_answering(
+    keeper: &Keeper,
+    stream_listeners: &[StreamListener],
+    io: &IoSettings,
+    (mail, count): (Mail, usize),
+    secret: Secret,
+) -> std::io::Result<(Workers, StreamThreads)> {
+    let answering = |index, worker, counters| Answering {
+        live: keeper.live.clone(),
+        engine: Engine::new(
+            secret,
+            keeper.addresses.clone(),
+            Shard { index, count },
+            counters,
+            Arc::clone(&keeper.memory),
+        ),
+        errands: Some(Errands { dipper: keeper.dipper.clone(), lessons: keeper.lessons.clone(), worker }),
+    };
+    // With no stream listener, one thread is enough for the connections that we open ourselves.
+    let mut streams = StreamThreads::new(if stream_listeners.is_empty() { 1 } else { count }, mail);
+    let workers = Workers::start(&keeper.listeners, &streams.links, io, |index, counters| {
+        answering(index, index, counters)
+    })?;
+    let cores = workers.handles.iter().map(|worker| worker.core);
+    // Plain tokio is the faster, so `auto` takes that.
+    let uses_uring = io.mode == IoMode::Uring;
+    streams.start(stream_listeners, keeper.listeners.len(), cores, uses_uring, |beside, counters| {
+        answering(count, beside, counters)
+    })?;
+    Ok((workers, streams))
 }
 
 fn notify(state: &[NotifyState]) {

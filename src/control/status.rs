@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::keeper::{Alarm, Keeper};
-use crate::engine::{Addresses, Counter, CounterGroup};
+use crate::engine::{Addresses, Counter, CounterGroup, Endpoint, Protocol};
 use crate::io::{InterfaceStatus, IoMode, Latencies, Listener, StreamThreads, Workers, Xdp};
+use crate::remote::SourceStatus;
 
 /// Counts by group, then by name.
 pub type Tally = BTreeMap<String, BTreeMap<String, u64>>;
@@ -30,6 +31,10 @@ pub struct Status {
     pub alarms: BTreeMap<Alarm, String>,
     pub open_connections: usize,
     pub next_hops: Vec<HopStatus>,
+    #[serde(default)]
+    pub dip_sources: Vec<SourceStatus>,
+    #[serde(default)]
+    pub dips_cached: usize,
     #[serde(flatten)]
     pub totals: Tally,
     pub latency_us: Latency,
@@ -67,9 +72,8 @@ impl Status {
         streams: &StreamThreads,
         latencies: &Latencies,
     ) -> Self {
-        let per_worker: Vec<WorkerStatus> = (0..workers.handles.len())
-            .map(|index| worker_status(index, &keeper.listeners, workers, streams))
-            .collect();
+        let per_worker: Vec<WorkerStatus> =
+            (0..workers.handles.len()).map(|index| worker_status(index, keeper, workers, streams)).collect();
         let mut totals = Tally::new();
         for (group, counts) in per_worker.iter().flat_map(|worker| &worker.counts) {
             for (name, count) in counts {
@@ -100,6 +104,8 @@ impl Status {
             alarms: state.alarms.clone(),
             open_connections: streams.links.count(),
             next_hops: next_hops.collect(),
+            dip_sources: keeper.dipper.status(),
+            dips_cached: keeper.memory.answers_kept(),
             totals,
             latency_us: Latency { count: latencies.count(), p50, p99, p999, max },
             workers: per_worker,
@@ -118,26 +124,29 @@ impl Status {
 }
 
 pub(super) fn listen_list(addresses: &Addresses) -> Vec<String> {
-    addresses.0.iter().map(|(transport, address)| format!("{}:{address}", transport.name())).collect()
+    // An ENUM address is always both UDP and TCP.
+    let listed = addresses
+        .0
+        .iter()
+        .filter(|endpoint| endpoint.protocol == Protocol::Sip || !endpoint.transport.is_stream());
+    let (sip, others): (Vec<_>, Vec<_>) = listed.partition(|endpoint| endpoint.protocol == Protocol::Sip);
+    sip.into_iter().chain(others).map(Endpoint::to_string).collect()
 }
 
-/// With the counts of the stream thread beside it.
-fn worker_status(
-    index: usize,
-    listeners: &[Listener],
-    workers: &Workers,
-    streams: &StreamThreads,
-) -> WorkerStatus {
-    let handle = &workers.handles[index];
+/// With the counts of the stream thread beside it. What belongs to no worker is counted with the first.
+fn worker_status(index: usize, keeper: &Keeper, workers: &Workers, streams: &StreamThreads) -> WorkerStatus {
+    let (handle, listeners) = (&workers.handles[index], &keeper.listeners);
     let (frames_lost, acks_dropped) = workers.xdp.as_ref().map_or((0, 0), |xdp| xdp.drops_and_acks(index));
-    // The sockets' filters belong to no worker, and are counted with the first.
+    let shared = [&*keeper.dipper.counters, &keeper.learner_counters].into_iter().filter(|_| index == 0);
+    let own: Vec<_> = shared
+        .chain([&*handle.counters])
+        .chain(streams.counters.get(index).map(|beside| &**beside))
+        .collect();
     let acks_dropped =
         acks_dropped + listeners.iter().filter(|_| index == 0).map(Listener::acks_dropped).sum::<u64>();
     let count = |counter| {
         let before_the_worker = if counter == Counter::Ack { acks_dropped } else { 0 };
-        before_the_worker
-            + handle.counters.get(counter)
-            + streams.counters.get(index).map_or(0, |beside| beside.get(counter))
+        before_the_worker + own.iter().map(|counters| counters.get(counter)).sum::<u64>()
     };
     let mut counts = Tally::new();
     for (group, group_name) in CounterGroup::ALL {

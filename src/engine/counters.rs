@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::route::{Dip, Refusal};
+use crate::route::{CallerStanding, Decision, Dip, Refusal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CounterGroup {
@@ -13,6 +13,10 @@ pub enum CounterGroup {
     Drops,
     /// What a dip found, or why it was skipped.
     Dips,
+    /// What the check of a caller's number found.
+    Callers,
+    /// What became of the dips that other services make.
+    Remote,
     /// Trouble on the way out.
     Errors,
     /// What the proxy did of its own accord.
@@ -26,10 +30,12 @@ pub enum CounterGroup {
 }
 
 impl CounterGroup {
-    pub const ALL: [(Self, &'static str); 8] = [
+    pub const ALL: [(Self, &'static str); 10] = [
         (Self::Outcomes, "outcomes"),
         (Self::Drops, "drops"),
         (Self::Dips, "dips"),
+        (Self::Callers, "callers"),
+        (Self::Remote, "remote"),
         (Self::Errors, "errors"),
         (Self::Proxy, "proxy"),
         (Self::Connections, "connections"),
@@ -77,10 +83,21 @@ counters! {
         NoDialog = "no_dialog",
         RateLimited = "rate_limited",
         Overloaded = "overloaded",
+        Released = "released",
+        DipFailed = "dip_failed",
+        ForeignCaller = "foreign_caller",
+        EnumAnswered = "enum_answered",
+        EnumNoData = "enum_no_data",
+        EnumNoSuchName = "enum_no_such_name",
+        EnumTruncated = "enum_truncated",
+        EnumRefused = "enum_refused",
+        EnumMalformed = "enum_malformed",
+        EnumFailed = "enum_failed",
     }
     Drops {
         UnknownSource = "unknown_source",
         NotSip = "not_sip",
+        NotDns = "not_dns",
         NoReturnAddress = "no_return_address",
         StrayResponse = "stray_response",
         AnswerTooLarge = "answer_too_large",
@@ -98,6 +115,23 @@ counters! {
         TrustedRn = "trusted_rn",
         TrustedCic = "trusted_cic",
         Emergency = "emergency",
+        NotQueried = "not_queried",
+        AwaitingRelease = "awaiting_release",
+        RemoteFailed = "failed",
+    }
+    Callers {
+        CallerServed = "served",
+        CallerForeign = "foreign",
+        CallerAnonymous = "anonymous",
+    }
+    Remote {
+        CacheHit = "cached",
+        QueryJoined = "joined",
+        QuerySent = "queries",
+        QueryTimedOut = "timed_out",
+        QueryFailed = "failed",
+        AnswerInvalid = "invalid",
+        TooManyWaiting = "busy",
     }
     Errors {
         SendFailed = "send_failed",
@@ -106,6 +140,10 @@ counters! {
     Proxy {
         Failover = "failovers",
         RedirectFollowed = "redirects_followed",
+        RedirectRecalled = "redirects_recalled",
+        ReleaseFollowed = "releases",
+        Learned = "learned",
+        LessonDropped = "not_learned",
         Retransmitted = "retransmissions",
         TransportError = "transport_errors",
         TimedOut = "timed_out",
@@ -153,6 +191,9 @@ impl From<Dip> for Counter {
             Dip::TrustedRn => Self::TrustedRn,
             Dip::TrustedCic => Self::TrustedCic,
             Dip::Emergency => Self::Emergency,
+            Dip::NotQueried => Self::NotQueried,
+            Dip::AwaitingRelease => Self::AwaitingRelease,
+            Dip::Failed => Self::RemoteFailed,
         }
     }
 }
@@ -165,6 +206,19 @@ impl From<Refusal> for Counter {
             Refusal::Barred => Self::Barred,
             Refusal::NotHosted => Self::NotHosted,
             Refusal::NoRoute => Self::NoRoute,
+            Refusal::Released(_) => Self::Released,
+            Refusal::DipFailed => Self::DipFailed,
+            Refusal::ForeignCaller => Self::ForeignCaller,
+        }
+    }
+}
+
+impl From<CallerStanding> for Counter {
+    fn from(standing: CallerStanding) -> Self {
+        match standing {
+            CallerStanding::Served => Self::CallerServed,
+            CallerStanding::Foreign => Self::CallerForeign,
+            CallerStanding::Anonymous => Self::CallerAnonymous,
         }
     }
 }
@@ -185,6 +239,13 @@ impl Counters {
     #[inline]
     pub fn add(&self, counter: Counter, amount: u64) {
         self.set(counter, self.get(counter) + amount);
+    }
+
+    /// Counts a decision's dip, and its check of the caller.
+    #[inline]
+    pub(super) fn note(&self, decision: &Decision) {
+        decision.dip.into_iter().for_each(|dip| self.add(dip.into(), 1));
+        decision.caller.into_iter().for_each(|standing| self.add(standing.into(), 1));
     }
 
     #[inline]

@@ -1,7 +1,8 @@
 //! A glance at a batch before it is handled, so that the table's cache misses overlap. It only
 //! guesses each number; a wrong guess costs a little time and changes no answer.
 
-use super::Packet;
+use super::{Packet, Protocol};
+use crate::dns;
 use crate::number::{DialPlan, Number};
 use crate::route::Routing;
 use crate::sip::leading_digits;
@@ -10,7 +11,10 @@ use crate::sip::leading_digits;
 pub fn look_ahead<'a>(routing: &Routing, packets: impl Iterator<Item = Packet<'a>>) {
     let Some(numbering) = &routing.numbering else { return };
     let plan = routing.policy.network.plan;
-    numbering.table.base.prefetch(packets.filter_map(|packet| likely_number(packet.bytes, plan)));
+    numbering.table.base.prefetch(packets.filter_map(|packet| match packet.local.protocol {
+        Protocol::Sip => likely_number(packet.bytes, plan),
+        Protocol::Enum => dns::leading_number(packet.bytes.get(dns::HEADER_BYTES..)?),
+    }));
 }
 
 #[inline]

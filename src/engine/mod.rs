@@ -3,7 +3,10 @@
 //! Every packet ends in exactly one counted outcome, on the worker that handles it.
 
 mod counters;
+mod enum_server;
+mod errand;
 mod lookahead;
+mod memory;
 mod outbox;
 mod packet;
 mod proxy;
@@ -15,14 +18,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use counters::{Counter, CounterGroup, Counters};
+pub use errand::{Errand, Lesson, Question, Reply, Waiter};
 pub use lookahead::look_ahead;
+pub use memory::Memory;
 pub use outbox::{Envelope, Outbox, Outgoing};
-pub use packet::{Addresses, Local, Now, OwnedPacket, Packet};
+pub use packet::{Addresses, Endpoint, Local, Now, OwnedPacket, Packet, Protocol};
 pub use proxy::BranchId;
-pub use redirect::{Redirect, redirect, refusal};
+pub use redirect::{Redirect, refusal, write_headers as write_redirect};
 pub use request::Secret;
 
-use crate::route::{Decision, Dip, Peer, Routing};
+use crate::number::Number;
+use crate::route::{Call, Decision, Peer, Remote, RemoteDip, Routing};
 use crate::sip::{Address, Fault, Message, Method, StartLine, Status, Uri, UriError, Via};
 use proxy::{Incoming, Proxy, Sender};
 use request::Request;
@@ -49,6 +55,29 @@ fn call_hash(call_id: &[u8]) -> u32 {
     foldhash::quality::FixedState::default().hash_one(call_id) as u32 | 1
 }
 
+/// Makes a call's decision, with a remote answer from memory if it needs one, and hands that to `act`.
+/// The error is the remote dip that must come first, and the number to ask about.
+#[inline(always)]
+fn decide<T>(
+    routing: &Routing,
+    memory: &Memory,
+    counters: &Counters,
+    call: &Call,
+    act: impl FnOnce(&Call, &Decision) -> T,
+) -> Result<T, (Arc<RemoteDip>, Number)> {
+    let (kept, informed);
+    let (mut call, mut decision) = (call, Decision::PENDING);
+    decision.make(routing, call);
+    if let Some((dip, callee)) = decision.ask.zip(decision.callee.as_ref()) {
+        kept = memory.answer(dip, callee.number, call.now).ok_or_else(|| (Arc::clone(dip), callee.number))?;
+        counters.add(Counter::CacheHit, 1);
+        informed = Call { remote: Remote::Answered(&kept), ..*call };
+        (call, decision) = (&informed, Decision::PENDING);
+        decision.make(routing, call);
+    }
+    Ok(act(call, &decision))
+}
+
 /// One worker's engine.
 #[derive(Debug)]
 pub struct Engine {
@@ -65,6 +94,7 @@ struct Shared {
     secret: Secret,
     addresses: Addresses,
     counters: Arc<Counters>,
+    memory: Arc<Memory>,
 }
 
 impl Shared {
@@ -76,12 +106,13 @@ impl Shared {
         arrived_ns: u64,
         outbox: &'a mut Outbox,
     ) -> Sender<'a> {
-        let Self { secret, addresses, counters } = self;
+        let Self { secret, addresses, counters, memory } = self;
         Sender {
             routing,
             secret,
             addresses,
             counters,
+            memory,
             outbox,
             now,
             arrived_ns,
@@ -90,18 +121,26 @@ impl Shared {
     }
 }
 
-/// Who a packet is from.
+/// Who a packet is from, and what is known of it already.
 #[derive(Clone, Copy)]
 struct Source<'a> {
     peer: &'a Peer,
     /// False for a peer that is known only by its `to`: it may answer, and send inside a dialog.
     may_call: bool,
+    /// Anything but `Unasked` for a packet that has waited for a dip.
+    remote: Remote<'a>,
 }
 
 impl Engine {
-    pub fn new(secret: Secret, addresses: Addresses, shard: Shard, counters: Arc<Counters>) -> Self {
+    pub fn new(
+        secret: Secret,
+        addresses: Addresses,
+        shard: Shard,
+        counters: Arc<Counters>,
+        memory: Arc<Memory>,
+    ) -> Self {
         Self {
-            shared: Shared { secret, addresses, counters },
+            shared: Shared { secret, addresses, counters, memory },
             shard,
             proxy: Proxy::new(shard),
             has_proxied: false,
@@ -109,17 +148,48 @@ impl Engine {
         }
     }
 
-    #[inline(never)]
+    #[inline]
     pub fn handle(&mut self, routing: &Routing, packet: &Packet, now: Now, outbox: &mut Outbox) {
+        self.handle_with(Remote::Unasked, routing, packet, now, outbox);
+    }
+
+    /// A remote dip that an [`Errand`] asked for has ended.
+    pub fn handle_reply(&mut self, routing: &Routing, reply: &Reply, now: Now, outbox: &mut Outbox) {
+        let remote = Remote::of(reply.answer.as_deref());
+        match &reply.waiter {
+            Waiter::Packet(owned) => self.handle_with(remote, routing, &owned.packet(), now, outbox),
+            Waiter::Transaction(key) => {
+                let mut sender = self.shared.sender(routing, &self.proxy, now, 0, outbox);
+                self.proxy.on_reply(&mut sender, *key, remote);
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn handle_with(
+        &mut self,
+        remote: Remote,
+        routing: &Routing,
+        packet: &Packet,
+        now: Now,
+        outbox: &mut Outbox,
+    ) {
         self.has_proxied |= routing.policy.proxy.is_used;
         let source = match routing.policy.peers.sender(packet.source) {
-            Some(peer) => Some(Source { peer, may_call: true }),
-            None => routing
-                .next_hop_at(packet.source, packet.local.transport)
-                .map(|peer| Source { peer, may_call: false }),
+            Some(peer) => Some(Source { peer, may_call: true, remote }),
+            None if packet.local.protocol == Protocol::Enum => None,
+            None => routing.next_hop_at(packet.source, packet.local.transport).map(|peer| Source {
+                peer,
+                may_call: false,
+                remote,
+            }),
         };
         let outcome = match source {
             None => Some(Counter::UnknownSource),
+            Some(Source { peer, .. }) if packet.local.protocol == Protocol::Enum => {
+                let Shared { memory, counters, .. } = &self.shared;
+                enum_server::Exchange { routing, memory, counters, peer, packet, now }.answer(remote, outbox)
+            }
             // Half of all packets. No ACK is ever answered, so a redirect server need not read one.
             Some(_) if !self.has_proxied && packet.bytes.starts_with(b"ACK ") => Some(Counter::Ack),
             Some(source) => self.handle_from(source, routing, packet, now, outbox),
@@ -127,6 +197,10 @@ impl Engine {
         if let Some(outcome) = outcome {
             self.shared.counters.add(outcome, 1);
         }
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.shared.counters
     }
 
     /// How long the next messages may be left to gather: zero, unless one has been proxied since the last call.
@@ -156,7 +230,7 @@ impl Engine {
         self.proxy.run_timers(&mut sender)
     }
 
-    /// `None` if the packet was handed to another worker, which will count it.
+    /// `None` if the packet was handed to another worker or waits for a dip, and will be counted then.
     #[inline]
     fn handle_from(
         &mut self,
@@ -180,7 +254,9 @@ impl Engine {
                 outbox.hand_over(owner, packet);
                 return None;
             }
-            self.proxy.overload.observe(packet.waited_ns(now), now.ticks_ms);
+            if matches!(source.remote, Remote::Unasked) {
+                self.proxy.overload.observe(packet.waited_ns(now), now.ticks_ms);
+            }
         }
         let (method, method_name, uri_text) = match message.start {
             StartLine::Request { method: Method::Ack, .. } if !is_proxied => return Some(Counter::Ack),
@@ -208,53 +284,53 @@ impl Engine {
             }
         };
         if !is_proxied {
-            return Some(self.redirect(routing, &request, method, uri, source.peer, now, outbox));
+            if method == Method::Options {
+                let (status, outcome) = redirect::health(routing);
+                return Some(request.answer(outbox, status, outcome));
+            }
+            return self.redirect(
+                routing,
+                &request,
+                &Call { remote: source.remote, ..request.call(source.peer, uri, now) },
+                now,
+                outbox,
+            );
         }
         let mut sender = self.shared.sender(routing, &self.proxy, now, packet.arrived_ns, outbox);
         (request.call_hash, request.feedback) = (call_hash, sender.feedback(via.offers_loss_control()));
         let transaction_method =
             if matches!(method, Method::Ack | Method::Cancel) { b"INVITE" } else { method_name };
         let key = self.shared.secret.transaction_key(&message, via, transaction_method);
-        let Source { peer, may_call } = source;
-        Some(self.proxy.on_request(
+        let Source { peer, may_call, remote } = source;
+        self.proxy.on_request(
             &mut sender,
-            &Incoming { request: &request, method, uri, uri_text, peer, may_call, key },
-        ))
+            &Incoming { request: &request, method, uri, uri_text, peer, may_call, remote, key },
+        )
     }
 
     #[inline]
-    #[allow(
-        clippy::too_many_arguments,
-        reason = "they are all views of one request, and a struct would be copied"
-    )]
     fn redirect(
         &self,
         routing: &Routing,
         request: &Request,
-        method: Method,
-        uri: &Uri,
-        peer: &Peer,
+        call: &Call,
         now: Now,
         outbox: &mut Outbox,
-    ) -> Counter {
-        if method == Method::Options {
-            let (status, outcome) = redirect::health(routing);
-            return request.answer(outbox, status, outcome);
-        }
-        let call = request.call(peer, uri, now);
-        let mut decision = Decision::PENDING;
-        decision.make(routing, &call);
-        if let Some(dip) = decision.dip {
-            self.shared.counters.add(dip.into(), 1);
-        }
-        if peer
-            .rate_limit
-            .as_ref()
-            .is_some_and(|limit| decision.dip != Some(Dip::Emergency) && !limit.admits(now.ticks_ms))
+    ) -> Option<Counter> {
+        let Shared { memory, counters, .. } = &self.shared;
+        // Before any remote dip, which may cost money; and only once for each call.
+        if let Some(limit) = &call.peer.rate_limit
+            && matches!(call.remote, Remote::Unasked)
+            && !routing.policy.network.is_emergency(call.uri)
+            && !limit.admits(now.ticks_ms)
         {
-            return request.answer(outbox, Status::UNAVAILABLE, Counter::RateLimited);
+            return Some(request.answer(outbox, Status::UNAVAILABLE, Counter::RateLimited));
         }
-        redirect::answer(request, routing, &call, &decision, outbox)
+        let answered = decide(routing, memory, counters, call, |call, decision| {
+            counters.note(decision);
+            redirect::answer(request, routing, call, decision, outbox)
+        });
+        answered.map_err(|(dip, number)| outbox.ask(dip, number, Waiter::packet(request.packet))).ok()
     }
 }
 
@@ -263,7 +339,7 @@ fn is_for_the_proxy(source: Source, message: &Message) -> bool {
     match message.start {
         // Its INVITE may be from before a reload.
         StartLine::Request { method: Method::Cancel, .. } => true,
-        StartLine::Request { uri, .. } if source.may_call && !source.peer.is_proxied => {
+        StartLine::Request { uri, .. } if source.may_call && !source.peer.is_proxied() => {
             proxy::is_routed_through_us(message, Uri::parse(uri).ok().as_ref())
                 && Address::parse(message.to).is_some_and(|to| to.tag().is_some())
         }

@@ -1,10 +1,13 @@
-//! What one batch of packets gives rise to: messages, packed end to end in one buffer, and
-//! packets that belong to other workers.
+//! What one batch of packets gives rise to: messages, packed end to end in one buffer,
+//! packets that belong to other workers, and errands.
 
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::{BranchId, Local, OwnedPacket, Packet};
+use super::{BranchId, Errand, Local, OwnedPacket, Packet, Question, Waiter};
+use crate::number::Number;
+use crate::route::RemoteDip;
 use crate::sip::{MAX_MESSAGE_BYTES, Out};
 
 /// The most that a UDP datagram carries over IPv4.
@@ -59,6 +62,7 @@ pub struct Outbox {
     bytes: Box<[u8]>,
     messages: Vec<Outgoing>,
     handed_over: Vec<(usize, OwnedPacket)>,
+    errands: Vec<Errand>,
 }
 
 impl Outbox {
@@ -68,20 +72,33 @@ impl Outbox {
             bytes: vec![0; capacity * MAX_MESSAGE_BYTES].into_boxed_slice(),
             messages: Vec::with_capacity(capacity),
             handed_over: Vec::new(),
+            errands: Vec::new(),
         }
     }
 
     /// Adds the message that `write` makes, and returns it. `None` if it does not fit, and nothing is added.
     #[inline]
     pub fn push(&mut self, envelope: Envelope, write: impl FnOnce(&mut Out)) -> Option<&[u8]> {
+        self.push_raw(envelope, |buffer| {
+            let mut out = Out::new(buffer);
+            write(&mut out);
+            out.finish()
+        })
+    }
+
+    /// `write` is given room for the largest message, and returns the length that it used.
+    #[inline]
+    pub(super) fn push_raw(
+        &mut self,
+        envelope: Envelope,
+        write: impl FnOnce(&mut [u8]) -> Option<usize>,
+    ) -> Option<&[u8]> {
         let start = self.messages.last().map_or(0, |last| last.span.end);
         if self.free_slots() == 0 {
             return None;
         }
         let limit = if envelope.local.transport.is_stream() { MAX_MESSAGE_BYTES } else { MAX_DATAGRAM_BYTES };
-        let mut out = Out::new(&mut self.bytes[start..start + limit]);
-        write(&mut out);
-        let span = start..start + out.finish()?;
+        let span = start..start + write(&mut self.bytes[start..start + limit])?;
         self.messages.push(Outgoing { envelope, span: span.clone() });
         Some(&self.bytes[span])
     }
@@ -103,6 +120,23 @@ impl Outbox {
     /// Each packet with the worker that it is for, in the order received.
     pub fn take_handed_over(&mut self) -> impl Iterator<Item = (usize, OwnedPacket)> {
         self.handed_over.drain(..)
+    }
+
+    #[inline]
+    pub fn has_errands(&self) -> bool {
+        !self.errands.is_empty()
+    }
+
+    pub fn take_errands(&mut self) -> Vec<Errand> {
+        std::mem::take(&mut self.errands)
+    }
+
+    pub(super) fn add_errand(&mut self, errand: Errand) {
+        self.errands.push(errand);
+    }
+
+    pub(super) fn ask(&mut self, dip: Arc<RemoteDip>, number: Number, waiter: Waiter) {
+        self.add_errand(Errand::Ask(Question { dip, number, waiter }));
     }
 
     pub fn clear(&mut self) {

@@ -21,9 +21,18 @@ impl Now {
     }
 }
 
+/// What a listener speaks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    #[default]
+    Sip,
+    Enum,
+}
+
 /// Our end of an exchange.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Local {
+    pub protocol: Protocol,
     pub transport: Transport,
     /// A position in [`Addresses`].
     pub listener: u16,
@@ -65,14 +74,43 @@ impl OwnedPacket {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub protocol: Protocol,
+    pub transport: Transport,
+    pub address: SocketAddr,
+}
+
+impl Endpoint {
+    pub fn sip((transport, address): (Transport, SocketAddr)) -> Self {
+        Self { protocol: Protocol::Sip, transport, address }
+    }
+
+    /// `listener` is its position in [`Addresses`].
+    pub fn local(&self, listener: usize) -> Local {
+        Local { protocol: self.protocol, transport: self.transport, listener: listener as u16, address: None }
+    }
+}
+
+impl std::fmt::Display for Endpoint {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            formatter,
+            "{}:{}",
+            if self.protocol == Protocol::Enum { "enum" } else { self.transport.name() },
+            self.address
+        )
+    }
+}
+
 /// What we listen on. The UDP listeners come first, in the order of each worker's sockets.
 #[derive(Clone, Debug, Default)]
-pub struct Addresses(pub Arc<[(Transport, SocketAddr)]>);
+pub struct Addresses(pub Arc<[Endpoint]>);
 
 impl Addresses {
     /// Our address as the other end knows it.
     pub(super) fn known_as(&self, local: Local) -> Option<SocketAddr> {
-        let (_, listener) = self.0.get(usize::from(local.listener))?;
+        let listener = self.0.get(usize::from(local.listener))?.address;
         Some(SocketAddr::new(local.address.unwrap_or(listener.ip()), listener.port()))
     }
 
@@ -80,19 +118,21 @@ impl Addresses {
     /// an address that we no longer have; any other of its family then serves.
     #[inline]
     pub(super) fn local_for(&self, flow: &Flow) -> Option<Local> {
-        let is_usable = |(transport, address): &(Transport, SocketAddr)| {
-            flow.transport.is_stream()
-                || *transport == Transport::Udp && address.is_ipv4() == flow.remote.is_ipv4()
+        let is_usable = |Endpoint { protocol, transport, address }: &Endpoint| {
+            *protocol == Protocol::Sip
+                && (flow.transport.is_stream()
+                    || *transport == Transport::Udp && address.is_ipv4() == flow.remote.is_ipv4())
         };
         let is_named = |address: &SocketAddr| {
             address.port() == flow.local.port()
                 && (address.ip() == flow.local.ip() || address.ip().is_unspecified())
         };
-        let named = self.0.iter().position(|listener| is_usable(listener) && is_named(&listener.1));
+        let named = self.0.iter().position(|listener| is_usable(listener) && is_named(&listener.address));
         let listener = named.or_else(|| self.0.iter().position(is_usable))?;
         let needs_address =
-            flow.transport.is_stream() || named.is_some() && self.0[listener].1.ip().is_unspecified();
+            flow.transport.is_stream() || named.is_some() && self.0[listener].address.ip().is_unspecified();
         Some(Local {
+            protocol: Protocol::Sip,
             transport: flow.transport,
             listener: listener as u16,
             address: needs_address.then(|| flow.local.ip()),
@@ -107,7 +147,9 @@ impl Addresses {
         remote: SocketAddr,
         routed_from: Option<IpAddr>,
     ) -> Option<SocketAddr> {
-        let usable = self.0.iter().filter(|(own, address)| {
+        let sip =
+            self.0.iter().filter(|own| own.protocol == Protocol::Sip).map(|own| (own.transport, own.address));
+        let usable = sip.filter(|(own, address)| {
             address.is_ipv4() == remote.is_ipv4() && (*own == transport || transport.is_stream())
         });
         let (_, best) = usable.min_by_key(|(own, address)| {

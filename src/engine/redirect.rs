@@ -12,15 +12,37 @@ pub struct Redirect {
     pub outcome: Counter,
 }
 
-/// Writes the value of the Contact header, or nothing if the call is refused.
+/// Writes the Contact header and any Expires, or nothing if the call is refused.
 #[inline]
-pub fn redirect(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
-    let expected = expected(routing, call, decision);
-    if expected.outcome == Counter::Redirected && !write_contacts(out, routing, call, decision) {
-        UNCHANGED
-    } else {
-        expected
+pub fn write_headers(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
+    let (expected, start) = (expected(routing, call, decision), out.position());
+    if expected.outcome != Counter::Redirected || write_rows(out, routing, call, decision) {
+        return expected;
     }
+    out.rewind(start);
+    UNCHANGED
+}
+
+/// False if there is no Contact that differs from the Request-URI.
+#[inline]
+fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> bool {
+    let has_contacts = write_contacts(out.put("Contact: "), routing, call, decision);
+    out.put("\r\n");
+    if let Some((most, callee)) = routing
+        .policy
+        .redirect_expires_seconds
+        .zip(decision.callee.as_ref())
+        .filter(|_| may_be_kept(decision))
+    {
+        out.put("Expires: ").put_decimal(callee.seconds_to_keep(most, call.now)).put("\r\n");
+    }
+    has_contacts
+}
+
+/// News from inside the porting window must not be, since the port may yet be undone. Nor may a failure.
+#[inline]
+fn may_be_kept(decision: &Decision) -> bool {
+    !matches!(decision.dip, Some(Dip::PortedOn | Dip::Emergency | Dip::Failed))
 }
 
 #[inline]
@@ -37,8 +59,7 @@ pub(super) fn answer(
         if expected.outcome != Counter::Redirected {
             return expected.outcome;
         }
-        if write_contacts(out.put("Contact: "), routing, call, decision) {
-            out.put("\r\n");
+        if write_rows(out, routing, call, decision) {
             return Counter::Redirected;
         }
         out.rewind(0);
@@ -52,8 +73,10 @@ const UNCHANGED: Redirect = Redirect { status: Status::NOT_FOUND, outcome: Count
 
 pub fn refusal(reason: Refusal) -> (Status, Counter) {
     let status = match reason {
-        Refusal::NoTable => Status::UNAVAILABLE,
-        Refusal::Barred => Status::FORBIDDEN,
+        Refusal::NoTable | Refusal::DipFailed => Status::UNAVAILABLE,
+        Refusal::Barred | Refusal::ForeignCaller => Status::FORBIDDEN,
+        Refusal::Released(380) => Status::ALTERNATIVE_SERVICE,
+        Refusal::Released(410) => Status::GONE,
         _ => Status::NOT_FOUND,
     };
     (status, reason.into())
@@ -75,12 +98,10 @@ fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
     };
     let (status, outcome) = match decision.route {
         Err(reason) => refusal(reason),
+        // "Not ported" would be a guess.
+        Ok(_) if refuses_not_ported() && decision.dip == Some(Dip::Failed) => refusal(Refusal::DipFailed),
         Ok(_) if refuses_not_ported() && has_no_news() => (Status::NOT_FOUND, Counter::RefusedNotPorted),
-        // News from inside the porting window must not be cached: the port may yet be undone.
-        Ok(_)
-            if routing.policy.redirect_permanently
-                && !matches!(decision.dip, Some(Dip::PortedOn | Dip::Emergency)) =>
-        {
+        Ok(_) if routing.policy.redirect_permanently && may_be_kept(decision) => {
             (Status::MOVED_PERMANENTLY, Counter::Redirected)
         }
         Ok(_) => (Status::MOVED_TEMPORARILY, Counter::Redirected),
@@ -100,7 +121,10 @@ fn write_contacts(out: &mut Out, routing: &Routing, call: &Call, decision: &Deci
         out.put(if before == start { "<" } else { ", <" });
         let is_unchanged = dialect.write_uri(out, call.uri, decision, target, speaker.plan);
         match rank {
-            _ if is_unchanged && !call.peer.redirect_unchanged => out.rewind(before),
+            // After a failed dip the call must go on, and a 404 would end it.
+            _ if is_unchanged && !call.peer.redirect_unchanged && decision.dip != Some(Dip::Failed) => {
+                out.rewind(before)
+            }
             None => drop(out.put(">")),
             Some(0) => drop(out.put(">;q=1.0")),
             Some(rank) => drop(out.put(">;q=0.").put_decimal(10 - rank.min(9))),

@@ -77,8 +77,7 @@ impl<'a> Request<'a> {
     /// What the routing decision is asked about.
     #[inline]
     pub fn call(&self, peer: &'a Peer, uri: &'a Uri<'a>, now: Now) -> Call<'a> {
-        let Message { from, asserted_identity, .. } = *self.message;
-        Call { peer, uri, from, asserted_identity, now: now.seconds() }
+        Call::of(self.message, peer, uri, now.seconds())
     }
 
     pub fn obeys_overload_control(&self) -> bool {

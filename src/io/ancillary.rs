@@ -14,13 +14,8 @@ const HEADER_BYTES: usize = size_of::<libc::cmsghdr>();
 
 /// Puts together what one `recvmsg` returned.
 #[inline]
-pub fn packet<'a>(listener: u16, name: &[u8], mut control: &[u8], bytes: &'a [u8]) -> Option<Packet<'a>> {
-    let mut packet = Packet {
-        bytes,
-        source: read_name(name)?,
-        local: Local { listener, ..Local::default() },
-        arrived_ns: 0,
-    };
+pub fn packet<'a>(local: Local, name: &[u8], mut control: &[u8], bytes: &'a [u8]) -> Option<Packet<'a>> {
+    let mut packet = Packet { bytes, source: read_name(name)?, local, arrived_ns: 0 };
     while let Some(length) = take(control, 0).map(usize::from_ne_bytes) {
         let Some(data) = control.get(HEADER_BYTES..length) else { break };
         match (i32::from_ne_bytes(take(control, WORD)?), i32::from_ne_bytes(take(control, WORD + 4)?)) {

@@ -10,7 +10,7 @@ use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use super::ack_sink::AckSink;
-use crate::route::Transport;
+use crate::engine::{Endpoint, Local};
 
 /// Asked for in each direction. Without privilege the kernel caps it at `net.core.rmem_max` and `wmem_max`.
 const SOCKET_BUFFER_BYTES: usize = 16 << 20;
@@ -18,7 +18,7 @@ const SOCKET_BUFFER_BYTES: usize = 16 << 20;
 #[derive(Debug)]
 pub struct Listener {
     /// With the port that the kernel chose, if 0 was asked for.
-    pub address: SocketAddr,
+    pub endpoint: Endpoint,
     /// One for each worker.
     pub(super) sockets: Vec<Arc<UdpSocket>>,
     ack_sink: Option<AckSink>,
@@ -28,20 +28,24 @@ pub struct Listener {
 
 /// One worker's socket of each listener.
 pub(super) struct Sockets {
-    /// Each with the position of its listener. Those that it sends on come first, in the listeners' order.
-    pub udp: Vec<(u16, Arc<UdpSocket>)>,
+    /// Each with its listener. Those that it sends on come first, in the listeners' order.
+    pub udp: Vec<(Local, Arc<UdpSocket>)>,
     pub may_share_sends: bool,
 }
 
 impl Sockets {
     pub fn of(listeners: &[Listener], worker: usize) -> Self {
-        let own = (0..).zip(listeners).filter_map(|(at, listener)| Some((at, listener.sockets.get(worker)?)));
-        let sinks =
-            (0..).zip(listeners).filter_map(|(at, listener)| Some((at, &listener.ack_sink.as_ref()?.socket)));
+        let own = listeners
+            .iter()
+            .enumerate()
+            .filter_map(|(at, listener)| Some((listener.endpoint.local(at), listener.sockets.get(worker)?)));
+        let sinks = listeners.iter().enumerate().filter_map(|(at, listener)| {
+            Some((listener.endpoint.local(at), &listener.ack_sink.as_ref()?.socket))
+        });
         Self {
             udp: own
                 .chain(sinks.filter(|_| worker == 0))
-                .map(|(at, socket)| (at, Arc::clone(socket)))
+                .map(|(local, socket)| (local, Arc::clone(socket)))
                 .collect(),
             may_share_sends: listeners.iter().all(|listener| listener.features.shared_sends),
         }
@@ -59,26 +63,23 @@ pub struct Features {
     pub drops_acks: bool,
 }
 
-/// Binds every address or none.
-pub fn bind_all(addresses: &[SocketAddr], workers: usize, features: Features) -> io::Result<Vec<Listener>> {
-    let bind = |&address: &SocketAddr| {
-        Listener::bind(address, workers, features).map_err(|error| explain(Transport::Udp, address, &error))
-    };
-    addresses.iter().map(bind).collect()
-}
-
-pub(super) fn explain(transport: Transport, address: SocketAddr, error: &io::Error) -> io::Error {
+pub(super) fn explain(endpoint: Endpoint, error: &io::Error) -> io::Error {
     let cure = match error.kind() {
         io::ErrorKind::AddrInUse => "; another process has it, so stop that or choose another port",
         io::ErrorKind::AddrNotAvailable => "; no interface of this host has that address",
         io::ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",
         _ => "",
     };
-    io::Error::new(error.kind(), format!("cannot listen on {}:{address}: {error}{cure}", transport.name()))
+    io::Error::new(error.kind(), format!("cannot listen on {endpoint}: {error}{cure}"))
 }
 
 impl Listener {
-    fn bind(address: SocketAddr, workers: usize, features: Features) -> io::Result<Self> {
+    pub fn bind(endpoint: Endpoint, workers: usize, features: Features) -> io::Result<Self> {
+        Self::open(endpoint, workers, features).map_err(|error| explain(endpoint, &error))
+    }
+
+    fn open(endpoint: Endpoint, workers: usize, features: Features) -> io::Result<Self> {
+        let address = endpoint.address;
         // Bound before it allows sharing, so that a second router fails here and does not silently take half the calls.
         let first = open(address, features.timestamps)?;
         first.bind(&address.into())?;
@@ -86,12 +87,12 @@ impl Listener {
         // Before Linux 4.18 the request would be ignored, and the answers run together.
         let shared_sends = features.shared_sends && getsockopt(&first, sockopt::UdpGsoSegment).is_ok();
         let mut listener = Self {
-            address: first.local_addr()?,
+            endpoint: Endpoint { address: first.local_addr()?, ..endpoint },
             features: Features { shared_sends, ..features },
             sockets: vec![Arc::new(first)],
             ack_sink: None,
         };
-        let bound = listener.address;
+        let bound = listener.endpoint.address;
         let another = || {
             let socket = open(address, features.timestamps)?;
             socket.set_reuse_port(true)?;
@@ -113,7 +114,7 @@ impl Listener {
         }
         let sinks_acks = self.ack_sink.as_ref().is_some_and(AckSink::is_dropping);
         let mut instructions =
-            super::spread::program(ordered, self.address.is_ipv6(), self.sockets.len(), sinks_acks);
+            super::spread::program(ordered, self.endpoint.address.is_ipv6(), self.sockets.len(), sinks_acks);
         let program = libc::sock_fprog { len: instructions.len() as u16, filter: instructions.as_mut_ptr() };
         Ok(setsockopt(&*self.sockets[0], sockopt::AttachReusePortCbpf, &program)?)
     }

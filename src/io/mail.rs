@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crossbeam_queue::ArrayQueue;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use crate::engine::{BranchId, Counter, Counters, Envelope, Outbox, OwnedPacket, Shard};
+use crate::engine::{BranchId, Counter, Counters, Envelope, Outbox, OwnedPacket, Reply, Shard};
 
 /// With messages of ordinary size, a few megabytes and some tens of milliseconds of work.
 const MAX_LETTERS: usize = 8192;
@@ -15,6 +15,7 @@ const MAX_LETTERS: usize = 8192;
 pub enum Letter {
     Packet(OwnedPacket),
     Undelivered(BranchId),
+    Reply(Reply),
 }
 
 #[derive(Debug)]
@@ -56,6 +57,14 @@ impl Mail {
             }
         }
         to_wake.into_iter().for_each(|worker| self.0[worker].ring());
+    }
+
+    /// Gives it back if the worker's mailbox is full.
+    pub fn post_reply(&self, worker: usize, reply: Reply) -> Option<Reply> {
+        let mailbox = &self.0[worker % self.0.len()];
+        let refused = mailbox.letters.push(Box::new(Letter::Reply(reply))).err();
+        mailbox.ring();
+        refused.and_then(|letter| if let Letter::Reply(reply) = *letter { Some(reply) } else { None })
     }
 
     /// A stream repeats nothing, so its reader waits while this holds rather than have a message dropped.

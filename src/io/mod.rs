@@ -6,6 +6,7 @@
 mod ack_sink;
 mod affinity;
 mod ancillary;
+pub mod certificates;
 mod clock;
 mod latency;
 mod listener;
@@ -24,7 +25,7 @@ use std::io;
 pub use affinity::lower_priority;
 pub use clock::now;
 pub use latency::Latencies;
-pub use listener::{Features, Listener, bind_all};
+pub use listener::{Features, Listener};
 pub use mail::Mail;
 pub use stream::{Links, StreamListener, StreamService, StreamThreads, Tls};
 pub use worker::{Service, WorkerHandle};
@@ -41,7 +42,7 @@ pub const BATCH: usize = 64;
 /// The most messages that one batch gives rise to: two for each packet, and room for timers and handed-over packets.
 pub const MAX_SENDS: usize = 4 * BATCH;
 
-/// The most listeners in one configuration.
+/// The most SIP listeners in one configuration.
 pub const MAX_LISTENERS: usize = 32;
 
 /// The datapath that a user asks for.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::MAX_SENDS;
 use super::ancillary::{self, Control, NAME_BYTES};
-use crate::engine::{BranchId, Counter, Counters, Outbox, Outgoing};
+use crate::engine::{BranchId, Counter, Counters, Local, Outbox, Outgoing};
 
 /// A capture on this host shows a shared send as one packet, so lighter traffic is left alone.
 const SHARE_FROM_MESSAGES: usize = 8;
@@ -79,7 +79,7 @@ impl Sends {
     /// Sends the messages that `is_sent` does not mark. A full socket buffer costs one answer, and never stalls the worker.
     pub fn send(
         &mut self,
-        sockets: &[(u16, Arc<UdpSocket>)],
+        sockets: &[(Local, Arc<UdpSocket>)],
         outbox: &Outbox,
         is_sent: [bool; MAX_SENDS],
         counters: &Counters,

@@ -10,14 +10,14 @@ use nix::sys::eventfd::EventFd;
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
 use super::sends::{Sends, empty_header};
 use super::{BATCH, Datapath, MAX_SENDS, Sockets};
-use crate::engine::{BranchId, Counter, Counters, Outbox, Packet};
+use crate::engine::{BranchId, Counter, Counters, Local, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
 
 /// Name, control messages and payload. Not a multiple of the page size, so that packets use different cache sets.
 const SLOT_BYTES: usize = (NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_multiple_of(4096) + 1088;
 
 pub struct SocketPath {
-    sockets: Vec<(u16, Arc<UdpSocket>)>,
+    sockets: Vec<(Local, Arc<UdpSocket>)>,
     wake: Option<Arc<EventFd>>,
     /// The sockets, then the wake-up, then whatever else ends a sleep.
     polls: Vec<libc::pollfd>,
@@ -25,7 +25,7 @@ pub struct SocketPath {
     vectors: Box<[libc::iovec]>,
     headers: Box<[libc::mmsghdr]>,
     /// The listener of each packet in the batch.
-    listeners: Vec<u16>,
+    listeners: Vec<Local>,
     /// The socket to read first. It rotates, so that a busy one cannot starve the others.
     first: usize,
     /// The last batch was as large as it was allowed to be, so more is surely waiting.

@@ -16,7 +16,7 @@ use nix::sys::eventfd::EventFd;
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
 use super::sends::{Sends, empty_header};
 use super::{BATCH, Datapath, MAX_LISTENERS, MAX_SENDS, Sockets};
-use crate::engine::{BranchId, Counter, Counters, Outbox, Packet};
+use crate::engine::{BranchId, Counter, Counters, Local, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
 
 /// The kernel's 16-byte header, then name, control messages and payload. Not a multiple of
@@ -25,14 +25,14 @@ const BUFFER_BYTES: usize =
     (16 + NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_multiple_of(4096) + 1088;
 const BUFFER_GROUP: u16 = 0;
 /// A batch of sends, and a request to arm each socket, the wake-up and the alarm.
-const SUBMISSIONS: u32 = (MAX_SENDS + 2 * MAX_LISTENERS + 2).next_power_of_two() as u32;
+const SUBMISSIONS: u32 = (MAX_SENDS + 3 * MAX_LISTENERS + 2).next_power_of_two() as u32;
 
 /// `user_data` is a registered file's index, or this plus the index of a send.
 const FIRST_SEND: u64 = 1 << 32;
 
 #[derive(Clone, Copy)]
 struct Filled {
-    listener: u16,
+    socket: u16,
     buffer: u16,
     length: usize,
 }
@@ -51,7 +51,7 @@ pub struct UringPath {
     is_batch_served: bool,
     /// A completion has been taken since the last exchange, so the next one must not sleep.
     has_news: bool,
-    sockets: Vec<(u16, Arc<UdpSocket>)>,
+    sockets: Vec<(Local, Arc<UdpSocket>)>,
     sends: Sends,
 }
 
@@ -139,11 +139,9 @@ impl UringPath {
                 self.unarmed.push(file as u32);
             }
             match cqueue::buffer_select(flags) {
-                Some(buffer) => self.batch.push(Filled {
-                    listener: self.sockets[file as usize].0,
-                    buffer,
-                    length: result.max(0) as usize,
-                }),
+                Some(buffer) => {
+                    self.batch.push(Filled { socket: file as u16, buffer, length: result.max(0) as usize })
+                }
                 // Out of buffers is just a full batch: the rest waits in the socket.
                 None if result >= 0 || result == -libc::ENOBUFS => {}
                 None if matches!(-result, libc::EINVAL | libc::EBADF | libc::EOPNOTSUPP) => {
@@ -195,7 +193,12 @@ impl Datapath for UringPath {
             let bytes = unsafe { self.buffers.filled(filled.buffer, filled.length) }?;
             let parts = RecvMsgOut::parse(bytes, &self.receive_layout).ok()?;
             let payload = &bytes[bytes.len() - parts.payload_data().len()..];
-            ancillary::packet(filled.listener, parts.name_data(), parts.control_data(), payload)
+            ancillary::packet(
+                self.sockets.get(usize::from(filled.socket))?.0,
+                parts.name_data(),
+                parts.control_data(),
+                payload,
+            )
         })
     }
 

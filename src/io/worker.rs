@@ -16,7 +16,7 @@ use super::socket::SocketPath;
 use super::uring::UringPath;
 use super::xdp::{WorkerQueues, XdpPath};
 use super::{BATCH, Datapath, IoMode, Latencies, Links, MAX_SENDS, Sockets};
-use crate::engine::{BranchId, Counter, Counters, Now, Outbox, Packet};
+use crate::engine::{BranchId, Counter, Counters, Now, Outbox, Packet, Reply};
 
 /// A batch of fewer packets is worth letting grow.
 const TRICKLE: usize = 16;
@@ -31,6 +31,8 @@ pub trait Service: Send + 'static {
     }
 
     fn note_undelivered(&mut self, _branch: BranchId, _now: Now, _outbox: &mut Outbox) {}
+
+    fn note_reply(&mut self, _reply: &Reply, _now: Now, _outbox: &mut Outbox) {}
 
     /// Does what is due, and returns when to call again.
     fn run_timers(&mut self, _now: Now, _outbox: &mut Outbox) -> Option<u64> {
@@ -196,6 +198,7 @@ impl<S: Service> Worker<S> {
                     self.service.serve(std::iter::once(owned.packet()), now, outbox)
                 }
                 Some(Letter::Undelivered(branch)) => self.service.note_undelivered(*branch, now, outbox),
+                Some(Letter::Reply(reply)) => self.service.note_reply(reply, now, outbox),
                 None => break,
             }
         }

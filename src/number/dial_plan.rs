@@ -1,9 +1,11 @@
 //! Turns what a caller dials, or an operator types, into an international number.
 
+use std::sync::LazyLock;
+
 use super::Number;
 
 /// How numbers are dialled in one country.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub struct DialPlan {
     /// ISO 3166 alpha-2.
     pub country: &'static str,
@@ -24,7 +26,21 @@ impl DialPlan {
 
     /// The plan of the main country that uses a country code.
     pub fn for_code(code: &[u8]) -> Option<&'static Self> {
-        PLANS.iter().find(|plan| plan.code.as_bytes() == code)
+        static BY_CODE: LazyLock<[Option<&DialPlan>; 1000]> = LazyLock::new(|| {
+            let mut by_code = [None; 1000];
+            PLANS
+                .iter()
+                .rev()
+                .for_each(|plan| by_code[plan.code.parse::<usize>().unwrap_or(0) % 1000] = Some(plan));
+            by_code
+        });
+        let index = Number::from_digits(code)?.value() as usize;
+        BY_CODE.get(index).copied().flatten().filter(|plan| plan.code.len() == code.len())
+    }
+
+    /// The fewest digits that a fixed or mobile number has after the country code.
+    pub fn shortest_national(&self) -> usize {
+        self.national_lengths.trailing_zeros() as usize % 32
     }
 
     /// Reads a whole number that has no `+`.
@@ -90,6 +106,7 @@ impl DialPlan {
 
 #[cfg(test)]
 mod tests {
+
     use super::*;
 
     #[test]

@@ -48,6 +48,14 @@ impl<T> PrefixMap<T> {
         best
     }
 
+    /// Whether a prefix starts `text`, or `text` starts a prefix.
+    pub fn overlaps(&self, text: &[u8]) -> bool {
+        let step = |at: usize, &byte: &u8| {
+            Some(self.nodes[at].children[symbol(byte)?] as usize).filter(|&child| child != 0)
+        };
+        self.matches(text) || text.iter().try_fold(0, step).is_some()
+    }
+
     pub fn matches(&self, text: &[u8]) -> bool {
         self.longest(text).is_some()
     }

@@ -1,12 +1,28 @@
 //! The steps of the decision, in order.
 
+use super::caller::caller_of;
+use super::dip::{Outcome, dip};
 use super::{
-    Callee, Decision, Dialect, Dip, Network, Numbering, Peer, Refusal, Route, RouteBy, Routes, Routing,
-    Target, Transport,
+    Callee, CallerStanding, Decision, Dialect, Dip, Mode, Network, Numbering, Peer, Policy, QueryPolicy,
+    Refusal, Remote, Route, RouteBy, Routes, Routing, Target, Transport,
 };
 use crate::number::{Code, DialPlan, Number, RnPattern};
-use crate::sip::{Address, Dialled, Out, Portability, Scheme, Subscriber, Uri, list_items};
-use crate::snapshot::{Hit, Query, Timestamp};
+use crate::sip::{Dialled, Message, Out, Portability, Scheme, Subscriber, Uri};
+use crate::snapshot::{FOREVER, Hit, PatternKind, Query, Timestamp};
+
+/// Why a decision is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Occasion {
+    NewCall,
+    /// A request inside a dialog, from a peer that ignores Record-Route.
+    Dialog,
+    /// A next hop's redirect, which names the call's new URI.
+    Redirect,
+    /// A next hop has said that it does not serve the number.
+    Release,
+    /// Somebody asks only what a dip finds.
+    Lookup,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Call<'a> {
@@ -16,9 +32,46 @@ pub struct Call<'a> {
     pub from: &'a [u8],
     pub asserted_identity: &'a [u8],
     pub now: Timestamp,
+    pub occasion: Occasion,
+    pub remote: Remote<'a>,
 }
 
-impl Call<'_> {
+impl<'a> Call<'a> {
+    /// A new call with no caller.
+    #[inline]
+    pub fn new(peer: &'a Peer, uri: &'a Uri<'a>, now: Timestamp) -> Self {
+        Self {
+            peer,
+            uri,
+            from: &[],
+            asserted_identity: &[],
+            now,
+            occasion: Occasion::NewCall,
+            remote: Remote::Unasked,
+        }
+    }
+
+    #[inline]
+    pub fn of(request: &Message<'a>, peer: &'a Peer, uri: &'a Uri<'a>, now: Timestamp) -> Self {
+        Self { from: request.from, asserted_identity: request.asserted_identity, ..Self::new(peer, uri, now) }
+    }
+
+    /// The number that is called, and the marks that come with it, whether or not they are trusted.
+    pub fn callee(&self) -> Option<(Number, Portability<'a>)> {
+        let (subscriber, mut marks) = (Subscriber::new(self.uri.user), Portability::default());
+        let (prefixed_rn, number, _) = read_callee(&subscriber, self.peer)?;
+        read_marks(&subscriber, prefixed_rn, &mut marks);
+        Some((number, marks))
+    }
+
+    #[inline]
+    pub(super) fn query_policy(&self, network: &Network) -> QueryPolicy {
+        match self.occasion {
+            Occasion::Release | Occasion::Lookup => QueryPolicy::Always,
+            _ => self.peer.query.unwrap_or(network.query),
+        }
+    }
+
     /// A `sips:` call is never proxied in the clear.
     pub fn may_go_over(&self, transport: Transport) -> bool {
         self.uri.scheme != Scheme::Sips || transport == Transport::Tls
@@ -37,8 +90,14 @@ impl Call<'_> {
 
 impl<'a> Decision<'a> {
     /// A decision to [`Self::make`]. It is large, so the caller owns it and it is never moved.
-    pub const PENDING: Self =
-        Self { callee: None, is_trusted: false, dip: None, route: Err(Refusal::NoRoute) };
+    pub const PENDING: Self = Self {
+        callee: None,
+        is_trusted: false,
+        dip: None,
+        route: Err(Refusal::NoRoute),
+        caller: None,
+        ask: None,
+    };
 
     #[inline]
     pub fn make(&mut self, routing: &'a Routing, call: &Call<'a>) {
@@ -47,24 +106,25 @@ impl<'a> Decision<'a> {
 
     #[inline]
     fn take_steps(&mut self, routing: &'a Routing, call: &Call<'a>) -> Result<Option<&'a Route>, Refusal> {
-        let (network, routes) = (&routing.policy.network, &routing.policy.routes);
+        let (policy, routes) = (&*routing.policy, &routing.policy.routes);
         let subscriber = Subscriber::new(call.uri.user);
-        let dialled = subscriber.dialled();
         self.is_trusted = call.peer.trusted;
-        if network.is_emergency(call.uri) {
+        if policy.network.is_emergency(call.uri) {
             self.dip = Some(Dip::Emergency);
             return choose(routes, RouteBy::Emergency);
         }
+        if let Some(check) = call.peer.caller_check.as_ref().filter(|_| call.occasion == Occasion::NewCall) {
+            self.caller = Some(check.judge(call, routing.numbering.as_ref().ok_or(Refusal::NoTable)?));
+            if check.refuses && self.caller == Some(CallerStanding::Foreign) {
+                return Err(Refusal::ForeignCaller);
+            }
+        }
 
-        let read = dialled.as_ref().and_then(|dialled| {
-            let (prefixed_rn, digits) = split_porting_prefix(dialled, call.peer);
-            Some((prefixed_rn, read_number(dialled.has_plus, digits, &subscriber, call.peer)?))
-        });
-        let Some((prefixed_rn, (number, is_bare))) = read else {
+        let Some((prefixed_rn, number, is_bare)) = read_callee(&subscriber, call.peer) else {
             // A proxy can pass on what it cannot dip; a redirect would have nothing to say.
             return routes
                 .choose(RouteBy::Default)
-                .filter(|_| call.peer.is_proxied)
+                .filter(|_| call.peer.is_proxied())
                 .map(Some)
                 .ok_or(Refusal::NotANumber);
         };
@@ -74,41 +134,112 @@ impl<'a> Decision<'a> {
             is_bare,
             marks: Portability::default(),
             row: None,
+            answer: None,
+            is_listed: false,
             is_hosted: false,
+            holds_until: FOREVER,
         });
         if call.peer.trusted {
-            subscriber.read_portability(&mut callee.marks);
-            if prefixed_rn.is_some() {
-                (callee.marks.npdi, callee.marks.rn, callee.marks.rn_context) = (true, prefixed_rn, &[]);
-            }
+            read_marks(&subscriber, prefixed_rn, &mut callee.marks);
         }
-
         let numbering = routing.numbering.as_ref().ok_or(Refusal::NoTable)?;
-        let caller = if numbering.table.has_caller_rows() { caller(call) } else { None };
-        let query = Query { number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller };
-        if numbering.table.lookup_into(&query, &mut callee.row) {
-            return Err(Refusal::Barred);
-        }
-        translate(callee, numbering, &query);
+        read_row(callee, numbering, call)?;
 
-        let dip = dip(callee, network, numbering, call.now);
-        self.dip = Some(dip.unwrap_or(Dip::TrustedRn));
-        let by = match (dip?, &callee.marks) {
-            _ if callee.is_hosted => RouteBy::Own,
-            (_, Portability { cic: Some(cic), .. }) => RouteBy::Cic(cic),
-            (_, Portability { rn: Some(rn), .. }) => RouteBy::Rn(rn),
-            (dip, _) => {
-                // An earlier network's `npdi` says to route on the number, whoever our row names.
-                let row = callee.row.as_ref().filter(|_| dip != Dip::TrustedNpdi);
-                RouteBy::Number { number: &callee.number, carrier: row.map_or(&[], |row| row.record.carrier) }
+        let dip = match dip(callee, policy, numbering, call) {
+            Ok(Outcome::Done(dip)) => *self.dip.insert(dip),
+            Ok(Outcome::Ask(remote)) => {
+                self.ask = Some(remote);
+                return Err(Refusal::DipFailed);
+            }
+            Err(reason) => {
+                self.dip = Some(if reason == Refusal::DipFailed { Dip::Failed } else { Dip::TrustedRn });
+                return Err(reason);
             }
         };
-        choose(routes, by)
+        match choose(routes, route_by(callee, dip, policy, call)?) {
+            // A donor can name the recipient's RN without having a way there itself.
+            Err(_) if call.peer.mode == Mode::RedirectPorted && dip.is_ported() && !callee.is_hosted => {
+                Ok(None)
+            }
+            route => route,
+        }
     }
+}
+
+/// Bars and translates, which happens dip or no dip.
+#[inline]
+fn read_row<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, call: &Call) -> Result<(), Refusal> {
+    let caller = if numbering.table.has_caller_rows() { caller_of(call) } else { None };
+    let query = Query { number: callee.number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller };
+    let is_barred;
+    (is_barred, callee.holds_until) = numbering.table.lookup_into(&query, &mut callee.row);
+    callee.is_listed = callee.row.as_ref().is_some_and(|row| row.pattern.kind() != PatternKind::Prefix);
+    if is_barred {
+        return Err(Refusal::Barred);
+    }
+    translate(callee, numbering, &query);
+    Ok(())
+}
+
+#[inline]
+fn route_by<'c>(callee: &'c Callee, dip: Dip, policy: &Policy, call: &Call) -> Result<RouteBy<'c>, Refusal> {
+    match &callee.marks {
+        _ if callee.is_hosted => return Ok(RouteBy::Own),
+        Portability { cic: Some(cic), .. } => return Ok(RouteBy::Cic(cic)),
+        // Whoever released it was where our own RN leads.
+        Portability { rn: Some(rn), .. }
+            if call.occasion == Occasion::Release && policy.network.own_rns.matches(rn.as_bytes()) =>
+        {
+            return Err(Refusal::Released(404));
+        }
+        Portability { rn: Some(rn), .. } => return Ok(RouteBy::Rn(rn)),
+        _ => {}
+    }
+    // Without a dip of ours the call goes by its number, whoever our row names.
+    let is_skipped = matches!(dip, Dip::TrustedNpdi | Dip::NotQueried | Dip::AwaitingRelease);
+    let carrier = if is_skipped { &[] } else { callee.carrier() };
+    match release_code(callee, dip, &policy.network, call).filter(|_| !policy.routes.names_carrier(carrier)) {
+        Some(code) => Err(Refusal::Released(code)),
+        None => Ok(RouteBy::Number { number: &callee.number, carrier }),
+    }
+}
+
+/// For a number that is neither hosted nor ported: the answer, if its range leads nowhere but back to us.
+#[inline]
+fn release_code(callee: &Callee, dip: Dip, network: &Network, call: &Call) -> Option<u16> {
+    if call.occasion == Occasion::Release {
+        return Some(404);
+    }
+    let code = match (dip, call.query_policy(network)) {
+        (_, QueryPolicy::Always) => None,
+        // Only a network that has not dipped yet can do anything with a 380.
+        (Dip::NotQueried, _) => network.release_code,
+        (_, QueryPolicy::Never) => network.release_code.map(|_| 404),
+        (Dip::Failed, _) => None,
+        _ => Some(404),
+    };
+    code.filter(|_| network.ranges.matches(callee.number.digits()))
 }
 
 fn choose<'a>(routes: &'a Routes, by: RouteBy) -> Result<Option<&'a Route>, Refusal> {
     if routes.count() == 0 { Ok(None) } else { routes.choose(by).map(Some).ok_or(Refusal::NoRoute) }
+}
+
+/// Any RN in front of the number, the number, and whether that stayed bare digits.
+#[inline]
+fn read_callee(subscriber: &Subscriber, peer: &Peer) -> Option<(Option<Code>, Number, bool)> {
+    let dialled = subscriber.dialled()?;
+    let (prefixed_rn, digits) = split_porting_prefix(&dialled, peer);
+    read_number(dialled.has_plus, digits, subscriber, peer)
+        .map(|(number, is_bare)| (prefixed_rn, number, is_bare))
+}
+
+#[inline]
+fn read_marks<'a>(subscriber: &Subscriber<'a>, prefixed_rn: Option<Code>, marks: &mut Portability<'a>) {
+    subscriber.read_portability(marks);
+    if prefixed_rn.is_some() {
+        (marks.npdi, marks.rn, marks.rn_context) = (true, prefixed_rn, &[]);
+    }
 }
 
 /// The RN that a legacy network has put in front of the number, if any, and the number's digits.
@@ -123,7 +254,7 @@ fn split_porting_prefix<'d>(dialled: &'d Dialled, peer: &Peer) -> (Option<Code>,
 
 /// Also says whether the number stayed bare digits, for want of a dial plan.
 #[inline]
-fn read_number(
+pub(super) fn read_number(
     has_plus: bool,
     digits: &[u8],
     subscriber: &Subscriber,
@@ -143,19 +274,6 @@ fn read_number(
     }
 }
 
-/// A trusted P-Asserted-Identity, else From.
-fn caller(call: &Call) -> Option<Number> {
-    let number_in = |address: &[u8]| {
-        let subscriber = Subscriber::new(Uri::parse(Address::parse(address)?.uri).ok()?.user);
-        let dialled = subscriber.dialled()?;
-        Some(read_number(dialled.has_plus, &dialled.digits, &subscriber, call.peer)?.0)
-    };
-    list_items(call.asserted_identity)
-        .filter(|_| call.peer.trusted)
-        .find_map(number_in)
-        .or_else(|| number_in(call.from))
-}
-
 /// Replaces the number by its row's `target`, and looks that up once more.
 #[inline]
 fn translate<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, query: &Query) {
@@ -167,8 +285,9 @@ fn translate<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, query: &Quer
         [record.rn, record.cic, record.carrier].iter().any(|field| !field.is_empty())
             || record.hosted.is_some()
     };
-    callee.row =
-        numbering.table.lookup(&Query { number: target, ..*query }).best.or(callee.row.filter(has_routing));
+    let found = numbering.table.lookup(&Query { number: target, ..*query });
+    callee.row = found.best.or(callee.row.filter(has_routing));
+    callee.holds_until = callee.holds_until.min(found.holds_until);
     callee.number = target;
     // They were about the old number. A `cic` names the carrier that was chosen, and stays.
     callee.marks = Portability {
@@ -176,60 +295,4 @@ fn translate<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, query: &Quer
         cic_context: callee.marks.cic_context,
         ..Portability::default()
     };
-}
-
-/// Dips unless an earlier network has, and settles whether the number is ours.
-#[inline]
-fn dip(
-    callee: &mut Callee,
-    network: &Network,
-    numbering: &Numbering,
-    now: Timestamp,
-) -> Result<Dip, Refusal> {
-    let is_ours = |rn: &Code| network.own_rns.matches(rn.as_bytes());
-    let is_foreign_cic = |cic: &Code| !network.own_cics.matches(cic.as_bytes());
-    let record = callee.row.as_ref().map(|row| &row.record);
-    let row_rn = record.and_then(|record| record.rn_for(&callee.number));
-    let stated_hosted = record.and_then(|record| record.hosted);
-    let marks = &mut callee.marks;
-    marks.cic.take_if(|cic| !is_foreign_cic(cic));
-
-    // Against another network's code, only a row that says `hosted` counts: our copy may be the stale one.
-    let is_sent_elsewhere = marks.cic.is_some() || marks.rn.as_ref().is_some_and(|rn| !is_ours(rn));
-    callee.is_hosted = stated_hosted.unwrap_or_else(|| {
-        !is_sent_elsewhere
-            && row_rn.as_ref().map_or_else(|| network.ranges.matches(callee.number.digits()), is_ours)
-    });
-    if is_sent_elsewhere {
-        return Ok(if marks.cic.is_some() { Dip::TrustedCic } else { Dip::TrustedRn });
-    }
-    if marks.rn.is_some() {
-        if callee.is_hosted {
-            return Ok(Dip::TrustedRn);
-        }
-        let left_lately =
-            record.is_some_and(|record| record.ported_at().saturating_add(network.porting_window) > now);
-        let rn = row_rn.filter(|rn| left_lately && !is_ours(rn)).ok_or(Refusal::NotHosted)?;
-        *marks = Portability { npdi: true, rn: Some(rn), ..Portability::default() };
-        return Ok(Dip::PortedOn);
-    }
-    if marks.npdi {
-        return Ok(Dip::TrustedNpdi);
-    }
-    match record {
-        Some(record) if record.is_unmarked() => Ok(Dip::Unmarked),
-        None if !network.covers(&callee.number, numbering) => Ok(Dip::NotCovered),
-        _ => {
-            let cic = record
-                .filter(|record| !record.cic.is_empty())
-                .and_then(|record| Code::parse(record.cic.iter().copied()).ok());
-            *marks = Portability {
-                npdi: true,
-                rn: row_rn,
-                cic: cic.filter(is_foreign_cic),
-                ..Portability::default()
-            };
-            Ok(if marks.rn.is_some() { Dip::Ported } else { Dip::NotPorted })
-        }
-    }
 }

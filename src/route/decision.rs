@@ -1,9 +1,11 @@
 //! What was decided about a call, with enough of the reasoning to count it and explain it.
 
-use super::Route;
+use std::sync::Arc;
+
+use super::{Call, CallerStanding, Mode, Occasion, RemoteAnswer, RemoteDip, Route};
 use crate::number::{Code, Number};
 use crate::sip::Portability;
-use crate::snapshot::Hit;
+use crate::snapshot::{Hit, Record, Timestamp};
 
 /// Why a call goes nowhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +16,12 @@ pub enum Refusal {
     /// It came with our RN, for a number that we do not serve.
     NotHosted,
     NoRoute,
+    /// We neither host it nor find it elsewhere, and say so with this code.
+    Released(u16),
+    /// Every remote source failed.
+    DipFailed,
+    /// The peer's network does not serve the caller's number.
+    ForeignCaller,
 }
 
 /// What the dip found, or why there was none.
@@ -25,12 +33,24 @@ pub enum Dip {
     PortedOn,
     /// No row, and outside `covers`.
     NotCovered,
-    /// The row's `rn` is `!`.
+    /// The row's `rn` is `!`, or a remote source gave the number back as it was.
     Unmarked,
+    /// The query policy leaves it to another network.
+    NotQueried,
+    /// The query policy dips it only if a next hop releases it.
+    AwaitingRelease,
+    /// Every remote source failed, and the call goes on.
+    Failed,
     TrustedNpdi,
     TrustedRn,
     TrustedCic,
     Emergency,
+}
+
+impl Dip {
+    pub fn is_ported(self) -> bool {
+        matches!(self, Self::Ported | Self::PortedOn)
+    }
 }
 
 /// What the route is chosen on.
@@ -59,7 +79,40 @@ pub struct Callee<'a> {
     pub is_bare: bool,
     pub marks: Portability<'a>,
     pub row: Option<Hit<'a>>,
+    /// What a remote source said, which counts in place of the row's dip.
+    pub answer: Option<&'a RemoteAnswer>,
+    /// The dialled number has a row of its own, or is in a range.
+    pub is_listed: bool,
     pub is_hosted: bool,
+    /// When this could next change without a new table.
+    pub holds_until: Timestamp,
+}
+
+impl<'a> Callee<'a> {
+    #[inline]
+    pub fn carrier(&self) -> &'a [u8] {
+        self.text(|answer| &answer.carrier, |record| record.carrier)
+    }
+
+    #[inline]
+    pub fn rate_code(&self) -> &'a [u8] {
+        self.text(|answer| &answer.rate_code, |record| record.rate_code)
+    }
+
+    /// How long another may keep this, which is never past a scheduled change. `now` may be nearly a second old.
+    #[inline]
+    pub fn seconds_to_keep(&self, most: u32, now: Timestamp) -> u32 {
+        self.holds_until.saturating_sub(now).saturating_sub(1).clamp(0, most.into()) as u32
+    }
+
+    /// Once a source has found the number ported, our row may be about the network that it left.
+    #[inline]
+    fn text(&self, remote: fn(&RemoteAnswer) -> &str, local: fn(&Record<'a>) -> &'a [u8]) -> &'a [u8] {
+        match self.answer.filter(|answer| answer.rn.is_some() || !remote(answer).is_empty()) {
+            Some(answer) => remote(answer).as_bytes(),
+            None => self.row.as_ref().map_or(&[], |row| local(&row.record)),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -72,4 +125,25 @@ pub struct Decision<'a> {
     pub dip: Option<Dip>,
     /// `Ok(None)` when there are no routes at all, and the Request-URI's host stays.
     pub route: Result<Option<&'a Route>, Refusal>,
+    /// `None` unless the peer's callers are checked.
+    pub caller: Option<CallerStanding>,
+    /// If this is set nothing else holds: ask it about the callee's number, and decide again.
+    pub ask: Option<&'a Arc<RemoteDip>>,
+}
+
+impl Decision<'_> {
+    /// Otherwise it is redirected.
+    #[inline]
+    pub fn is_proxied(&self, call: &Call) -> bool {
+        let is_elsewhere = || {
+            self.dip.is_some_and(Dip::is_ported)
+                && self.route.is_ok()
+                && self.callee.as_ref().is_some_and(|callee| !callee.is_hosted)
+        };
+        match call.peer.mode {
+            Mode::Redirect => false,
+            Mode::Proxy => true,
+            Mode::RedirectPorted => call.occasion == Occasion::Dialog || !is_elsewhere(),
+        }
+    }
 }

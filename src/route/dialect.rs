@@ -7,7 +7,7 @@ use super::{Callee, Decision, Target, Transport, UserTemplate};
 use crate::number::{Code, DialPlan};
 use crate::sip::{Out, Param, Scheme, Subscriber, Uri};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Deserialize)]
 pub enum NumberForm {
     #[serde(rename = "+cc")]
     Global,
@@ -15,6 +15,22 @@ pub enum NumberForm {
     International,
     #[serde(rename = "national")]
     National,
+}
+
+impl NumberForm {
+    /// What goes in front, and the digits that follow it.
+    #[inline(always)]
+    pub fn spell(
+        self,
+        international: &[u8],
+        plan: impl FnOnce() -> Option<&'static DialPlan>,
+    ) -> (&'static str, &[u8]) {
+        match self {
+            Self::Global => ("+", international),
+            Self::International => ("", international),
+            Self::National => plan().map_or(("", international), |plan| plan.to_national(international)),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
@@ -173,15 +189,14 @@ impl Spelling<'_> {
                 !code.is_global() && (!given.is_empty() || self.callee.number.country_code().is_some())
             })
         };
-        let record = self.callee.row.as_ref().map(|row| &row.record);
         [
             (Slot::Number, true),
             (Slot::Rn, marks.rn.is_some()),
             (Slot::RnContext, needs_context(&marks.rn, marks.rn_context)),
             (Slot::Cic, marks.cic.is_some()),
             (Slot::CicContext, needs_context(&marks.cic, marks.cic_context)),
-            (Slot::Carrier, record.is_some_and(|record| !record.carrier.is_empty())),
-            (Slot::RateCode, record.is_some_and(|record| !record.rate_code.is_empty())),
+            (Slot::Carrier, !self.callee.carrier().is_empty()),
+            (Slot::RateCode, !self.callee.rate_code().is_empty()),
         ]
         .into_iter()
         .fold(0, |filled, (slot, is_filled)| if is_filled { filled | bit(slot) } else { filled })
@@ -189,7 +204,7 @@ impl Spelling<'_> {
 
     #[inline(always)]
     fn write_pieces(&self, out: &mut Out, pieces: &[Piece]) {
-        let Callee { number, marks, row, is_bare, .. } = self.callee;
+        let Callee { number, marks, is_bare, .. } = self.callee;
         for piece in pieces {
             match piece {
                 Piece::Text(text) => drop(out.put(text)),
@@ -204,27 +219,17 @@ impl Spelling<'_> {
                 Piece::Slot(Slot::Cic) => drop(out.put(marks.cic.as_ref().map_or(&[][..], Code::as_bytes))),
                 Piece::Slot(Slot::RnContext) => self.write_context(out, marks.rn_context),
                 Piece::Slot(Slot::CicContext) => self.write_context(out, marks.cic_context),
-                Piece::Slot(Slot::Carrier) => {
-                    write_escaped(out, row.as_ref().map_or(&[], |row| row.record.carrier))
-                }
-                Piece::Slot(Slot::RateCode) => {
-                    write_escaped(out, row.as_ref().map_or(&[], |row| row.record.rate_code))
-                }
+                Piece::Slot(Slot::Carrier) => write_escaped(out, self.callee.carrier()),
+                Piece::Slot(Slot::RateCode) => write_escaped(out, self.callee.rate_code()),
             }
         }
     }
 
     #[inline(always)]
     fn write_digits(&self, out: &mut Out, international: &[u8], form: NumberForm) {
-        let own_country = || DialPlan::for_code(self.callee.number.country_code()?);
-        let (prefix, digits) = match form {
-            NumberForm::Global => ("+", international),
-            NumberForm::International => ("", international),
-            NumberForm::National => self
-                .plan
-                .or_else(own_country)
-                .map_or(("", international), |plan| plan.to_national(international)),
-        };
+        let (prefix, digits) = form.spell(international, || {
+            self.plan.or_else(|| DialPlan::for_code(self.callee.number.country_code()?))
+        });
         out.put(prefix).put(digits);
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Dialect, RateLimit};
+use super::{CallerCheck, Dialect, QueryPolicy, RateLimit};
 use crate::number::{DialPlan, RnPattern};
 use crate::sip::DEFAULT_PORT;
 
@@ -29,14 +29,36 @@ pub struct Peer {
     pub force_rport: bool,
     /// Redirect even when the Contact equals the Request-URI.
     pub redirect_unchanged: bool,
-    /// Its calls are proxied, not redirected.
-    pub is_proxied: bool,
+    pub mode: Mode,
+    /// In place of the network's.
+    pub query: Option<QueryPolicy>,
+    pub caller_check: Option<CallerCheck>,
+    /// What its 301s say goes into the table.
+    pub teaches: bool,
     /// Its requests inside a dialog come without our Route, and are routed on their number.
     pub ignores_record_route: bool,
     /// A large request is not moved to TCP for it.
     pub large_over_udp: bool,
     pub probe_interval_ms: Option<u64>,
     pub rate_limit: Option<RateLimit>,
+}
+
+impl Peer {
+    #[inline]
+    pub fn is_proxied(&self) -> bool {
+        self.mode != Mode::Redirect
+    }
+}
+
+/// How a peer's calls are handled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    Redirect,
+    Proxy,
+    /// Proxied, unless our dip finds that another network serves the number.
+    RedirectPorted,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Hops, Peer, Peers, Routes, Transport};
+use super::{Hops, Mode, Peer, Peers, RemoteDips, Routes, Transport, Zone};
 use crate::number::{DialPlan, Number, PrefixMap};
 use crate::sip::{Dialled, Scheme, Subscriber, Uri};
 use crate::snapshot::{Table, Timestamp};
@@ -41,15 +41,21 @@ pub struct Policy {
     pub routes: Routes,
     /// Redirect with 301 rather than 302.
     pub redirect_permanently: bool,
+    /// How long a client may keep a redirect.
+    pub redirect_expires_seconds: Option<u32>,
     pub proxy: ProxyPolicy,
+    pub remote_dips: RemoteDips,
+    pub zone: Zone,
 }
 
 #[derive(Debug)]
 pub struct ProxyPolicy {
     /// Whether any peer is proxied.
     pub is_used: bool,
-    /// Whether a caller that is no configured peer would be; `portway route` assumes such a one.
-    pub is_default: bool,
+    /// That of a caller that is no configured peer; `portway route` assumes such a one.
+    pub default_mode: Mode,
+    /// The least time between two deltas of what 301s have taught.
+    pub learn_interval: Duration,
     /// How long a silent next hop is waited for, when there is another to try.
     pub response_timeout_ms: u64,
     /// How long a lightly loaded worker lets proxied messages gather.
@@ -70,6 +76,22 @@ pub struct Network {
     /// Whole numbers, as they are dialled.
     pub emergency: Vec<Vec<u8>>,
     pub porting_window: Timestamp,
+    /// Whether `covers` was given, and not taken from the country.
+    pub has_stated_covers: bool,
+    pub query: QueryPolicy,
+    /// The answer for a number of our ranges that we neither host nor find elsewhere.
+    pub release_code: Option<u16>,
+}
+
+/// Which calls are dipped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum QueryPolicy {
+    #[default]
+    Always,
+    OwnRanges,
+    OnRelease,
+    Never,
 }
 
 #[derive(Clone, Debug)]
@@ -77,6 +99,7 @@ pub struct Numbering {
     pub table: Table,
     /// Sorted.
     pub countries: Vec<u16>,
+    pub generation: u64,
 }
 
 impl Network {
@@ -91,8 +114,9 @@ impl Network {
     }
 
     /// Whether "no row" means "not ported" for this number.
-    pub(super) fn covers(&self, number: &Number, numbering: &Numbering) -> bool {
+    pub(super) fn covers(&self, number: &Number, numbering: &Numbering, has_remote_dip: bool) -> bool {
         match &self.covers {
+            _ if has_remote_dip && !self.has_stated_covers => true,
             Some(covers) => covers.matches(number.digits()),
             None => {
                 number.country().is_some_and(|country| numbering.countries.binary_search(&country).is_ok())

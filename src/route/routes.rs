@@ -73,6 +73,10 @@ impl Routes {
         self.routes.len()
     }
 
+    pub fn names_carrier(&self, carrier: &[u8]) -> bool {
+        self.by_carrier.contains_key(carrier)
+    }
+
     pub fn choose(&self, by: RouteBy) -> Option<&Route> {
         let matched = match by {
             // Never the default route, which would send our own subscriber's call away.

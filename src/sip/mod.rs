@@ -5,6 +5,7 @@
 //! folds, so copying a value can never add a header.
 
 mod address;
+mod contacts;
 mod framing;
 mod header;
 mod message;
@@ -17,12 +18,13 @@ mod vector;
 mod via;
 
 pub use address::Address;
+pub use contacts::{MAX_CONTACTS, best_contacts, seconds_to_keep};
 pub use framing::{Frame, Framer, FramingError};
 pub use header::{Header, HeaderKind, Headers};
 pub use message::{Fault, Message, Method, StartLine};
 pub use out::Out;
 pub use response::{Origin, Status, begin_response, end_response};
-pub use scan::{Param, Params, list_items, scan_q, scan_seconds};
+pub use scan::{Param, Params, list_items, scan_q, scan_seconds, unescaped};
 pub use tel::{Dialled, Portability, Subscriber, leading_digits};
 pub use uri::{Scheme, Uri, UriError};
 pub use via::{Feedback, Via};

@@ -17,9 +17,11 @@ impl Status {
     pub const OK: Self = Self::new(200, "OK");
     pub const MOVED_PERMANENTLY: Self = Self::new(301, "Moved Permanently");
     pub const MOVED_TEMPORARILY: Self = Self::new(302, "Moved Temporarily");
+    pub const ALTERNATIVE_SERVICE: Self = Self::new(380, "Alternative Service");
     pub const FORBIDDEN: Self = Self::new(403, "Forbidden");
     pub const NOT_FOUND: Self = Self::new(404, "Not Found");
     pub const TIMEOUT: Self = Self::new(408, "Request Timeout");
+    pub const GONE: Self = Self::new(410, "Gone");
     pub const UNSUPPORTED_SCHEME: Self = Self::new(416, "Unsupported URI Scheme");
     pub const BAD_EXTENSION: Self = Self::new(420, "Bad Extension");
     pub const NO_TRANSACTION: Self = Self::new(481, "Call/Transaction Does Not Exist");

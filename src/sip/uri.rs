@@ -38,6 +38,19 @@ pub struct Uri<'a> {
 }
 
 impl<'a> Uri<'a> {
+    /// `user` is a number with no parameters.
+    pub fn tel(user: &'a [u8]) -> Self {
+        Self {
+            scheme: Scheme::Tel,
+            user,
+            host_port: &[],
+            host: &[],
+            port: None,
+            params: Params(&[]),
+            headers_length: 0,
+        }
+    }
+
     #[inline(always)]
     pub fn parse(text: &'a [u8]) -> Result<Self, UriError> {
         let is_foreign = position(text, |block| {

@@ -13,6 +13,7 @@ mod prefetch;
 mod ranges;
 mod reader;
 mod record;
+mod spans;
 mod table;
 mod writer;
 

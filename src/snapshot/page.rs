@@ -88,6 +88,35 @@ impl Page {
         }
     }
 
+    /// Whether it holds a key from `first` to `last`, a span that overlaps it.
+    pub fn has_key_within(&self, file: &[u8], first: u64, last: u64) -> bool {
+        let start = self.id << PAGE_SHIFT;
+        let [first, last] = [first, last].map(|key| key.saturating_sub(start).min(u16::MAX.into()) as usize);
+        let key_set = file
+            .get(self.offset as usize..)
+            .and_then(|bytes| bytes.get(..self.key_set_bytes()))
+            .unwrap_or_default();
+        if self.count < BITMAP_FROM {
+            let (lows, low) =
+                (key_set.as_chunks::<2>().0, |bytes: &[u8; 2]| usize::from(u16::from_le_bytes(*bytes)));
+            return lows
+                .get(lows.partition_point(|bytes| low(bytes) < first))
+                .is_some_and(|bytes| low(bytes) <= last);
+        }
+        let mut groups = key_set
+            .as_chunks::<GROUP_BYTES>()
+            .0
+            .iter()
+            .enumerate()
+            .take(last / GROUP_KEYS + 1)
+            .skip(first / GROUP_KEYS);
+        groups.any(|(index, group)| {
+            let from = first.max(index * GROUP_KEYS);
+            let bits = u128::from_le_bytes(*group) >> (16 + from % GROUP_KEYS);
+            bits != 0 && from + bits.trailing_zeros() as usize <= last
+        })
+    }
+
     /// Every key with its cell, in order.
     pub fn entries(&self, file: &[u8]) -> Option<Vec<(u64, u32)>> {
         let bytes = file.get(self.offset as usize..)?;

@@ -27,6 +27,17 @@ impl<'a> Ranges<'a> {
         }
     }
 
+    /// Whether any range holds a key from `first` to `last`.
+    pub fn overlap(self, first: u64, last: u64) -> bool {
+        let (before, from_middle) = self.0.split_at(self.0.len() / 2);
+        from_middle.split_first().is_some_and(|(middle, after)| {
+            let range = decode(middle).0;
+            read_u64(middle, 16).is_some_and(|reach| reach >= first)
+                && (Ranges(before).overlap(first, last)
+                    || range.key <= last && (range.last_key >= first || Ranges(after).overlap(first, last)))
+        })
+    }
+
     pub fn find(self, range: Pattern) -> Option<u32> {
         let at = self.0.binary_search_by_key(&range, |entry| decode(entry).0).ok()?;
         Some(decode(&self.0[at]).1)

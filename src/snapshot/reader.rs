@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use arrayvec::ArrayVec;
 use memmap2::{Advice, Mmap};
@@ -12,6 +13,7 @@ use super::format::{HEADER_BYTES, Header, read};
 use super::page::{self, SLOT_BYTES};
 use super::prefetch::prefetch;
 use super::ranges::Ranges;
+use super::spans::PageIndex;
 use super::{Entry, Pattern, PatternKind, Records, SnapshotError};
 use crate::number::Number;
 
@@ -23,6 +25,7 @@ pub struct Snapshot {
     file: Mmap,
     pub(super) header: Header,
     id: u64,
+    pub(super) page_index: OnceLock<PageIndex>,
 }
 
 impl Snapshot {
@@ -37,7 +40,7 @@ impl Snapshot {
         // only ever unlinked, so the mapped bytes do not change while they are borrowed.
         let file = unsafe { Mmap::map(file) }?;
         let (header, id) = Header::decode(&file)?;
-        Ok(Self { file, header, id })
+        Ok(Self { file, header, id, page_index: OnceLock::new() })
     }
 
     /// Checks the body's checksum and every cell. Reading it all also faults the file in.
@@ -148,7 +151,11 @@ impl Snapshot {
         self.section(self.header.cell_bounds_at, self.header.cells_at)
     }
 
-    fn directory(&self) -> &[[u8; SLOT_BYTES]] {
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.file
+    }
+
+    pub(super) fn directory(&self) -> &[[u8; SLOT_BYTES]] {
         self.section(self.header.directory_at, self.header.ranges_at).as_chunks().0
     }
 

@@ -4,7 +4,7 @@ use std::cmp::{Ordering, Reverse};
 use std::sync::Arc;
 
 use super::format::{HAS_BARS, HAS_CALLERS};
-use super::{Pattern, PatternKind, Record, Records, Snapshot, Timestamp};
+use super::{FOREVER, Pattern, PatternKind, Record, Records, Snapshot, Timestamp};
 use crate::number::{Number, POWERS_OF_TEN};
 
 /// A pattern and its cell.
@@ -25,11 +25,13 @@ pub struct Hit<'a> {
     pub record: Record<'a>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Found<'a> {
     pub best: Option<Hit<'a>>,
     /// Of the matching rows that have a `target`, the best one bars the number.
     pub barred: bool,
+    /// When a row that could change the answer next starts or ends.
+    pub holds_until: Timestamp,
 }
 
 #[derive(Clone, Debug)]
@@ -41,15 +43,15 @@ pub struct Table {
 impl Table {
     pub fn lookup<'a>(&'a self, query: &Query) -> Found<'a> {
         let mut best = None;
-        let barred = self.lookup_into(query, &mut best);
-        Found { best, barred }
+        let (barred, holds_until) = self.lookup_into(query, &mut best);
+        Found { best, barred, holds_until }
     }
 
-    /// [`Self::lookup`] without moving the row. `best` starts as `None`; the result is [`Found::barred`].
+    /// [`Self::lookup`] without moving the row. `best` starts as `None`; the result is the rest of [`Found`].
     #[inline]
-    pub fn lookup_into<'a>(&'a self, query: &Query, best: &mut Option<Hit<'a>>) -> bool {
+    pub fn lookup_into<'a>(&'a self, query: &Query, best: &mut Option<Hit<'a>>) -> (bool, Timestamp) {
         let (length, value) = (query.number.length(), query.number.value());
-        let mut contest = Contest { query, best, best_target: None };
+        let mut contest = Contest { query, best, best_target: None, holds_until: FOREVER };
         let mut enter = |pattern: Pattern| contest.enter(pattern, self.cell(pattern));
         enter(Pattern::of(PatternKind::Number, length, value));
 
@@ -82,7 +84,7 @@ impl Table {
                 });
             }
         }
-        contest.best_target.is_some_and(|(_, is_bar)| is_bar)
+        (contest.best_target.is_some_and(|(_, is_bar)| is_bar), contest.holds_until)
     }
 
     /// Whether any answer depends on [`Query::caller`].
@@ -126,6 +128,7 @@ struct Contest<'a, 'q> {
     best: &'q mut Option<Hit<'a>>,
     /// The best row that has a `target`, and whether that is a bar.
     best_target: Option<(Rank, bool)>,
+    holds_until: Timestamp,
 }
 
 impl<'a> Contest<'a, '_> {
@@ -140,7 +143,12 @@ impl<'a> Contest<'a, '_> {
     fn enter_records(&mut self, pattern: Pattern, cell: &'a [u8]) {
         let mut latest: Option<Record<'a>> = None;
         for record in Records(cell) {
-            if record.valid_from <= self.query.now && self.applies(&record) {
+            if !self.applies(&record) {
+                continue;
+            }
+            if record.valid_from > self.query.now {
+                self.holds_until = self.holds_until.min(record.valid_from);
+            } else {
                 if let Some(earlier) = latest.filter(|earlier| earlier.scope() != record.scope()) {
                     self.offer(Hit { pattern, record: earlier });
                 }
@@ -163,6 +171,7 @@ impl<'a> Contest<'a, '_> {
         if hit.record.deleted || hit.record.valid_until <= self.query.now {
             return;
         }
+        self.holds_until = self.holds_until.min(hit.record.valid_until);
         if !hit.record.target.is_empty() {
             self.best_target = self.best_target.max(Some((self.rank(&hit), hit.record.is_bar())));
         }

@@ -481,7 +481,8 @@ fn sides_that_differ_get_a_record_route_each() {
             .replace("from = ['127.0.0.1']", "from = ['::1']"),
         SAMPLE,
     );
-    let secure = Local { transport: Transport::Tls, listener: 1, address: "::1".parse().ok() };
+    let secure =
+        Local { transport: Transport::Tls, listener: 1, address: "::1".parse().ok(), ..Local::default() };
     let invite = expect(
         node.handle_on(secure, "[::1]:40000", request("INVITE", URI, "[::1]:5071").as_bytes(), 0),
         "100 [::1]:40000, INVITE a",

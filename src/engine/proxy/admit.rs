@@ -2,13 +2,14 @@
 
 use super::Proxy;
 use super::forward::{Copy, RouteEdit, has_second_via};
+use super::plan::{Next, Targets};
 use super::send::Sender;
-use super::targets::{self, Attempt};
+use super::targets;
 use super::tokens::BranchId;
-use super::transaction::{Forwarding, NEVER, Retransmit, ServerState, Transaction, Upstream};
+use super::transaction::{Forwarding, LateDip, NEVER, Retransmit, ServerState, Transaction, Upstream};
 use crate::engine::request::Request;
-use crate::engine::{Counter, redirect};
-use crate::route::{Decision, Dip, Peer};
+use crate::engine::{Counter, Waiter, redirect};
+use crate::route::{Call, Occasion, Peer, Remote};
 use crate::sip::{DEFAULT_PORT, HeaderKind, Method, Status, Subscriber, Uri, Via};
 
 /// New calls may fill this share of the memory. The rest is kept for emergencies and for ending calls.
@@ -23,14 +24,14 @@ pub struct Incoming<'a> {
     pub peer: &'a Peer,
     /// False for a peer that only takes calls from us.
     pub may_call: bool,
+    pub remote: Remote<'a>,
     pub key: u64,
 }
 
-struct Plan {
-    /// In the order tried.
-    attempts: Vec<Attempt>,
-    routes: RouteEdit,
-    is_emergency: bool,
+impl Incoming<'_> {
+    fn occasion(&self) -> Occasion {
+        if self.request.received_to_tag.is_none() { Occasion::NewCall } else { Occasion::Dialog }
+    }
 }
 
 type Refusal = (Status, Counter);
@@ -59,81 +60,78 @@ impl Proxy {
         }
         // Room first, so that refusing a call costs as little as it can.
         let is_emergency = sender.routing.policy.network.is_emergency(incoming.uri);
-        let planned = self.find_room(sender, incoming, is_emergency).and_then(|()| {
+        let loop_mark = self.find_room(sender, incoming, is_emergency).and_then(|()| {
             let loop_mark = sender.secret.loop_mark(message, incoming.uri_text, incoming.peer);
-            check_hops(incoming, loop_mark)?;
-            Ok((self.plan(sender, incoming)?, loop_mark))
+            check_hops(incoming, loop_mark).map(|()| loop_mark)
         });
-        match planned {
-            Ok((plan, loop_mark)) => self.begin(sender, incoming, plan, loop_mark),
+        match loop_mark.map(|loop_mark| (self.plan(sender, incoming), loop_mark)) {
+            Ok(((Next::Answer(status, outcome, headers), _), _)) => {
+                request.answer_with(sender.outbox, |out| {
+                    request.begin_answer(out, status);
+                    out.put(headers);
+                    outcome
+                })
+            }
+            Ok(((next, routes), loop_mark)) => self.begin(sender, incoming, next, routes, loop_mark),
             Err((status, outcome)) => request.answer(sender.outbox, status, outcome),
         }
     }
 
     /// An ACK for a 2xx is no transaction: it is sent on once, and never answered.
-    pub(super) fn forward_ack(&mut self, sender: &mut Sender, incoming: &Incoming) -> Counter {
+    pub(super) fn forward_ack(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Counter> {
         let (request, message) = (incoming.request, incoming.request.message);
-        let Some(to_tag) = request.received_to_tag else { return Counter::StrayAck };
+        let Some(to_tag) = request.received_to_tag else { return Some(Counter::StrayAck) };
         let has_our_route = targets::is_routed_through_us(message, Some(incoming.uri));
         if !has_our_route && sender.secret.is_our_tag(to_tag, message) {
-            return Counter::Ack;
+            return Some(Counter::Ack);
         }
-        let plan = self.plan(sender, incoming).ok().filter(|_| message.max_forwards != Some(0));
-        let is_in_service = |attempt: &&Attempt| attempt.is_in_service(sender.now.ticks_ms);
-        let Some((plan, attempt)) = plan.as_ref().and_then(|plan| {
-            Some((plan, plan.attempts.iter().find(is_in_service).or(plan.attempts.first())?))
-        }) else {
-            return Counter::StrayAck;
+        let (attempts, routes) = match self.plan(sender, incoming) {
+            _ if message.max_forwards == Some(0) => return Some(Counter::StrayAck),
+            (Next::Try(targets), routes) => (targets.attempts, routes),
+            (Next::Ask(dip, number), _) => {
+                sender.outbox.ask(dip, number, Waiter::packet(request.packet));
+                return None;
+            }
+            (Next::Answer(..), _) => return Some(Counter::StrayAck),
         };
+        let in_service = attempts.iter().find(|attempt| attempt.is_in_service(sender.now.ticks_ms));
+        let Some(attempt) = in_service.or(attempts.first()) else { return Some(Counter::StrayAck) };
         // Unlike the INVITE's, even where the sender has used one branch for both.
         let branch = BranchId { key: !incoming.key, index: 0, loop_mark: 0 };
         let (copy, secret) = (
-            Copy { request: message, uri: &attempt.uri, routes: &plan.routes, flow: &attempt.flow, branch },
+            Copy { request: message, uri: &attempt.uri, routes: &routes, flow: &attempt.flow, branch },
             sender.secret,
         );
-        match sender.send(&attempt.flow, request.call_hash, None, |out| {
+        let sent = sender.send(&attempt.flow, request.call_hash, None, |out| {
             copy.write(out, &request.origin, None, secret)
-        }) {
-            Some(_) => Counter::Forwarded,
-            None => Counter::AnswerTooLarge,
-        }
+        });
+        Some(sent.map_or(Counter::AnswerTooLarge, |_| Counter::Forwarded))
     }
 
-    fn plan(&mut self, sender: &Sender, incoming: &Incoming) -> Result<Plan, Refusal> {
-        let (routing, message) = (sender.routing, incoming.request.message);
-        if let Some(to_tag) = incoming.request.received_to_tag {
-            if let Some((attempt, routes)) =
-                targets::in_dialog(routing, sender.secret, message, incoming.uri_text, incoming.uri, to_tag)
-            {
-                return Ok(Plan { attempts: vec![attempt], routes, is_emergency: false });
+    fn plan(&mut self, sender: &Sender, incoming: &Incoming) -> (Next, RouteEdit) {
+        let (request, message) = (incoming.request, incoming.request.message);
+        if let Some(to_tag) = request.received_to_tag {
+            if let Some((attempt, routes)) = targets::in_dialog(
+                sender.routing,
+                sender.secret,
+                message,
+                incoming.uri_text,
+                incoming.uri,
+                to_tag,
+            ) {
+                return (Next::Try(Targets { attempts: vec![attempt], ..Targets::default() }), routes);
             }
-            if !(incoming.peer.ignores_record_route && incoming.peer.is_proxied && incoming.may_call) {
-                return Err((Status::NO_TRANSACTION, Counter::NoDialog));
+            if !(incoming.peer.ignores_record_route && incoming.peer.is_proxied() && incoming.may_call) {
+                return (Next::refuse((Status::NO_TRANSACTION, Counter::NoDialog)), RouteEdit::default());
             }
         }
-        let call = incoming.request.call(incoming.peer, incoming.uri, sender.now);
-        let mut decision = Decision::PENDING;
-        decision.make(routing, &call);
-        if let Some(dip) = decision.dip.filter(|_| incoming.request.received_to_tag.is_none()) {
-            sender.count(dip.into());
-        }
-        let route =
-            decision.route.map_err(redirect::refusal)?.ok_or((Status::NOT_FOUND, Counter::NoRoute))?;
-        let mut attempts = Vec::new();
-        self.planner.add_route(
-            &mut attempts,
-            routing,
-            route,
-            &call,
-            &decision,
-            incoming.request.call_hash.into(),
-        );
+        let call = Call {
+            occasion: incoming.occasion(),
+            remote: incoming.remote,
+            ..request.call(incoming.peer, incoming.uri, sender.now)
+        };
         // Its own Route headers are dropped: they could have the next hop relay it anywhere.
-        Ok(Plan {
-            attempts,
-            routes: RouteEdit::default(),
-            is_emergency: decision.dip == Some(Dip::Emergency),
-        })
+        (self.planner.plan(sender, &call, message, request.call_hash), RouteEdit::default())
     }
 
     fn find_room(&mut self, sender: &Sender, incoming: &Incoming, is_emergency: bool) -> Result<(), Refusal> {
@@ -154,18 +152,26 @@ impl Proxy {
         Ok(())
     }
 
-    fn begin(&mut self, sender: &mut Sender, incoming: &Incoming, mut plan: Plan, loop_mark: u32) -> Counter {
+    fn begin(
+        &mut self,
+        sender: &mut Sender,
+        incoming: &Incoming,
+        next: Next,
+        routes: RouteEdit,
+        loop_mark: u32,
+    ) -> Counter {
         let (request, is_invite) = (incoming.request, incoming.method == Method::Invite);
         let is_initial = request.received_to_tag.is_none();
         if is_invite {
             request.answer(sender.outbox, Status::TRYING, Counter::Forwarded);
         }
-        plan.attempts.reverse();
+        let has_one_way = matches!(&next, Next::Try(targets) if targets.attempts.len() == 1);
         let mut transaction = Box::new(Transaction {
             key: incoming.key,
             loop_mark,
             call_hash: request.call_hash,
             is_invite,
+            occasion: incoming.occasion(),
             upstream: Upstream {
                 flow: request.flow(sender.addresses),
                 source_port: request.origin.source.port(),
@@ -178,11 +184,12 @@ impl Proxy {
             ends_at: NEVER,
             forwarding: Some(Box::new(Forwarding {
                 request: request.packet.bytes.into(),
-                routes: plan.routes,
+                routes,
                 records_route: is_initial && request.message.may_start_a_dialog(),
-                ignores_health: plan.is_emergency || !is_initial && plan.attempts.len() == 1,
+                ignores_health: !is_initial && has_one_way,
                 branches: Vec::with_capacity(1),
-                untried: plan.attempts,
+                untried: Vec::new(),
+                late_dip: LateDip::No,
                 redirects: 0,
                 has_been_refused: false,
                 is_cancelled: false,
@@ -192,7 +199,7 @@ impl Proxy {
             counted_bytes: 0,
             is_counted_as_ended: false,
         });
-        transaction.try_next(sender, request.message);
+        transaction.carry_out(sender, next, request.message, None);
         self.table.put(transaction, sender.now.ticks_ms);
         Counter::Forwarded
     }

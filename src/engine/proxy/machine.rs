@@ -1,16 +1,18 @@
 //! How a transaction answers each event: a response, a repeat, an ACK, a CANCEL, a timer or a
 //! transport error. Next hops are tried one after another, so at most one branch is awaited.
 
+use super::follow::MAX_REDIRECTS;
 use super::forward::has_second_via;
 use super::send::Sender;
 use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
 use super::transaction::{
-    Branch, Cancel, ClientState, NEVER, Retransmit, ServerState, T2_MS, TIMEOUT_MS, TIMER_C_MS, Transaction,
+    Branch, Cancel, ClientState, LateDip, NEVER, Retransmit, ServerState, T2_MS, TIMEOUT_MS, TIMER_C_MS,
+    Transaction,
 };
 use crate::engine::Counter;
+use crate::route::Remote;
 use crate::sip::{Message, Status, Via, scan_seconds};
 
-const MAX_REDIRECTS: u8 = 3;
 /// A next hop cannot put itself out of service for longer than this.
 const MAX_RETRY_AFTER_MS: u64 = 3_600_000;
 /// After TCP has failed for a large request, UDP is used for this long.
@@ -149,6 +151,9 @@ impl Transaction {
         response: &Message,
         via: &Via,
     ) {
+        if self.on_release(sender, planner, code) {
+            return;
+        }
         let Some(forwarding) = &mut self.forwarding else { return };
         let attempt = &forwarding.branches[index].attempt;
         let mut is_looping = false;
@@ -165,26 +170,16 @@ impl Transaction {
             }
             300..=302 if attempt.is_trusted && !forwarding.is_cancelled => {
                 let request = Message::of(&forwarding.request);
-                let mut found = planner.follow(
-                    sender.routing,
-                    response,
-                    &request,
-                    attempt,
-                    sender.now.seconds(),
-                    self.call_hash.into(),
-                );
+                let mut found = planner.follow(sender, code, response, &request, attempt, self.call_hash);
                 let was_followable = !found.is_empty();
-                found.retain(|new| {
-                    !forwarding
-                        .branches
-                        .iter()
-                        .any(|old| old.attempt.flow == new.flow && old.attempt.uri == new.uri)
-                });
+                found.retain(|new| !forwarding.branches.iter().any(|old| old.attempt.is_same_as(new)));
                 forwarding.redirects += 1;
                 if found.is_empty() || forwarding.redirects > MAX_REDIRECTS {
                     is_looping = was_followable && forwarding.untried.is_empty();
                 } else {
                     sender.count(Counter::RedirectFollowed);
+                    // The peer has dipped, and once is all.
+                    forwarding.late_dip = LateDip::No;
                     forwarding.untried.extend(found.into_iter().take(MAX_ATTEMPTS).rev());
                 }
                 was_followable
@@ -248,6 +243,9 @@ impl Transaction {
         (forwarding.is_cancelled, forwarding.untried) = (true, Vec::new());
         forwarding.cancel_reasons =
             cancel.rows_named("reason", "").take(4).flat_map(|reason| reason.row).copied().collect();
+        if let LateDip::Awaited { .. } = forwarding.late_dip {
+            return self.with_request(|this, request| this.answer(sender, request, Status::TERMINATED));
+        }
         let Some(index) = forwarding.branches.iter().position(Branch::is_awaited) else { return };
         // The caller has hung up, and should not wait half a minute for a silent hop.
         let soon = sender.now.ticks_ms + sender.routing.policy.proxy.response_timeout_ms;
@@ -279,8 +277,11 @@ impl Transaction {
         self.with_request(|this, request| this.try_next(sender, request));
     }
 
-    pub fn on_timer(&mut self, sender: &mut Sender) {
+    pub fn on_timer(&mut self, sender: &mut Sender, planner: &mut Planner) {
         let (now, is_invite) = (sender.now.ticks_ms, self.is_invite);
+        if self.dip_awaited_until() <= now {
+            self.on_reply(sender, planner, Remote::Failed);
+        }
         if self.retransmit.fires(now, T2_MS) {
             sender.count(Counter::Retransmitted);
             sender.repeat_response(self);
@@ -340,8 +341,18 @@ impl Transaction {
         self.ends_at = self.ends_at.max(now + TIMEOUT_MS);
     }
 
-    fn answer(&mut self, sender: &mut Sender, request: &Message, status: Status) {
-        let response = sender.answer(self, request, status);
+    pub(super) fn answer(&mut self, sender: &mut Sender, request: &Message, status: Status) {
+        self.answer_with(sender, request, status, &[]);
+    }
+
+    pub(super) fn answer_with(
+        &mut self,
+        sender: &mut Sender,
+        request: &Message,
+        status: Status,
+        headers: &[u8],
+    ) {
+        let response = sender.answer(self, request, status, headers);
         self.finish(sender, ServerState::Completed, response);
     }
 
@@ -353,7 +364,7 @@ impl Transaction {
             self.retransmit = Retransmit::start(&self.upstream.flow, now);
         }
         let Some(forwarding) = &mut self.forwarding else { return };
-        forwarding.untried = Vec::new();
+        (forwarding.untried, forwarding.late_dip) = (Vec::new(), LateDip::No);
         // Only an INVITE's branches can need an ACK or a CANCEL, and an accepted one needs neither.
         if !self.is_invite || forwarding.branches.iter().all(|branch| branch.state == ClientState::Accepted) {
             self.forwarding = None;
@@ -371,7 +382,7 @@ impl Transaction {
     }
 
     /// Runs `work` with the stored request, parsed. It is copied, since `work` may drop the original.
-    fn with_request(&mut self, work: impl FnOnce(&mut Self, &Message)) {
+    pub(super) fn with_request(&mut self, work: impl FnOnce(&mut Self, &Message)) {
         if let Some(bytes) = self.forwarding.as_ref().map(|forwarding| forwarding.request.clone()) {
             work(self, &Message::of(&bytes));
         }

@@ -1,12 +1,16 @@
 //! The transaction-stateful proxy (RFC 3261 16). It holds no dialog: what a later request needs
 //! travels in our Record-Route. This file sorts each event to its transaction; `admit` starts new
-//! ones, `machine` moves them along, and `send` and `forward` write what they send.
+//! ones, `plan`, `replan` and `follow` say where they go, `machine` moves them along,
+//! and `send` and `forward` write what they send.
 
 mod admit;
+mod follow;
 mod forward;
 mod machine;
 mod overload;
+mod plan;
 mod probes;
+mod replan;
 mod send;
 mod table;
 mod targets;
@@ -22,7 +26,7 @@ pub use tokens::BranchId;
 use std::net::SocketAddr;
 
 use super::{Counter, Shard};
-use crate::route::Peer;
+use crate::route::{Peer, Remote};
 use crate::sip::{Message, Method, Status, Via};
 use overload::Overload;
 use probes::{PROBE_INDEX, Probes};
@@ -51,7 +55,8 @@ impl Proxy {
         }
     }
 
-    pub fn on_request(&mut self, sender: &mut Sender, incoming: &Incoming) -> Counter {
+    /// `None` if it waits for a remote dip.
+    pub fn on_request(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Counter> {
         let request = incoming.request;
         let matched =
             self.with_transaction(sender, incoming.key, |transaction, sender, _| match incoming.method {
@@ -68,12 +73,18 @@ impl Proxy {
                     Some(Counter::Absorbed)
                 }
             });
-        matched.flatten().unwrap_or_else(|| match incoming.method {
+        matched.flatten().or_else(|| match incoming.method {
             Method::Ack => self.forward_ack(sender, incoming),
-            Method::Cancel if incoming.may_call && !incoming.peer.is_proxied => Counter::Cancel,
-            Method::Cancel => request.answer(sender.outbox, Status::NO_TRANSACTION, Counter::NoDialog),
-            _ => self.admit(sender, incoming),
+            Method::Cancel if incoming.may_call && !incoming.peer.is_proxied() => Some(Counter::Cancel),
+            Method::Cancel => Some(request.answer(sender.outbox, Status::NO_TRANSACTION, Counter::NoDialog)),
+            _ => Some(self.admit(sender, incoming)),
         })
+    }
+
+    pub fn on_reply(&mut self, sender: &mut Sender, key: u64, remote: Remote) {
+        self.with_transaction(sender, key, |transaction, sender, planner| {
+            transaction.on_reply(sender, planner, remote)
+        });
     }
 
     pub fn on_response(
@@ -143,7 +154,7 @@ impl Proxy {
                 break;
             };
             if transaction.ends_at > now {
-                transaction.on_timer(sender);
+                transaction.on_timer(sender, &mut self.planner);
                 self.table.put(transaction, now);
             }
         }

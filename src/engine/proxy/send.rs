@@ -1,12 +1,10 @@
 //! Puts a transaction's messages in the outbox.
 
-use std::net::SocketAddr;
-
 use super::forward::{self, Copy};
 use super::targets::Attempt;
 use super::tokens::{BranchId, Dialog};
 use super::transaction::{Transaction, Upstream};
-use crate::engine::{Addresses, Counter, Counters, Envelope, Now, Outbox, Secret};
+use crate::engine::{Addresses, Counter, Counters, Envelope, Memory, Now, Outbox, Secret};
 use crate::route::{Flow, Routing, Transport};
 use crate::sip::{self, Address, Feedback, Message, Origin, Out, Status, Via};
 
@@ -19,6 +17,7 @@ pub struct Sender<'a> {
     pub secret: &'a Secret,
     pub addresses: &'a Addresses,
     pub counters: &'a Counters,
+    pub memory: &'a Memory,
     pub outbox: &'a mut Outbox,
     pub now: Now,
     /// When the packet that caused the event arrived; 0 for a timer.
@@ -154,7 +153,13 @@ impl Sender<'_> {
     }
 
     /// Sends a response of our own upstream, and returns a copy to repeat later.
-    pub fn answer(&mut self, transaction: &Transaction, request: &Message, status: Status) -> Box<[u8]> {
+    pub fn answer(
+        &mut self,
+        transaction: &Transaction,
+        request: &Message,
+        status: Status,
+        headers: &[u8],
+    ) -> Box<[u8]> {
         let Some(via) = Via::parse(request.via_row) else { return Box::default() };
         let feedback = self.feedback(transaction.upstream.obeys_overload_control);
         let to_tag = Address::parse(request.to)
@@ -162,7 +167,7 @@ impl Sender<'_> {
             .then(|| self.secret.tag_for(request));
         let kept = self.send(&transaction.upstream.flow, transaction.call_hash, None, |out| {
             sip::begin_response(out, status, request, &origin(&transaction.upstream, &via), to_tag, feedback);
-            sip::end_response(out);
+            sip::end_response(out.put(headers));
         });
         keep(transaction, kept)
     }
@@ -186,9 +191,5 @@ fn branch_id(transaction: &Transaction, index: usize) -> BranchId {
 }
 
 fn origin<'a>(upstream: &Upstream, via: &'a Via<'a>) -> Origin<'a> {
-    Origin {
-        via,
-        source: SocketAddr::new(upstream.flow.remote.ip(), upstream.source_port),
-        rport: upstream.rport,
-    }
+    Origin { via, source: upstream.source(), rport: upstream.rport }
 }

@@ -1,4 +1,4 @@
-//! Where a request goes: the attempts that a routing decision or a 3xx gives, and the next hop inside a dialog.
+//! Where a request goes: the attempts that a routing decision gives, and the next hop inside a dialog.
 
 use std::sync::Arc;
 
@@ -6,9 +6,7 @@ use super::forward::RouteEdit;
 use super::tokens::Dialog;
 use crate::engine::Secret;
 use crate::route::{Call, Decision, Flow, Hop, Peer, Route, Routing, Transport};
-use crate::sip::{
-    Address, DEFAULT_PORT, HeaderKind, MAX_MESSAGE_BYTES, Message, Out, Scheme, Subscriber, Uri, scan_q,
-};
+use crate::sip::{Address, DEFAULT_PORT, HeaderKind, MAX_MESSAGE_BYTES, Message, Out, Scheme, Uri};
 
 /// The most next hops that one request is tried at, redirects included.
 pub const MAX_ATTEMPTS: usize = 16;
@@ -30,7 +28,11 @@ impl Attempt {
         self.hop.as_ref().is_none_or(|hop| hop.health.is_in_service(now_ms))
     }
 
-    fn at(hop: &Arc<Hop>, peer: &Peer, uri: Box<[u8]>) -> Self {
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.flow == other.flow && self.uri == other.uri
+    }
+
+    pub fn at(hop: &Arc<Hop>, peer: &Peer, uri: Box<[u8]>) -> Self {
         Self {
             flow: hop.flow,
             hop: Some(Arc::clone(hop)),
@@ -48,6 +50,11 @@ pub struct Planner {
 }
 
 impl Planner {
+    pub fn scratch(&mut self) -> Out<'_> {
+        self.scratch.resize(MAX_MESSAGE_BYTES, 0);
+        Out::new(&mut self.scratch)
+    }
+
     /// Adds a route's hops in the order tried. `call_hash` settles the order within a peer.
     pub fn add_route(
         &mut self,
@@ -58,11 +65,10 @@ impl Planner {
         decision: &Decision,
         call_hash: u64,
     ) {
-        self.scratch.resize(MAX_MESSAGE_BYTES, 0);
         for (id, peer) in route.via.iter().filter_map(|&id| Some((id, routing.policy.peers.get(id)?))) {
             let first = attempts.len();
             for hop in routing.hops.of(id).iter().filter(|hop| call.may_go_over(hop.flow.transport)) {
-                let mut out = Out::new(&mut self.scratch);
+                let mut out = self.scratch();
                 call.write_request_uri(&mut out, decision, peer, &hop.target);
                 // An overlong one makes an overlong request, which is refused as such.
                 attempts.push(Attempt::at(hop, peer, out.written().into()));
@@ -75,64 +81,6 @@ impl Planner {
                 break;
             }
         }
-    }
-
-    /// The attempts that a trusted peer's 3xx leads to, best first. A Contact is used as it stands if it
-    /// names another peer's address; any other is routed afresh, since we call no host that a message names.
-    pub fn follow(
-        &mut self,
-        routing: &Routing,
-        response: &Message,
-        request: &Message,
-        from: &Attempt,
-        now: i64,
-        call_hash: u64,
-    ) -> Vec<Attempt> {
-        let Some(redirector) = routing
-            .hops
-            .at(from.flow.remote)
-            .iter()
-            .filter_map(|hop| routing.policy.peers.get(hop.peer))
-            .find(|peer| peer.trusted)
-        else {
-            return Vec::new();
-        };
-        let mut contacts: Vec<Address> =
-            response.values_named("contact", "m").filter_map(Address::parse).take(MAX_ATTEMPTS).collect();
-        contacts.sort_by_key(|contact| {
-            std::cmp::Reverse(contact.params.named("q").and_then(|q| scan_q(q.value?)).unwrap_or(1000))
-        });
-
-        let needs_tls = Uri::parse(&from.uri).is_ok_and(|uri| uri.scheme == Scheme::Sips);
-        let mut attempts = Vec::new();
-        for (text, uri) in
-            contacts.iter().filter_map(|contact| Some((contact.uri, Uri::parse(contact.uri).ok()?)))
-        {
-            let is_named = |hop: &&Arc<Hop>| {
-                let names_it = uri.address(DEFAULT_PORT) == Some(hop.flow.remote)
-                    || uri.host_port.eq_ignore_ascii_case(hop.target.host_port.as_bytes());
-                names_it && hop.flow.remote != from.flow.remote
-            };
-            let named = routing
-                .hops
-                .iter()
-                .filter(is_named)
-                .filter_map(|hop| Some((hop, routing.policy.peers.get(hop.peer)?)));
-            let first = attempts.len();
-            attempts
-                .extend(named.map(|(hop, peer)| Attempt::at(hop, peer, uri.without_headers(text).into())));
-            if attempts.len() == first && Subscriber::new(uri.user).dialled().is_some() {
-                let call =
-                    Call { peer: redirector, uri: &uri, from: request.from, asserted_identity: &[], now };
-                let mut decision = Decision::PENDING;
-                decision.make(routing, &call);
-                if let (Ok(Some(route)), Some(_)) = (decision.route, &decision.callee) {
-                    self.add_route(&mut attempts, routing, route, &call, &decision, call_hash);
-                }
-            }
-        }
-        attempts.retain(|attempt| !needs_tls || attempt.flow.transport == Transport::Tls);
-        attempts
     }
 }
 

@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 
 use super::forward::RouteEdit;
 use super::targets::Attempt;
-use crate::route::Flow;
+use crate::route::{Flow, Occasion};
+use crate::sip::Status;
 
 pub const T1_MS: u64 = 500;
 pub const T2_MS: u64 = 4000;
@@ -110,6 +111,25 @@ pub struct Upstream {
     pub obeys_overload_control: bool,
 }
 
+impl Upstream {
+    pub fn source(&self) -> SocketAddr {
+        SocketAddr::new(self.flow.remote.ip(), self.source_port)
+    }
+}
+
+/// A dip that is still to come.
+#[derive(Clone, Copy, Debug)]
+pub enum LateDip {
+    No,
+    /// If a next hop answers 380, 404 or 410.
+    OnRelease,
+    /// From a remote source. If a release led to it, that is the answer should it find nothing.
+    Awaited {
+        until_ms: u64,
+        release: Option<Status>,
+    },
+}
+
 /// What is needed only while something may still have to be sent downstream.
 #[derive(Debug)]
 pub struct Forwarding {
@@ -123,6 +143,7 @@ pub struct Forwarding {
     /// The next one is last.
     pub untried: Vec<Attempt>,
     pub redirects: u8,
+    pub late_dip: LateDip,
     /// A next hop refused or could not be reached, rather than staying silent.
     pub has_been_refused: bool,
     pub is_cancelled: bool,
@@ -137,6 +158,7 @@ pub struct Transaction {
     /// Keeps one call's messages in order on the way out.
     pub call_hash: u32,
     pub is_invite: bool,
+    pub occasion: Occasion,
     pub upstream: Upstream,
     pub state: ServerState,
     /// Sent again when the request is.
@@ -156,7 +178,14 @@ impl Transaction {
         let branches = self.forwarding.iter().flat_map(|forwarding| &forwarding.branches);
         branches
             .map(|branch| branch.retransmit.at.min(branch.gives_up_at))
-            .fold(self.retransmit.at.min(self.ends_at), u64::min)
+            .fold(self.retransmit.at.min(self.ends_at).min(self.dip_awaited_until()), u64::min)
+    }
+
+    pub fn dip_awaited_until(&self) -> u64 {
+        match self.forwarding.as_ref().map(|forwarding| forwarding.late_dip) {
+            Some(LateDip::Awaited { until_ms, .. }) => until_ms,
+            _ => NEVER,
+        }
     }
 
     /// Whether the attempt at `index` went to an address that passes `test`. Once the branches are

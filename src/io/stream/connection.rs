@@ -11,8 +11,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::links::{Link, Links};
 use super::session::Session;
 use super::wire::Wire;
-use super::{IDLE_TIMEOUT, MAX_BACKLOG_BYTES, PATIENCE, StreamService};
-use crate::engine::{Counter, Counters, Envelope, Outbox, Packet};
+use super::{ENUM_IDLE_TIMEOUT, IDLE_TIMEOUT, MAX_BACKLOG_BYTES, PATIENCE, StreamService};
+use crate::engine::{Counter, Counters, Envelope, Outbox, Packet, Protocol};
 use crate::io::clock;
 
 const READ_BYTES: usize = 32 << 10;
@@ -80,10 +80,12 @@ pub async fn drive<W: Wire, S: StreamService>(
 impl<W: Wire, S: StreamService> Connection<'_, W, S> {
     async fn read(&self) -> Result<(), Failure> {
         let mut buffer = Vec::with_capacity(READ_BYTES);
+        let idle_timeout =
+            if self.link.local.protocol == Protocol::Enum { ENUM_IDLE_TIMEOUT } else { IDLE_TIMEOUT };
         // It counts from the first byte, so that a trickle cannot keep a connection for ever.
         let mut owed_since = self.session.borrow().is_owed_bytes().then(Instant::now);
         loop {
-            let deadline = owed_since.map_or_else(|| Instant::now() + IDLE_TIMEOUT, |since| since + PATIENCE);
+            let deadline = owed_since.map_or_else(|| Instant::now() + idle_timeout, |since| since + PATIENCE);
             buffer = match timeout_at(deadline, self.wire.read(buffer)).await {
                 Ok(read) => read.map_err(|error| Failure(Counter::ConnectionBroken, error))?,
                 Err(_) if owed_since.is_none() => return Ok(()),

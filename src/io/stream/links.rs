@@ -11,7 +11,7 @@ use crossbeam_queue::SegQueue;
 use tokio::sync::{Notify, mpsc};
 
 use super::{MAX_BACKLOG_BYTES, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_ADDRESS};
-use crate::engine::{Envelope, Local};
+use crate::engine::{Envelope, Local, Protocol};
 use crate::io::Mail;
 use crate::route::Transport;
 
@@ -34,12 +34,14 @@ impl Link {
         Some((envelope, message))
     }
 
-    fn key(&self) -> (Transport, SocketAddr) {
-        (self.local.transport, self.remote)
+    fn key(&self) -> Key {
+        (self.local.protocol, self.local.transport, self.remote)
     }
 }
 
-type Open = HashMap<(Transport, SocketAddr), Arc<Link>, foldhash::fast::RandomState>;
+/// A peer may connect to two of our ports from one of its own.
+type Key = (Protocol, Transport, SocketAddr);
+type Open = HashMap<Key, Arc<Link>, foldhash::fast::RandomState>;
 
 #[derive(Debug)]
 pub struct Links {
@@ -65,7 +67,9 @@ impl Links {
     /// Queues a message, and has a connection opened if there is none. False if it is dropped.
     pub(in crate::io) fn send(&self, envelope: &Envelope, message: &[u8]) -> bool {
         let listening = SocketAddr::new(envelope.destination.ip(), envelope.listening_port);
-        let find = |address| self.open.load().get(&(envelope.local.transport, address)).cloned();
+        let find = |address| {
+            self.open.load().get(&(envelope.local.protocol, envelope.local.transport, address)).cloned()
+        };
         let link = find(envelope.destination)
             .or_else(|| find(listening))
             .or_else(|| self.dial(listening, envelope.local))
@@ -82,7 +86,8 @@ impl Links {
     }
 
     fn dial(&self, remote: SocketAddr, local: Local) -> Option<Arc<Link>> {
-        let link = self.add(remote, local, false)?;
+        // A DNS client that has hung up wants no answer.
+        let link = (local.protocol == Protocol::Sip).then(|| self.add(remote, local, false))??;
         self.dialers[self.count() % self.dialers.len()].send(Arc::clone(&link)).ok().map(|()| link)
     }
 
@@ -92,7 +97,7 @@ impl Links {
         let link = Arc::new(Link { remote, local, work: Notify::new(), queue, queued_bytes, is_closed });
         let mut is_added = false;
         self.open.rcu(|open| {
-            let from_there = open.keys().filter(|(_, address)| address.ip() == remote.ip()).count();
+            let from_there = open.keys().filter(|(.., address)| address.ip() == remote.ip()).count();
             is_added = open.len() < MAX_CONNECTIONS
                 && from_there < MAX_CONNECTIONS_PER_ADDRESS
                 && (may_replace || !open.contains_key(&link.key()));

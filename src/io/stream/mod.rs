@@ -27,6 +27,8 @@ const MAX_BACKLOG_BYTES: usize = 4 << 20;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Longer than a call, whose BYE may have no other way back. TCP keep-alives find dead peers sooner.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+/// Longer than any remote dip, and still some seconds, as RFC 7766 6.2.3 asks.
+const ENUM_IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 const KEEP_ALIVE_AFTER: Duration = Duration::from_secs(120);
 /// Enough for one lost SYN, and short enough for a large request to fall back to UDP in time.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);

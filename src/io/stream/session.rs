@@ -2,7 +2,38 @@
 
 use std::io::{self, Read, Write};
 
-use crate::sip::{Frame, Framer, FramingError};
+use crate::engine::Protocol;
+use crate::sip::{Frame, FramingError};
+use crate::{dns, sip};
+
+#[derive(Debug)]
+enum Framer {
+    Sip(sip::Framer),
+    Dns(dns::Framer),
+}
+
+impl Framer {
+    fn push(&mut self, bytes: &[u8]) {
+        match self {
+            Self::Sip(framer) => framer.push(bytes),
+            Self::Dns(framer) => framer.push(bytes),
+        }
+    }
+
+    fn next_frame(&mut self) -> Result<Option<Frame<'_>>, FramingError> {
+        match self {
+            Self::Sip(framer) => framer.next_frame(),
+            Self::Dns(framer) => Ok(framer.next_message().map(Frame::Message)),
+        }
+    }
+
+    fn is_inside_a_message(&self) -> bool {
+        match self {
+            Self::Sip(framer) => framer.is_inside_a_message(),
+            Self::Dns(framer) => framer.is_inside_a_message(),
+        }
+    }
+}
 
 #[derive(Debug)]
 pub struct Session {
@@ -13,11 +44,15 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(tls: Option<rustls::Connection>) -> Self {
+    pub fn new(protocol: Protocol, tls: Option<rustls::Connection>) -> Self {
         let mut tls = tls.map(Box::new);
         // The caller bounds the backlog.
         tls.iter_mut().for_each(|tls| tls.set_buffer_limit(None));
-        Self { tls, framer: Framer::default(), output: Vec::new() }
+        let framer = match protocol {
+            Protocol::Sip => Framer::Sip(sip::Framer::default()),
+            Protocol::Enum => Framer::Dns(dns::Framer::default()),
+        };
+        Self { tls, framer, output: Vec::new() }
     }
 
     /// Takes bytes from the socket. False once the peer has said that it will send no more.

@@ -19,20 +19,20 @@ use super::links::{Link, Links, ToDial};
 use super::session::Session;
 use super::wire::Wire;
 use super::{CONNECT_TIMEOUT, KEEP_ALIVE_AFTER, MAX_CONNECTIONS, StreamService};
-use crate::engine::{Counter, Counters, Local, Outbox};
+use crate::engine::{Counter, Counters, Endpoint, Local, Outbox};
 use crate::io::{Mail, affinity, clock};
 use crate::route::Transport;
 
 #[derive(Debug)]
 pub struct StreamListener {
-    pub transport: Transport,
     /// With the port that the kernel chose, if 0 was asked for.
-    pub address: SocketAddr,
+    pub endpoint: Endpoint,
     socket: std::net::TcpListener,
 }
 
 impl StreamListener {
-    pub fn bind(transport: Transport, address: SocketAddr) -> io::Result<Self> {
+    pub fn bind(endpoint: Endpoint) -> io::Result<Self> {
+        let address = endpoint.address;
         let bind = || {
             let socket =
                 socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
@@ -44,9 +44,9 @@ impl StreamListener {
             socket.listen(1024)?;
             socket.set_nonblocking(true)?;
             let socket = std::net::TcpListener::from(socket);
-            Ok(Self { transport, address: socket.local_addr()?, socket })
+            Ok(Self { endpoint: Endpoint { address: socket.local_addr()?, ..endpoint }, socket })
         };
-        bind().map_err(|error| crate::io::listener::explain(transport, address, &error))
+        bind().map_err(|error| crate::io::listener::explain(endpoint, &error))
     }
 }
 
@@ -78,23 +78,16 @@ impl StreamThreads {
         first_listener: usize,
         cores: impl Iterator<Item = usize>,
         uses_uring: bool,
-        mut service: impl FnMut(Arc<Counters>) -> S,
+        mut service: impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<()> {
         raise_descriptor_limit();
         for (index, (to_dial, core)) in self.to_dial.drain(..).zip(cores).enumerate() {
             let copy = |(at, listener): (usize, &StreamListener)| {
-                Ok((
-                    Local {
-                        transport: listener.transport,
-                        listener: (first_listener + at) as u16,
-                        address: None,
-                    },
-                    listener.socket.try_clone()?,
-                ))
+                Ok((listener.endpoint.local(first_listener + at), listener.socket.try_clone()?))
             };
             let sockets = listeners.iter().enumerate().map(copy).collect::<io::Result<Vec<_>>>()?;
             let (counters, links) = (Arc::clone(&self.counters[index]), Arc::clone(&self.links));
-            let (service, (failed, started)) = (service(Arc::clone(&counters)), mpsc::channel());
+            let (service, (failed, started)) = (service(index, Arc::clone(&counters)), mpsc::channel());
             self.threads.push(thread::Builder::new().name(format!("stream-{index}")).spawn(move || {
                 affinity::pin(core);
                 let context = Rc::new(Context {
@@ -180,7 +173,7 @@ async fn accept<W: Wire, S: StreamService>(listener: TcpListener, local: Local, 
         });
         let accepted = tls
             .transpose()
-            .map(|tls| (stream, Session::new(tls)))
+            .map(|tls| (stream, Session::new(local.protocol, tls)))
             .map_err(|error| Failure(Counter::TlsFailed, error));
         let context = Rc::clone(&context);
         spawn_local(async move { run_connection::<W, S>(accepted, &link, &context).await });
@@ -200,7 +193,7 @@ async fn connect<S: StreamService>(link: &Link, context: &Context<S>) -> io::Res
             .map_err(io::Error::other)?;
         rustls::ClientConnection::new(config, name).map(Into::into).map_err(io::Error::other)
     });
-    let session = Session::new(tls.transpose()?);
+    let session = Session::new(link.local.protocol, tls.transpose()?);
     let socket = if link.remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     // Peers know us by address, so it must be the one in our Via.
     link.local.address.map_or(Ok(()), |own| socket.bind(SocketAddr::new(own, 0)))?;

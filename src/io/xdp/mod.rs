@@ -44,13 +44,14 @@ impl Xdp {
         listeners: &[Listener],
         cores: &[usize],
     ) -> io::Result<(Self, Vec<WorkerQueues>)> {
-        let steering =
-            Steering::new(listeners.iter().map(|listener| (listener.address, listener.features.drops_acks)));
+        let steering = Steering::new(
+            listeners.iter().map(|listener| (listener.endpoint.address, listener.features.drops_acks)),
+        );
         let steering = Arc::new(steering.map_err(|error| explain("cannot make a BPF map", &error, &[]))?);
         let next_hops = Arc::new(NextHops::new()?);
         let share = |_| WorkerQueues {
             queues: Vec::new(),
-            listeners: listeners.iter().map(|listener| listener.address).collect(),
+            listeners: listeners.iter().map(|listener| listener.endpoint).collect(),
             next_hops: Arc::clone(&next_hops),
         };
         let (mut shares, mut interfaces): (Vec<_>, Vec<_>) = (cores.iter().map(share).collect(), Vec::new());

@@ -9,7 +9,7 @@ use super::frame::Datagram;
 use super::next_hops::{Known, NextHop, NextHops};
 use super::program::Stamp;
 use super::queue::{MAX_FRAME_BYTES, Queue};
-use crate::engine::{BranchId, Counter, Counters, Envelope, Local, Outbox, Packet};
+use crate::engine::{BranchId, Counter, Counters, Endpoint, Envelope, Local, Outbox, Packet};
 use crate::io::socket::SocketPath;
 use crate::io::{BATCH, Datapath, Listener, MAX_SENDS, Sockets, clock};
 
@@ -21,7 +21,7 @@ const SOCKET_CHECK_NS: u64 = 200_000;
 pub struct WorkerQueues {
     /// Each with the position of its interface in the configuration.
     pub(super) queues: Vec<(usize, Queue)>,
-    pub(super) listeners: Vec<SocketAddr>,
+    pub(super) listeners: Vec<Endpoint>,
     pub(super) next_hops: Arc<NextHops>,
 }
 
@@ -54,7 +54,9 @@ impl XdpPath {
 
     #[inline]
     fn push(&mut self, envelope: &Envelope, payload: &[u8], known: &Known) -> Departure {
-        let Some(listener) = self.own.listeners.get(usize::from(envelope.local.listener)) else {
+        let Some(Endpoint { address: listener, .. }) =
+            self.own.listeners.get(usize::from(envelope.local.listener))
+        else {
             return Departure::BySocket;
         };
         let source = SocketAddr::new(envelope.local.address.unwrap_or(listener.ip()), listener.port());
@@ -96,17 +98,14 @@ impl XdpPath {
             let (count, before) = (queue.receive(room), self.packets.len());
             let read = |frame: &[u8]| {
                 let (stamp, datagram) = (Stamp::of(frame)?, Datagram::read(frame)?);
-                let is_wildcard = listeners.get(usize::from(stamp.listener))?.ip().is_unspecified();
+                let endpoint = listeners.get(usize::from(stamp.listener))?;
+                let address = endpoint.address.ip().is_unspecified().then(|| datagram.destination.ip());
                 known.own_addresses.binary_search(&datagram.source.ip()).is_err().then(|| Packet {
                     // SAFETY: the frame stays as it is until its queue is released, and `packets` is emptied
                     // before that. Outside this type they are borrowed from `self`.
                     bytes: unsafe { &*std::ptr::from_ref(datagram.payload) },
                     source: datagram.source,
-                    local: Local {
-                        listener: stamp.listener,
-                        address: is_wildcard.then(|| datagram.destination.ip()),
-                        ..Local::default()
-                    },
+                    local: Local { address, ..endpoint.local(stamp.listener.into()) },
                     arrived_ns: stamp.arrived_ns.wrapping_add(to_unix_ns),
                 })
             };

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use portway::config::Config;
 use portway::control::{hops_of, numbering};
 use portway::engine::{
-    Addresses, Counter, CounterGroup, Counters, Engine, Local, Now, Outbox, Outgoing, Packet, Secret, Shard,
+    Addresses, Counter, CounterGroup, Counters, Endpoint, Engine, Local, Now, Outbox, Outgoing, Packet,
+    Secret, Shard,
 };
 use portway::import::{Faults, Format, Import, Input};
 use portway::route::{Routing, Transport};
@@ -44,7 +45,8 @@ impl Node {
     /// An empty `table` gives a node with no table at all.
     pub fn new(config: &str, table: &str) -> Self {
         let config = Config::parse(config, Path::new("test.toml")).unwrap_or_else(|error| panic!("{error}"));
-        let (policy, addresses) = (config.policy, Addresses(config.startup.listen.into()));
+        let (policy, addresses) =
+            (config.policy, Addresses(config.startup.listen.into_iter().map(Endpoint::sip).collect()));
         let hops = Arc::new(hops_of(&policy, &Default::default(), &addresses, &Default::default()));
         let counters = Arc::<Counters>::default();
         let mut node = Self {
@@ -52,7 +54,13 @@ impl Node {
             ticks_ms: 1_000_000,
             sent: Vec::new(),
             routing: Routing { policy, numbering: None, hops },
-            engine: Engine::new(Secret([1; 16]), addresses, Shard::ONLY, Arc::clone(&counters)),
+            engine: Engine::new(
+                Secret([1; 16]),
+                addresses,
+                Shard::ONLY,
+                Arc::clone(&counters),
+                Arc::default(),
+            ),
             counters,
             outbox: Outbox::new(256),
             directory: tempfile::tempdir().unwrap(),

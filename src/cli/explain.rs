@@ -1,0 +1,101 @@
+//! A routing decision in words, step by step.
+
+use super::output::Columns;
+use crate::route::{Call, Callee, CallerStanding, Decision, Dip, Refusal, Routing};
+use crate::sip::Subscriber;
+
+/// Its name, and what happened in it.
+pub type Step = (&'static str, String);
+
+/// `asked` tells of the remote sources that the decision needed.
+pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<Step>) -> Vec<Step> {
+    let peer = call.peer;
+    let received = Subscriber::new(call.uri.user);
+    let has_marks = received.other_params().count() < received.params.count();
+    let trust = match (peer.trusted, has_marks) {
+        (true, _) => "trusted",
+        (false, true) => "untrusted, so its npdi, rn and cic are dropped",
+        (false, false) => "untrusted",
+    };
+    let tenant = if peer.tenant.is_empty() { String::new() } else { format!(", tenant {}", peer.tenant) };
+    let mut steps = vec![("peer", format!("{}: {trust}{tenant}", peer.name))];
+    steps.extend(
+        decision
+            .caller
+            .map(|standing| match standing {
+                CallerStanding::Served => "this peer's network serves the caller's number",
+                CallerStanding::Foreign => "another network serves the caller's number",
+                CallerStanding::Anonymous => "there is no caller's number to check",
+            })
+            .map(|text| ("caller", text.to_owned())),
+    );
+    if let Some(callee) = &decision.callee {
+        explain_callee(callee, decision, &mut steps);
+    }
+    steps.extend(asked);
+    if let Some(dip) = decision.dip {
+        steps.push(("dip", explain_dip(dip, decision.callee.as_ref())));
+    }
+    if decision.callee.as_ref().is_some_and(|callee| callee.is_hosted) {
+        steps.push(("hosted", "this network serves the number".to_owned()));
+    }
+    steps.push(match decision.route {
+        Ok(None) => ("route", "there are no routes, so the Request-URI's host stays".to_owned()),
+        Ok(Some(route)) => {
+            let via: Vec<&str> =
+                route.via.iter().filter_map(|&id| Some(&*routing.policy.peers.get(id)?.name)).collect();
+            ("route", format!("{}, via {}", route.selector, via.join(", then ")))
+        }
+        Err(Refusal::NotANumber) => {
+            ("refused", "the user part is not a number, so it is not dipped".to_owned())
+        }
+        Err(Refusal::NoTable) => ("refused", "no table has been built yet".to_owned()),
+        Err(Refusal::Barred) => ("refused", "a row with target ! bars the number".to_owned()),
+        Err(Refusal::NotHosted) => ("refused", "it has our RN, but we do not serve the number".to_owned()),
+        Err(Refusal::Released(_)) => {
+            ("refused", "the number is in our ranges, and we neither serve it nor know who does".to_owned())
+        }
+        Err(Refusal::DipFailed) => {
+            ("refused", "on_failure refuses a call that could not be dipped".to_owned())
+        }
+        Err(Refusal::ForeignCaller) => ("refused", "caller_check refuses this caller".to_owned()),
+        Err(Refusal::NoRoute) => ("refused", "no route matches".to_owned()),
+    });
+    steps
+}
+
+fn explain_callee(callee: &Callee, decision: &Decision, steps: &mut Vec<Step>) {
+    steps.push(("number", callee.dialled.to_string()));
+    if callee.number != callee.dialled {
+        steps.push(("translate", format!("its row's target is {}", callee.number)));
+    }
+    if !matches!(decision.route, Err(Refusal::NoTable)) {
+        steps.push((
+            "row",
+            callee.row.map_or("none".to_owned(), |row| Columns::of(row.pattern, &row.record).to_string()),
+        ));
+    }
+}
+
+fn explain_dip(dip: Dip, callee: Option<&Callee>) -> String {
+    let rn = callee.and_then(|callee| callee.marks.rn.clone()).unwrap_or_default();
+    match dip {
+        Dip::Ported => format!("ported, to RN {rn}"),
+        Dip::NotPorted => "not ported".to_owned(),
+        Dip::PortedOn => format!("it has our RN, but left for RN {rn} within the porting window"),
+        Dip::NotCovered => "skipped: it has no row, and is outside `covers`".to_owned(),
+        Dip::NotQueried => "skipped: the query policy leaves it to another network".to_owned(),
+        Dip::AwaitingRelease => {
+            "skipped: the query policy dips only if a next hop answers 380, 404 or 410".to_owned()
+        }
+        Dip::Failed => "failed: no source answered, so no npdi is added".to_owned(),
+        Dip::Unmarked if callee.is_some_and(|callee| callee.answer.is_some()) => {
+            "skipped: the source gave the number back with no npdi".to_owned()
+        }
+        Dip::Unmarked => "skipped: its row's rn is !".to_owned(),
+        Dip::TrustedNpdi => "skipped: a trusted peer sent npdi".to_owned(),
+        Dip::TrustedRn => format!("skipped: a trusted peer sent RN {rn}"),
+        Dip::TrustedCic => "skipped: a trusted peer sent another carrier's cic".to_owned(),
+        Dip::Emergency => "skipped: an emergency call goes on unchanged".to_owned(),
+    }
+}

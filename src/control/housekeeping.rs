@@ -1,0 +1,48 @@
+//! The threads that work beside a router's calls. They end with the process, and whatever they are
+//! doing then is safe to cut short.
+
+use std::io;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use super::incoming::Incoming;
+use super::keeper::Keeper;
+use super::learner::Learner;
+use super::merger::Merger;
+
+/// How often the data directory is looked at for work that nobody has announced.
+const TICK: Duration = Duration::from_millis(100);
+
+/// With no `incoming`, the data directory cannot be written.
+pub fn start(keeper: &Arc<Keeper>, incoming: Option<Incoming>) -> io::Result<()> {
+    let mut merger = incoming.is_some().then(Merger::default);
+    every(TICK, "keeper", keeper, move |keeper| {
+        keeper.poll();
+        // Often enough that the kernel's count cannot wrap unseen.
+        keeper.listeners.iter().for_each(|listener| _ = listener.acks_dropped());
+        merger.iter_mut().for_each(|merger| merger.step(keeper));
+    })?;
+    every(Duration::from_secs(1), "resolver", keeper, |keeper| keeper.refresh_names())?;
+    let mut learner = Learner::default();
+    every(5 * TICK, "learner", keeper, move |keeper| learner.step(keeper, &keeper.learner_counters))?;
+    incoming.map_or(Ok(()), |mut incoming| {
+        every(TICK, "incoming", keeper, move |keeper| while incoming.apply_next(keeper) {})
+    })
+}
+
+fn every(
+    interval: Duration,
+    name: &str,
+    keeper: &Arc<Keeper>,
+    mut work: impl FnMut(&Arc<Keeper>) + Send + 'static,
+) -> io::Result<()> {
+    let keeper = Arc::clone(keeper);
+    let repeat = move || {
+        loop {
+            work(&keeper);
+            thread::sleep(interval);
+        }
+    };
+    thread::Builder::new().name(name.to_owned()).spawn(repeat).map(drop)
+}

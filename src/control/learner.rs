@@ -1,0 +1,97 @@
+//! Gathers what peers' 301s have taught, and applies it as ordinary deltas, which can be rolled back.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_queue::ArrayQueue;
+
+use super::keeper::Keeper;
+use crate::engine::{Counter, Counters, Lesson};
+use crate::import::Input;
+use crate::number::Number;
+use crate::snapshot::{Query, Table};
+
+/// In one delta. Further numbers are taught again by their next call.
+const MAX_LESSONS: usize = 10_000;
+
+/// From the workers to the learner.
+#[derive(Clone, Debug)]
+pub struct Lessons(Arc<ArrayQueue<Box<Lesson>>>);
+
+impl Default for Lessons {
+    fn default() -> Self {
+        Self(Arc::new(ArrayQueue::new(MAX_LESSONS)))
+    }
+}
+
+impl Lessons {
+    /// False if there is no room.
+    pub fn add(&self, lesson: Lesson) -> bool {
+        self.0.push(Box::new(lesson)).is_ok()
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Learner {
+    waiting: BTreeMap<Number, Lesson>,
+    last_applied: Option<Instant>,
+}
+
+impl Learner {
+    /// Each delta is a generation, so they are spaced out, or they would soon push an operator's own out of reach.
+    pub fn step(&mut self, keeper: &Keeper, counters: &Counters) {
+        while let Some(lesson) = keeper.lessons.0.pop() {
+            if self.waiting.len() < MAX_LESSONS {
+                self.waiting.insert(lesson.number, *lesson);
+            } else {
+                counters.add(Counter::LessonDropped, 1);
+            }
+        }
+        if self.waiting.is_empty() {
+            return;
+        }
+        let (policy, generation) = {
+            let state = keeper.state();
+            (Arc::clone(&state.config.policy), state.generation.clone())
+        };
+        let since = self.last_applied.map_or(Duration::MAX, |last| last.elapsed());
+        let Some(generation) = generation.filter(|_| since >= policy.proxy.learn_interval) else { return };
+
+        let mut lessons: Vec<Lesson> = std::mem::take(&mut self.waiting).into_values().collect();
+        let taught = lessons.len();
+        // Turning `learn` off must stop what is on its way too.
+        let still_teaches =
+            |lesson: &Lesson| policy.peers.iter().any(|peer| peer.teaches && peer.name == lesson.peer);
+        lessons.retain(|lesson| still_teaches(lesson) && is_news(lesson, &generation.table));
+        if !lessons.is_empty() {
+            self.last_applied = Some(Instant::now());
+            if let Err(error) = apply(keeper, &lessons) {
+                tracing::error!("cannot keep what 301s have taught: {error:#}");
+                lessons.clear();
+            }
+        }
+        keeper.memory.forget_what_is_learned();
+        counters.add(Counter::Learned, lessons.len() as u64);
+        counters.add(Counter::LessonDropped, (taught - lessons.len()) as u64);
+    }
+}
+
+/// A learned row would replace or hide the row that answers now, so that must say nothing but where the number is.
+fn is_news(lesson: &Lesson, table: &Table) -> bool {
+    let found = table.lookup(&Query { number: lesson.number, now: super::now(), tenant: &[], caller: None });
+    found.best.map(|row| row.record).is_none_or(|record| {
+        record.target.is_empty()
+            && !record.is_unmarked()
+            && record.hosted != Some(true)
+            && record.rn_for(&lesson.number).as_ref() != Some(&lesson.rn)
+    })
+}
+
+fn apply(keeper: &Keeper, lessons: &[Lesson]) -> anyhow::Result<()> {
+    let rows: String = lessons.iter().map(|lesson| format!("{},{}\n", lesson.number, lesson.rn)).collect();
+    let peers: BTreeSet<&str> = lessons.iter().map(|lesson| &*lesson.peer).collect();
+    let name = format!("301 from {}", Vec::from_iter(peers).join(", "));
+    keeper.apply(Input { name, bytes: &mut format!("number,rn\n{rows}").as_bytes(), receipt: None })?;
+    Ok(keeper.refresh().map(drop)?)
+}

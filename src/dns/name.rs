@@ -1,0 +1,120 @@
+//! Domain names in their wire form, and the number that a name in an ENUM zone stands for (RFC 6116 3.2).
+
+use std::fmt;
+
+use crate::number::{MAX_DIGITS, Number};
+
+pub(super) const MAX_NAME_BYTES: usize = 255;
+pub(super) const MAX_LABEL_BYTES: usize = 63;
+
+/// Labels with their lengths, in lower case, ending in the root.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct DomainName(Box<[u8]>);
+
+/// Where a name is, seen from a zone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Outside,
+    Apex,
+    Number(Number),
+    /// Inside, but not one to fifteen single digits.
+    Other,
+}
+
+impl DomainName {
+    /// A host's name, with or without its final dot. It leaves room for a number in front.
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut wire = Vec::new();
+        for label in text.strip_suffix('.').unwrap_or(text).split('.') {
+            let is_plain = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+            (is_plain && (1..=MAX_LABEL_BYTES).contains(&label.len())).then_some(())?;
+            wire.push(label.len() as u8);
+            wire.extend(label.to_ascii_lowercase().bytes());
+        }
+        wire.push(0);
+        (wire.len() + 2 * MAX_DIGITS <= MAX_NAME_BYTES).then(|| Self(wire.into()))
+    }
+
+    pub fn wire(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// `name` is well formed and uncompressed.
+    #[inline]
+    pub fn place_of(&self, name: &[u8]) -> Place {
+        let Some((labels, apex)) = name.len().checked_sub(self.0.len()).map(|at| name.split_at(at)) else {
+            return Place::Outside;
+        };
+        // A length is below 64, so no case is folded but a letter's.
+        if !apex.eq_ignore_ascii_case(&self.0) {
+            return Place::Outside;
+        }
+        match leading_number(labels) {
+            _ if labels.is_empty() => Place::Apex,
+            Some(number) if 2 * number.length() == labels.len() => Place::Number(number),
+            _ => {
+                // The zone's bytes may have begun in the middle of a label.
+                let mut starts =
+                    std::iter::successors(Some(0), |&at| Some(at + 1 + usize::from(*labels.get(at)?)));
+                if starts.any(|at| at == labels.len()) { Place::Other } else { Place::Outside }
+            }
+        }
+    }
+
+    /// The name under which this zone holds a number.
+    pub fn name_for(&self, number: &Number) -> String {
+        number
+            .digits()
+            .iter()
+            .rev()
+            .flat_map(|&digit| [char::from(digit), '.'])
+            .chain(self.to_string().chars())
+            .collect()
+    }
+}
+
+/// The number that the single-digit labels at the start of a name spell, backwards.
+#[inline]
+pub fn leading_number(name: &[u8]) -> Option<Number> {
+    let (mut digits, mut start) = ([0; MAX_DIGITS], MAX_DIGITS);
+    for label in name.as_chunks::<2>().0 {
+        let [1, digit @ b'0'..=b'9'] = *label else { break };
+        start = start.checked_sub(1)?;
+        digits[start] = digit;
+    }
+    Number::from_digits(&digits[start..])
+}
+
+impl fmt::Display for DomainName {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut rest = &self.0[..];
+        while let [length @ 1..=u8::MAX, after @ ..] = rest {
+            let (label, next) = after.split_at(usize::from(*length));
+            write!(formatter, "{}.", label.escape_ascii())?;
+            rest = next;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_placed_by_whole_labels_in_any_case() {
+        let zone = DomainName::parse("E164.arpa.").unwrap();
+        let number = Number::from_digits(b"886980002").unwrap();
+        assert_eq!(zone.name_for(&number), "2.0.0.0.8.9.6.8.8.e164.arpa.");
+        let place = |name: &str| zone.place_of(&DomainName::parse(name).unwrap().wire().to_ascii_uppercase());
+        assert_eq!(place(&zone.name_for(&number)), Place::Number(number));
+        assert_eq!(place("e164.arpa"), Place::Apex);
+        for inside in ["44.e164.arpa", "x.4.e164.arpa", "4.x.e164.arpa", &("1.".repeat(16) + "e164.arpa")] {
+            assert_eq!(place(inside), Place::Other, "{inside}");
+        }
+        assert_eq!(
+            [place("arpa"), place("4.e165.arpa"), zone.place_of(b"\x06x\x04e164\x04arpa\0")],
+            [Place::Outside; 3]
+        );
+    }
+}

@@ -1,0 +1,167 @@
+//! A trusted next hop's 3xx: where it leads, how long that may be kept, and what the table learns from it.
+
+use std::sync::Arc;
+
+use super::send::Sender;
+use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
+use crate::engine::memory::KeptRedirect;
+use crate::engine::{Counter, Errand, Lesson};
+use crate::route::{Call, Decision, Hop, Occasion, Peer, Remote, Routing, Transport};
+use crate::sip::{
+    Address, DEFAULT_PORT, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, list_items,
+    seconds_to_keep,
+};
+
+pub const MAX_REDIRECTS: u8 = 3;
+/// A peer cannot move a number for longer than this without teaching it.
+const MAX_KEEP_SECONDS: u32 = 24 * 3600;
+
+impl Planner {
+    /// The attempts that a 3xx to `from` leads to, best first.
+    pub fn follow(
+        &mut self,
+        sender: &mut Sender,
+        code: u16,
+        response: &Message,
+        request: &Message,
+        from: &Attempt,
+        call_hash: u32,
+    ) -> Vec<Attempt> {
+        let Some(redirector) = redirector_of(sender.routing, from) else { return Vec::new() };
+        let contacts = best_contacts(response.values_named("contact", "m"));
+        let attempts = self.attempts_for(sender, &contacts, request, from, call_hash);
+        if attempts.is_empty() || code == 300 {
+            return attempts;
+        }
+        let lesson = (code == 301 && redirector.teaches)
+            .then(|| lesson_in(sender, &contacts[0], from, redirector))
+            .flatten();
+        // Until its batch is written, and a little longer in case that is slow.
+        let until_learned =
+            lesson.as_ref().map(|_| sender.routing.policy.proxy.learn_interval.as_secs() as u32 + 60);
+        if let Some(seconds) = until_learned
+            .or_else(|| Some(seconds_to_keep(&contacts, response)?.min(MAX_KEEP_SECONDS)))
+            .filter(|&seconds| seconds > 0)
+        {
+            let values: Vec<&[u8]> = response.values_named("contact", "m").take(MAX_CONTACTS).collect();
+            let until_ms = sender.now.ticks_ms + 1000 * u64::from(seconds);
+            let kept = KeptRedirect {
+                contacts: values.join(&b',').into(),
+                until_ms,
+                is_being_learned: lesson.is_some(),
+            };
+            sender.memory.keep_redirect(from.flow.remote, &from.uri, kept);
+        }
+        lesson.into_iter().for_each(|lesson| sender.outbox.add_errand(Errand::Learn(lesson)));
+        attempts
+    }
+
+    /// Puts first where a kept redirect says that the first attempt would lead. That attempt stays, in case
+    /// the new place fails (RFC 3261 21.3.3).
+    #[inline]
+    pub fn follow_kept(
+        &mut self,
+        sender: &Sender,
+        attempts: &mut Vec<Attempt>,
+        request: &Message,
+        call_hash: u32,
+    ) {
+        for _ in 0..MAX_REDIRECTS {
+            let Some(first) = attempts.first() else { return };
+            let Some(kept) = sender.memory.redirect(first.flow.remote, &first.uri, sender.now.ticks_ms)
+            else {
+                return;
+            };
+            let mut found = self.attempts_for(
+                sender,
+                &best_contacts(list_items(&kept.contacts)),
+                request,
+                first,
+                call_hash,
+            );
+            found.retain(|new| !attempts.iter().any(|old| old.is_same_as(new)));
+            if found.is_empty() {
+                return;
+            }
+            sender.count(Counter::RedirectRecalled);
+            attempts.splice(..0, found.into_iter().take(MAX_ATTEMPTS));
+        }
+    }
+
+    /// A Contact is used as it stands if it names another peer's address; any other is routed afresh,
+    /// since we call no host that a message names.
+    fn attempts_for(
+        &mut self,
+        sender: &Sender,
+        contacts: &[Address],
+        request: &Message,
+        from: &Attempt,
+        call_hash: u32,
+    ) -> Vec<Attempt> {
+        let (routing, mut attempts) = (sender.routing, Vec::new());
+        let Some(redirector) = redirector_of(routing, from) else { return attempts };
+        for (text, uri) in
+            contacts.iter().filter_map(|contact| Some((contact.uri, Uri::parse(contact.uri).ok()?)))
+        {
+            let is_named = |hop: &&Arc<Hop>| {
+                let names_it = uri.address(DEFAULT_PORT) == Some(hop.flow.remote)
+                    || uri.host_port.eq_ignore_ascii_case(hop.target.host_port.as_bytes());
+                names_it && hop.flow.remote != from.flow.remote
+            };
+            let named = routing
+                .hops
+                .iter()
+                .filter(is_named)
+                .filter_map(|hop| Some((hop, routing.policy.peers.get(hop.peer)?)));
+            let first = attempts.len();
+            attempts
+                .extend(named.map(|(hop, peer)| Attempt::at(hop, peer, uri.without_headers(text).into())));
+            if attempts.len() == first && Subscriber::new(uri.user).dialled().is_some() {
+                let call = Call { from: request.from, ..redirected_call(redirector, &uri, sender) };
+                let mut decision = Decision::PENDING;
+                decision.make(routing, &call);
+                if let (Ok(Some(route)), Some(_)) = (decision.route, &decision.callee) {
+                    self.add_route(&mut attempts, routing, route, &call, &decision, call_hash.into());
+                }
+            }
+        }
+        let needs_tls = Uri::parse(&from.uri).is_ok_and(|uri| uri.scheme == Scheme::Sips);
+        attempts.retain(|attempt| !needs_tls || attempt.flow.transport == Transport::Tls);
+        attempts
+    }
+}
+
+/// A Contact that has not been dipped is not worth another wait, so it goes on as if its source had failed.
+fn redirected_call<'a>(redirector: &'a Peer, uri: &'a Uri<'a>, sender: &Sender) -> Call<'a> {
+    Call {
+        occasion: Occasion::Redirect,
+        remote: Remote::Failed,
+        ..Call::new(redirector, uri, sender.now.seconds())
+    }
+}
+
+fn redirector_of<'a>(routing: &'a Routing, attempt: &Attempt) -> Option<&'a Peer> {
+    routing
+        .hops
+        .at(attempt.flow.remote)
+        .iter()
+        .filter_map(|hop| routing.policy.peers.get(hop.peer))
+        .find(|peer| peer.trusted)
+}
+
+/// Only about the very number that was called there, so that a peer can move no other.
+fn lesson_in(sender: &Sender, contact: &Address, from: &Attempt, redirector: &Peer) -> Option<Lesson> {
+    let (asked, told) = (Uri::parse(&from.uri).ok()?, Uri::parse(contact.uri).ok()?);
+    let [(asked, _), (number, marks)] = [
+        redirected_call(redirector, &asked, sender).callee()?,
+        redirected_call(redirector, &told, sender).callee()?,
+    ];
+    // A row has no place for a context; its local RN takes the number's country.
+    let is_in_its_country =
+        marks.rn_context.is_empty() || marks.rn_context.strip_prefix(b"+") == number.country_code();
+    Some(Lesson {
+        number,
+        rn: marks.rn.filter(|_| number == asked && is_in_its_country)?,
+        peer: redirector.name.clone(),
+    })
+}

@@ -1,0 +1,79 @@
+//! From a request's routing decision to what the proxy does next.
+
+use std::sync::Arc;
+
+use super::send::Sender;
+use super::targets::{Attempt, Planner};
+use crate::engine::{Counter, decide, redirect};
+use crate::number::Number;
+use crate::route::{Call, Decision, Dip, Occasion, Refusal, RemoteDip};
+use crate::sip::{Message, Status};
+
+pub enum Next {
+    Try(Targets),
+    /// Wait for this remote dip, and plan again.
+    Ask(Arc<RemoteDip>, Number),
+    /// With whole header rows to add.
+    Answer(Status, Counter, Box<[u8]>),
+}
+
+#[derive(Default)]
+pub struct Targets {
+    /// In the order tried.
+    pub attempts: Vec<Attempt>,
+    pub is_emergency: bool,
+    /// A release by a next hop leads to a dip.
+    pub awaits_release: bool,
+}
+
+impl Next {
+    pub fn refuse((status, outcome): (Status, Counter)) -> Self {
+        Self::Answer(status, outcome, Box::default())
+    }
+}
+
+impl Planner {
+    #[inline]
+    pub fn plan(&mut self, sender: &Sender, call: &Call, request: &Message, call_hash: u32) -> Next {
+        let planned = decide(sender.routing, sender.memory, sender.counters, call, |call, decision| {
+            if call.occasion != Occasion::Dialog {
+                sender.counters.note(decision);
+            }
+            self.next_for(sender, call, decision, request, call_hash)
+        });
+        planned.unwrap_or_else(|(dip, number)| Next::Ask(dip, number))
+    }
+
+    #[inline]
+    fn next_for(
+        &mut self,
+        sender: &Sender,
+        call: &Call,
+        decision: &Decision,
+        request: &Message,
+        call_hash: u32,
+    ) -> Next {
+        let routing = sender.routing;
+        // A reload may have changed the mode of a call that is already being proxied.
+        if call.peer.is_proxied() && !decision.is_proxied(call) {
+            let mut out = self.scratch();
+            let answer = redirect::write_headers(&mut out, routing, call, decision);
+            return Next::Answer(answer.status, answer.outcome, out.written().into());
+        }
+        let route = match decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
+            Ok(route) => route,
+            Err(reason) => return Next::refuse(redirect::refusal(reason)),
+        };
+        let mut attempts = Vec::new();
+        self.add_route(&mut attempts, routing, route, call, decision, call_hash.into());
+        let is_emergency = decision.dip == Some(Dip::Emergency);
+        if !is_emergency {
+            self.follow_kept(sender, &mut attempts, request, call_hash);
+        }
+        Next::Try(Targets {
+            attempts,
+            is_emergency,
+            awaits_release: decision.dip == Some(Dip::AwaitingRelease),
+        })
+    }
+}

@@ -1,0 +1,97 @@
+//! A transaction whose dip comes late: when a remote source has answered, or a next hop has released the call.
+
+use super::plan::Next;
+use super::send::Sender;
+use super::targets::Planner;
+use super::transaction::{LateDip, Transaction};
+use crate::engine::{Counter, Waiter};
+use crate::route::{Call, Occasion, Remote};
+use crate::sip::{Message, StartLine, Status, Uri};
+
+/// The dip's own deadline answers first; this is for a reply that is lost on its way to us.
+const REPLY_GRACE_MS: u64 = 500;
+
+impl Transaction {
+    /// `release` is the answer that the caller gets if the plan leads nowhere new.
+    pub fn carry_out(&mut self, sender: &mut Sender, next: Next, request: &Message, release: Option<Status>) {
+        let Some(forwarding) = &mut self.forwarding else { return };
+        forwarding.late_dip = LateDip::No;
+        match next {
+            Next::Try(mut targets) => {
+                targets
+                    .attempts
+                    .retain(|new| !forwarding.branches.iter().any(|old| old.attempt.is_same_as(new)));
+                if let Some(status) = release.filter(|_| targets.attempts.is_empty()) {
+                    return self.answer(sender, request, status);
+                }
+                targets.attempts.reverse();
+                forwarding.untried = targets.attempts;
+                forwarding.ignores_health |= targets.is_emergency;
+                if targets.awaits_release {
+                    forwarding.late_dip = LateDip::OnRelease;
+                }
+                self.try_next(sender, request);
+            }
+            Next::Ask(dip, number) => {
+                let until_ms = sender.now.ticks_ms + dip.timeout.as_millis() as u64 + REPLY_GRACE_MS;
+                forwarding.late_dip = LateDip::Awaited { until_ms, release };
+                sender.outbox.ask(dip, number, Waiter::Transaction(self.key));
+            }
+            Next::Answer(status, _, headers) => {
+                let status = release.filter(|_| status == Status::NOT_FOUND).unwrap_or(status);
+                self.answer_with(sender, request, status, &headers)
+            }
+        }
+    }
+
+    /// The remote dip has ended, one way or the other.
+    pub fn on_reply(&mut self, sender: &mut Sender, planner: &mut Planner, remote: Remote) {
+        if let Some(LateDip::Awaited { release, .. }) =
+            self.forwarding.as_ref().map(|forwarding| forwarding.late_dip)
+        {
+            self.plan_again(sender, planner, remote, release);
+        }
+    }
+
+    /// Returns whether a next hop's final answer is a release that leads to a dip.
+    pub fn on_release(&mut self, sender: &mut Sender, planner: &mut Planner, code: u16) -> bool {
+        let is_awaited = self.forwarding.as_ref().is_some_and(|forwarding| {
+            matches!(forwarding.late_dip, LateDip::OnRelease) && !forwarding.is_cancelled
+        });
+        let is_release = is_awaited && matches!(code, 380 | 404 | 410);
+        if is_release {
+            sender.count(Counter::ReleaseFollowed);
+            // The caller has no use for a 380 that we could find nothing for.
+            self.plan_again(
+                sender,
+                planner,
+                Remote::Unasked,
+                Some(if code == 410 { Status::GONE } else { Status::NOT_FOUND }),
+            );
+        }
+        is_release
+    }
+
+    fn plan_again(
+        &mut self,
+        sender: &mut Sender,
+        planner: &mut Planner,
+        remote: Remote,
+        release: Option<Status>,
+    ) {
+        let routing = sender.routing;
+        self.with_request(|this, request| {
+            let uri =
+                if let StartLine::Request { uri, .. } = request.start { Uri::parse(uri).ok() } else { None };
+            // A reload may have taken the peer away meanwhile.
+            let Some((peer, uri)) = routing.policy.peers.sender(this.upstream.source()).zip(uri.as_ref())
+            else {
+                return this.answer(sender, request, Status::UNAVAILABLE);
+            };
+            let call = Call::of(request, peer, uri, sender.now.seconds());
+            let occasion = if release.is_some() { Occasion::Release } else { this.occasion };
+            let next = planner.plan(sender, &Call { occasion, remote, ..call }, request, this.call_hash);
+            this.carry_out(sender, next, request, release);
+        });
+    }
+}

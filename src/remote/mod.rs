@@ -1,0 +1,47 @@
+//! Asks other services about numbers, on a thread of its own, so that none that is slow, down or lying can
+//! hold up a worker. `dipper` shares and bounds the queries, `sources` tries each service in turn, the
+//! three clients speak to them, and `finding` checks what they say.
+
+mod datagrams;
+mod dipper;
+mod enum_client;
+mod finding;
+mod http_client;
+mod sip_client;
+mod sources;
+
+pub use dipper::{Dipper, SourceStatus};
+pub use sources::Sources;
+
+use crate::engine::Counter;
+
+/// Why a source gave no answer.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("no answer in time")]
+    TimedOut,
+    #[error("{0}")]
+    Refused(String),
+    #[error("its answer is invalid: {0}")]
+    Invalid(&'static str),
+}
+
+impl Failure {
+    fn counter(&self) -> Counter {
+        match self {
+            Self::TimedOut => Counter::QueryTimedOut,
+            Self::Refused(_) => Counter::QueryFailed,
+            Self::Invalid(_) => Counter::AnswerInvalid,
+        }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        Self::Refused(error.to_string())
+    }
+}
+
+fn random() -> Result<u64, Failure> {
+    getrandom::u64().map_err(|error| Failure::Refused(error.to_string()))
+}

@@ -1,0 +1,165 @@
+//! Dips that another service makes: which numbers they are for, whom to ask, and what comes back.
+//! The decision only says that it needs one; `remote` does the asking.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+
+use super::NumberForm;
+use crate::dns::DomainName;
+use crate::number::{Code, DialPlan, Number, PrefixMap};
+use crate::sip::Portability;
+use crate::snapshot::Timestamp;
+
+/// One `[[dip]]` table.
+#[derive(Clone, Debug)]
+pub struct RemoteDip {
+    /// Equal for equal settings, so that what is cached outlives a reload that leaves them alone.
+    pub id: u64,
+    /// In the order asked.
+    pub sources: Vec<Source>,
+    /// For all the sources together.
+    pub timeout: Duration,
+    /// The longest that an answer is kept, with an RN and without one.
+    pub cache: Duration,
+    pub negative_cache: Duration,
+    pub refuses_on_failure: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Source {
+    pub service: Service,
+    /// Our address to ask from; by default the kernel chooses.
+    pub from: Option<IpAddr>,
+    pub number_form: NumberForm,
+    /// The plan of its national numbers. With one, an RN that has no `+` is such a number.
+    pub plan: Option<&'static DialPlan>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Service {
+    Enum { server: SocketAddr, zone: DomainName },
+    Sip { server: SocketAddr },
+    Http(HttpService),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct HttpService {
+    /// With `{number}` in it.
+    pub url: String,
+    pub fields: JsonFields,
+    pub token_file: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
+}
+
+/// Where in an answer each field is, as a JSON Pointer (RFC 6901).
+#[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct JsonFields {
+    pub number: String,
+    pub found: String,
+    pub rn: String,
+    pub cic: String,
+    pub carrier: String,
+    pub rate_code: String,
+}
+
+impl Default for JsonFields {
+    fn default() -> Self {
+        let [number, found, rn, cic, carrier, rate_code] =
+            ["/number", "/found", "/rn", "/cic", "/carrier", "/rate_code"].map(str::to_owned);
+        Self { number, found, rn, cic, carrier, rate_code }
+    }
+}
+
+impl JsonFields {
+    pub fn all(&self) -> [&str; 6] {
+        [&self.number, &self.found, &self.rn, &self.cic, &self.carrier, &self.rate_code]
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.service {
+            Service::Enum { server, .. } => write!(formatter, "enum:{server}"),
+            Service::Sip { server } => write!(formatter, "sip:{server}"),
+            // Only the scheme and the host, since a path or a query may hold a key.
+            Service::Http(http) => {
+                formatter.write_str(&http.url.split(['/', '?']).take(3).collect::<Vec<_>>().join("/"))
+            }
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct RemoteDips {
+    pub all: Vec<Arc<RemoteDip>>,
+    /// `None` for a prefix that is left to the table.
+    pub by_prefix: PrefixMap<Option<Arc<RemoteDip>>>,
+    pub by_carrier: HashMap<Vec<u8>, Arc<RemoteDip>, foldhash::fast::RandomState>,
+}
+
+impl RemoteDips {
+    /// `carrier` is that of the number's row.
+    #[inline]
+    pub fn find(&self, number: &Number, carrier: &[u8]) -> Option<&Arc<RemoteDip>> {
+        if self.all.is_empty() {
+            None
+        } else {
+            self.by_carrier.get(carrier).or_else(|| self.by_prefix.longest(number.digits())?.as_ref())
+        }
+    }
+}
+
+/// What a source knows of a number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Knowledge {
+    /// It has made a dip, and any RN is here.
+    Dipped,
+    /// It has no such number, as our table may have no row.
+    NoRecord,
+    /// It has the number, and says nothing of a dip.
+    Unmarked,
+}
+
+/// A source's answer. Every field has been checked, and is safe in a URI.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RemoteAnswer {
+    pub number: Number,
+    pub knowledge: Knowledge,
+    pub rn: Option<Code>,
+    pub rn_context: Box<[u8]>,
+    pub cic: Option<Code>,
+    pub cic_context: Box<[u8]>,
+    pub carrier: Box<str>,
+    pub rate_code: Box<str>,
+    /// A position in the dip's sources.
+    pub source: u8,
+    pub holds_until: Timestamp,
+}
+
+impl RemoteAnswer {
+    pub(super) fn marks(&self) -> Portability<'_> {
+        let Self { rn, rn_context, cic, cic_context, .. } = self;
+        Portability { npdi: true, rn: rn.clone(), rn_context, cic: cic.clone(), cic_context }
+    }
+}
+
+/// How far a call's remote dip has come, should it need one.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Remote<'a> {
+    #[default]
+    Unasked,
+    Answered(&'a RemoteAnswer),
+    Failed,
+}
+
+impl<'a> Remote<'a> {
+    pub fn of(answer: Option<&'a RemoteAnswer>) -> Self {
+        answer.map_or(Self::Failed, Self::Answered)
+    }
+}
