@@ -2,7 +2,7 @@
 //! tests and the benchmarks; it is not offered as an API.
 //!
 //! Imports point one way, from the top of this list to the bottom:
-//! `cli`; `control`; `config`; `io`, `remote`, `import`; `engine`, `store`; `route`; `snapshot`, `sip`, `dns`; `number`.
+//! `cli`; `control`; `config`; `remote`, `import`; `io`; `engine`, `store`; `route`; `snapshot`, `sip`, `dns`; `number`.
 
 pub mod cli;
 pub mod config;

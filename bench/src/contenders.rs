@@ -68,7 +68,8 @@ pub fn portway_with(rig: &Rig, setup: Setup, data: &Path) -> anyhow::Result<Serv
     portway_from(Path::new(PORTWAY), &["udp"], rig, setup, data, "")
 }
 
-/// `settings` goes into the configuration's `[sip]` table, and may open further tables. In it `{load_ip}` stands for the load's address.
+/// `settings` goes into the configuration's `[sip]` table, and may open further tables. In it `{load_ip}` and
+/// `{server_ip}` stand for the link's addresses.
 pub fn portway_from(
     program: &Path,
     transports: &[&str],
@@ -97,7 +98,9 @@ pub fn portway_from(
         .filter(|_| setup.io == IoMode::Xdp)
         .map(|name| format!("[xdp]\ninterfaces = [{name:?}]\n"))
         .collect::<String>();
-    let settings = settings.replace("{load_ip}", &link.load_ips[0].to_string());
+    let settings = settings
+        .replace("{load_ip}", &link.load_ips[0].to_string())
+        .replace("{server_ip}", &link.server_ip.to_string());
     fs::write(
         &config,
         format!(

@@ -22,7 +22,7 @@ use crate::table::Generated;
 use crate::{Scale, contenders};
 
 const CALLS_PER_BATCH: usize = 32;
-const BATCHES: usize = 5000;
+const BATCHES: usize = 3000;
 
 /// How far each INVITE is taken.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -117,12 +117,12 @@ impl Bench {
     }
 
     /// Dips a second, with a thread on each of the cores at once.
-    fn rate_on(&self, cores: &[usize]) -> anyhow::Result<f64> {
+    fn rate_on(&self, stage: Stage, cores: &[usize]) -> anyhow::Result<f64> {
         let together = Barrier::new(cores.len());
         let on = |core: usize| {
             pin(&[core])?;
             together.wait();
-            anyhow::Ok(1e9 / self.time(Stage::Answer)?)
+            anyhow::Ok(1e9 / self.time(stage)?)
         };
         std::thread::scope(|scope| {
             let threads: Vec<_> = cores.iter().map(|&core| scope.spawn(move || on(core))).collect();
@@ -141,15 +141,19 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     for traffic in Traffic::BOTH {
         let (bench, cores) = (Bench::new(&data, table, traffic)?, [rig.load_core, rig.server_core]);
         // One thread's rate is the mean of the two cores', which need not be alike.
-        let rates = interleave(2, scale.rounds, |index| match index {
-            0 => Ok((bench.rate_on(&cores[..1])? + bench.rate_on(&cores[1..])?) / 2.0),
-            _ => bench.rate_on(&cores),
+        let rates = interleave(4, 2 * scale.rounds, |index| {
+            match (index % 2, [Stage::Answer, Stage::Parse][index / 2]) {
+                (0, stage) => {
+                    Ok((bench.rate_on(stage, &cores[..1])? + bench.rate_on(stage, &cores[1..])?) / 2.0)
+                }
+                (_, stage) => bench.rate_on(stage, &cores),
+            }
         })?;
-        let (rate, scaling) =
-            (median(rates[0].iter().copied()), median_ratio(&rates[1], &rates[0], |rate| *rate));
+        let [scaling, control] = [0, 2].map(|one| median_ratio(&rates[one + 1], &rates[one], |rate| *rate));
+        let rate = median(rates[0].iter().copied());
+        println!("The engine alone, {traffic}: {rate:.0} dips a second, {:.0} ns each.", 1e9 / rate);
         println!(
-            "The engine alone, {traffic}: {rate:.0} dips a second, {:.0} ns each. Two threads make {scaling:.2} times as many.",
-            1e9 / rate
+            "Two threads make {scaling:.2} times as many; with parsing alone, which shares nothing, {control:.2} times."
         );
     }
     Ok(())

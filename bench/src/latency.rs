@@ -10,6 +10,7 @@ use crate::load::Pace;
 use crate::measure::{Round, SATURATE, heading, interleave, median};
 use crate::messages::Traffic;
 use crate::rig::Rig;
+use crate::server::Server;
 use crate::table::Generated;
 
 /// Offered loads, in multiples of Kamailio's capacity.
@@ -26,45 +27,60 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     for setup in rig.able_to_run([Setup::URING, Setup::SOCKET, Setup::XDP, Setup::XDP_POLLING]) {
         servers.push(contenders::portway_with(rig, setup, &data)?);
     }
-    let mut load = |index: usize, pace, seconds| {
-        Round::of(Traffic::Mixed, rig, &servers[index], pace, &mut table, seconds)
-    };
-    let saturated = interleave(servers.len(), 3, |index| load(index, SATURATE, 0.5))?;
-    let capacities: Vec<f64> =
-        saturated.iter().map(|rounds| median(rounds.iter().map(Round::per_second))).collect();
+    for traffic in Traffic::BOTH {
+        let (capacities, rounds) = (capacities(rig, &servers, traffic, table)?, 3 * scale.rounds);
+        let rate = capacities[0] / 2.0;
+        // The tail is mostly the host's stalls, so the figures that are compared get more rounds.
+        let results = interleave(servers.len(), rounds, |index| {
+            Round::of(traffic, rig, &servers[index], Pace::Rate(rate), &mut table, 0.3)
+        })?;
+        heading(
+            &format!("Open loop, {traffic}, at {rate:.0} dips a second: half of Kamailio's capacity"),
+            &["server", "dips per CPU second", "p50", "p99", "p99.9", "lost"],
+        );
+        for (server, rounds) in servers.iter().zip(&results) {
+            let ([p50, p99, p999], lost) =
+                (latencies(rounds), rounds.iter().map(|round| round.report.lost).sum::<u64>());
+            let per_cpu_second = median(rounds.iter().map(Round::per_cpu_second));
+            println!(
+                "| {} | {per_cpu_second:.0} | {p50:.0} us | {p99:.0} us | {p999:.0} us | {lost} |",
+                server.name
+            );
+        }
+    }
 
-    heading(
-        &format!("Open loop at {:.0} mixed dips a second, half of Kamailio's capacity", capacities[0] / 2.0),
-        &["server", "dips per CPU second", "p50", "p99", "p99.9", "lost"],
-    );
-    let mut curves: Vec<Vec<Point>> = vec![Vec::new(); servers.len()];
-    for multiple in LOADS {
-        let (rate, is_tabled) = (multiple * capacities[0], multiple == 0.5);
+    let (capacities, mut curves) =
+        (capacities(rig, &servers, Traffic::Mixed, table)?, vec![Vec::new(); servers.len()]);
+    for rate in LOADS.map(|multiple| multiple * capacities[0]) {
         // Past its capacity a server's latency only measures how long the round was.
         let able: Vec<usize> = (0..servers.len()).filter(|&index| rate < 0.9 * capacities[index]).collect();
-        // The tail is mostly the host's stalls, so the figures that are compared get more rounds.
-        let rounds = interleave(able.len(), scale.rounds * if is_tabled { 3 } else { 1 }, |turn| {
-            load(able[turn], Pace::Rate(rate), 0.4)
+        let results = interleave(able.len(), scale.rounds, |turn| {
+            Round::of(Traffic::Mixed, rig, &servers[able[turn]], Pace::Rate(rate), &mut table, 0.2)
         })?;
-        for (&index, rounds) in able.iter().zip(&rounds) {
-            let latencies =
-                QUANTILES.map(|(quantile, _)| median(rounds.iter().map(|round| round.latency_us(quantile))));
-            curves[index].push((rate / 1000.0, latencies));
-            if is_tabled {
-                let ([p50, p99, p999], lost) =
-                    (latencies, rounds.iter().map(|round| round.report.lost).sum::<u64>());
-                let per_cpu_second = median(rounds.iter().map(Round::per_cpu_second));
-                println!(
-                    "| {} | {per_cpu_second:.0} | {p50:.0} us | {p99:.0} us | {p999:.0} us | {lost} |",
-                    servers[index].name
-                );
-            }
-        }
+        able.iter()
+            .zip(&results)
+            .for_each(|(&index, rounds)| curves[index].push((rate / 1000.0, latencies(rounds))));
     }
     let chart = Path::new(env!("CARGO_TARGET_TMPDIR")).join("latency.svg");
     draw(&chart, &servers.iter().map(|server| &*server.name).zip(curves).collect::<Vec<_>>())?;
     println!("\nThe chart of latency against load is in {}.", chart.display());
     Ok(())
+}
+
+fn capacities(
+    rig: &Rig,
+    servers: &[Server],
+    traffic: Traffic,
+    mut table: Generated,
+) -> anyhow::Result<Vec<f64>> {
+    let saturated = interleave(servers.len(), 3, |index| {
+        Round::of(traffic, rig, &servers[index], SATURATE, &mut table, 0.3)
+    })?;
+    Ok(saturated.iter().map(|rounds| median(rounds.iter().map(Round::per_second))).collect())
+}
+
+fn latencies(rounds: &[Round]) -> [f64; 3] {
+    QUANTILES.map(|(quantile, _)| median(rounds.iter().map(|round| round.latency_us(quantile))))
 }
 
 fn draw(path: &Path, curves: &[(&str, Vec<Point>)]) -> anyhow::Result<()> {

@@ -4,6 +4,7 @@ mod building;
 mod calls;
 mod contenders;
 mod engine;
+mod enum_queries;
 mod floor;
 mod frames;
 mod latency;
@@ -78,6 +79,8 @@ enum Command {
     Overload,
     /// Dips per CPU second over TCP, beside Kamailio
     Tcp,
+    /// ENUM queries per CPU second and memory, beside Knot DNS
+    Enum,
     /// Every benchmark above
     All,
     /// Dips per CPU second beside other Portway binaries
@@ -137,6 +140,7 @@ fn main() -> anyhow::Result<()> {
         Command::Proxy => &[proxying::calls],
         Command::Overload => &[proxying::overload],
         Command::Tcp => &[proxying::tcp],
+        Command::Enum => &[enum_queries::run],
         Command::All => &[
             redirect::run,
             latency::run,
@@ -150,8 +154,13 @@ fn main() -> anyhow::Result<()> {
             proxying::calls,
             proxying::overload,
             proxying::tcp,
+            enum_queries::run,
         ],
-        Command::Against { programs, io } => return redirect::against(&Rig::new()?, scale, io, &programs),
+        Command::Against { programs, io } => {
+            let rig = Rig::new()?;
+            redirect::against(&rig, scale, io, &programs)?;
+            return proxying::against(&rig, scale, io, &programs);
+        }
         Command::Table => return Ok(table.write_csv(stdout().lock())?),
         Command::Injection { calls } => return Ok(table.write_sipp_injection(calls, stdout().lock())?),
         Command::Load(args) => return load(args, table),

@@ -34,12 +34,22 @@ impl Proxy {
         table: Generated,
         setting: &str,
     ) -> anyhow::Result<Self> {
+        Self::built(Path::new(contenders::PORTWAY), rig, setup, data, table, setting)
+    }
+
+    fn built(
+        program: &Path,
+        rig: &Rig,
+        setup: Setup,
+        data: &Path,
+        table: Generated,
+        setting: &str,
+    ) -> anyhow::Result<Self> {
         let port = rig.next_port();
         let settings = format!(
             "mode = \"proxy\"\n{setting}\n[[peer]]\nname = \"callee\"\nto = [\"udp:{{load_ip}}:{port}\"]\n[[route]]\ndefault = true\nvia = [\"callee\"]"
         );
-        let mut server =
-            contenders::portway_from(Path::new(contenders::PORTWAY), &["udp"], rig, setup, data, &settings)?;
+        let mut server = contenders::portway_from(program, &["udp"], rig, setup, data, &settings)?;
         server.name = format!("{} {setting}", server.name).trim_end().to_owned();
         Ok(Self {
             calls: Calls::new(server.address, SocketAddr::new(server.link.load_ips[0], port), table)?,
@@ -108,6 +118,30 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
             "{}: {} bytes for each ringing call.",
             server.name,
             server.memory_bytes().saturating_sub(before) / report.completed
+        );
+    }
+    Ok(())
+}
+
+/// Other builds beside this one, at saturation.
+pub fn against(rig: &Rig, scale: Scale, io: IoMode, others: &[PathBuf]) -> anyhow::Result<()> {
+    let table = Generated { ported: scale.numbers };
+    let (data, setup) = (contenders::data_directory(rig, table)?, Setup { name: "", io, busy_poll_us: 0 });
+    let programs = [Path::new(contenders::PORTWAY)].into_iter().chain(others.iter().map(PathBuf::as_path));
+    let mut proxies = programs
+        .map(|program| Proxy::built(program, rig, setup, &data, table, ""))
+        .collect::<Result<Vec<_>, _>>()?;
+    let rounds = interleave(proxies.len(), scale.rounds, |index| {
+        let before = proxies[index].server.cpu_time();
+        let completed = proxies[index].call_for(SATURATE_CALLS, 0.3)?.completed;
+        Ok(completed as f64 / (proxies[index].server.cpu_time() - before).as_secs_f64())
+    })?;
+    println!("proxy: this build makes {:.0} calls per CPU second.", median(rounds[0].iter().copied()));
+    for (other, theirs) in others.iter().zip(&rounds[1..]) {
+        println!(
+            "  {:.2} times those of {}",
+            median_ratio(&rounds[0], theirs, |rate| *rate),
+            other.display()
         );
     }
     Ok(())

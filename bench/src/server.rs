@@ -33,6 +33,25 @@ impl Server {
         command: &mut Command,
         log: &Path,
     ) -> anyhow::Result<Self> {
+        // With no hops left, a proxy answers it too.
+        let invite = |via| {
+            format!(
+                "INVITE sip:+447000000000@{address} SIP/2.0\r\nVia: SIP/2.0/UDP {via};branch=z9hG4bK1\r\nMax-Forwards: 0\r\nFrom: <sip:a@{via}>;tag=1\r\n\
+                 To: <sip:b@{address}>\r\nCall-ID: 1\r\nCSeq: 1 INVITE\r\nContent-Length: 0\r\n\r\n"
+            )
+        };
+        Self::start_and_probe(name, link, address, command, log, |via| invite(via).into_bytes())
+    }
+
+    /// `probe` makes a message that it will answer, given the address that sends it.
+    pub fn start_and_probe(
+        name: &str,
+        link: Link,
+        address: SocketAddr,
+        command: &mut Command,
+        log: &Path,
+        probe: impl Fn(SocketAddr) -> Vec<u8>,
+    ) -> anyhow::Result<Self> {
         let log_file = File::create(log)?;
         let started = Instant::now();
         let child = command
@@ -52,18 +71,13 @@ impl Server {
 
         let socket = UdpSocket::bind("0.0.0.0:0")?;
         socket.connect(address)?;
-        // With no hops left, a proxy answers it too.
-        let via = socket.local_addr()?;
-        let invite = format!(
-            "INVITE sip:+447000000000@{address} SIP/2.0\r\nVia: SIP/2.0/UDP {via};branch=z9hG4bK1\r\nMax-Forwards: 0\r\nFrom: <sip:a@{via}>;tag=1\r\n\
-             To: <sip:b@{address}>\r\nCall-ID: 1\r\nCSeq: 1 INVITE\r\nContent-Length: 0\r\n\r\n"
-        );
+        let question = probe(socket.local_addr()?);
         socket.set_nonblocking(true)?;
         while socket.recv(&mut [0; 2048]).is_err() {
             let is_running =
                 server.child.try_wait()?.is_none() && started.elapsed() < Duration::from_secs(300);
             ensure!(is_running, "{name} did not start:\n{}", fs::read_to_string(log)?);
-            let _ = socket.send(invite.as_bytes());
+            let _ = socket.send(&question);
             // Finely at first, and then without flooding a server that is slow to start.
             std::thread::sleep((started.elapsed() / 100).max(Duration::from_micros(200)));
         }

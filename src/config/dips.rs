@@ -84,14 +84,19 @@ pub fn compile(tables: &[Spanned<DipKeys>], directory: &Path) -> Result<RemoteDi
         let cache = keys.cache.as_ref().map_or(DEFAULT_CACHE, |time| time.0);
         let negative_cache =
             keys.negative_cache.as_ref().map_or(DEFAULT_NEGATIVE_CACHE.min(cache), |time| time.0);
-        let id =
-            foldhash::quality::FixedState::default().hash_one((&sources, timeout, cache, negative_cache));
+        let id = foldhash::quality::FixedState::default().hash_one((
+            &sources,
+            timeout,
+            keys.cache.as_ref().map(|time| time.0),
+            negative_cache,
+        ));
         let dip = Arc::new(RemoteDip {
             id,
             sources,
             timeout,
             cache,
             negative_cache,
+            has_stated_cache: keys.cache.is_some(),
             refuses_on_failure: keys.on_failure == OnFailure::Refuse,
         });
         let (chosen, excepted) = (

@@ -10,7 +10,7 @@ use super::keeper::Keeper;
 use crate::engine::{Counter, Counters, Lesson};
 use crate::import::Input;
 use crate::number::Number;
-use crate::snapshot::{Query, Table};
+use crate::snapshot::{Query, Record, Table};
 
 /// In one delta. Further numbers are taught again by their next call.
 const MAX_LESSONS: usize = 10_000;
@@ -66,7 +66,7 @@ impl Learner {
         lessons.retain(|lesson| still_teaches(lesson) && is_news(lesson, &generation.table));
         if !lessons.is_empty() {
             self.last_applied = Some(Instant::now());
-            if let Err(error) = apply(keeper, &lessons) {
+            if let Err(error) = apply(keeper, &lessons, &generation.table) {
                 tracing::error!("cannot keep what 301s have taught: {error:#}");
                 lessons.clear();
             }
@@ -77,21 +77,32 @@ impl Learner {
     }
 }
 
-/// A learned row would replace or hide the row that answers now, so that must say nothing but where the number is.
-fn is_news(lesson: &Lesson, table: &Table) -> bool {
+fn row_now<'a>(lesson: &Lesson, table: &'a Table) -> Record<'a> {
     let found = table.lookup(&Query { number: lesson.number, now: super::now(), tenant: &[], caller: None });
-    found.best.map(|row| row.record).is_none_or(|record| {
-        record.target.is_empty()
-            && !record.is_unmarked()
-            && record.hosted != Some(true)
-            && record.rn_for(&lesson.number).as_ref() != Some(&lesson.rn)
-    })
+    found.best.map(|row| row.record).unwrap_or_default()
 }
 
-fn apply(keeper: &Keeper, lessons: &[Lesson]) -> anyhow::Result<()> {
-    let rows: String = lessons.iter().map(|lesson| format!("{},{}\n", lesson.number, lesson.rn)).collect();
+/// A learned row replaces or hides the row that answers now, which must not be one of the operator's rules.
+fn is_news(lesson: &Lesson, table: &Table) -> bool {
+    let row = row_now(lesson, table);
+    row.target.is_empty()
+        && !row.is_unmarked()
+        && row.hosted != Some(true)
+        && row.rn_for(&lesson.number).as_ref() != Some(&lesson.rn)
+}
+
+/// The old carrier and `cic` are about the network that the number has left. Its rate code is the operator's, and stays.
+fn apply(keeper: &Keeper, lessons: &[Lesson], table: &Table) -> anyhow::Result<()> {
+    let mut delta = csv::Writer::from_writer(b"number,rn,rate_code\n".to_vec());
+    for lesson in lessons {
+        delta.write_record([
+            lesson.number.to_string().as_bytes(),
+            lesson.rn.as_bytes(),
+            row_now(lesson, table).rate_code,
+        ])?;
+    }
     let peers: BTreeSet<&str> = lessons.iter().map(|lesson| &*lesson.peer).collect();
     let name = format!("301 from {}", Vec::from_iter(peers).join(", "));
-    keeper.apply(Input { name, bytes: &mut format!("number,rn\n{rows}").as_bytes(), receipt: None })?;
+    keeper.apply(Input { name, bytes: &mut &delta.into_inner()?[..], receipt: None })?;
     Ok(keeper.refresh().map(drop)?)
 }

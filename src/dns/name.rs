@@ -49,9 +49,11 @@ impl DomainName {
         if !apex.eq_ignore_ascii_case(&self.0) {
             return Place::Outside;
         }
-        match leading_number(labels) {
+        match leading_number(name) {
             _ if labels.is_empty() => Place::Apex,
-            Some(number) if 2 * number.length() == labels.len() => Place::Number(number),
+            Some(number) if 2 * number.length() == labels.len() + 2 * self.own_digits() => {
+                Place::Number(number)
+            }
             _ => {
                 // The zone's bytes may have begun in the middle of a label.
                 let mut starts =
@@ -61,15 +63,23 @@ impl DomainName {
         }
     }
 
-    /// The name under which this zone holds a number.
-    pub fn name_for(&self, number: &Number) -> String {
-        number
-            .digits()
-            .iter()
-            .rev()
-            .flat_map(|&digit| [char::from(digit), '.'])
-            .chain(self.to_string().chars())
-            .collect()
+    /// The name under which this zone holds a number; `None` if it is for other numbers.
+    pub fn name_for(&self, number: &Number) -> Option<String> {
+        let own = leading_number(&self.0);
+        let rest = number.digits().strip_prefix(own.as_ref().map_or(&[][..], Number::digits))?;
+        Some(
+            rest.iter()
+                .rev()
+                .flat_map(|&digit| [char::from(digit), '.'])
+                .chain(self.to_string().chars())
+                .collect(),
+        )
+    }
+
+    /// A zone such as `4.4.e164.arpa` holds its numbers' first digits.
+    #[inline]
+    fn own_digits(&self) -> usize {
+        self.0.as_chunks::<2>().0.iter().take_while(|label| matches!(label, [1, b'0'..=b'9'])).count()
     }
 }
 
@@ -105,9 +115,17 @@ mod tests {
     fn names_are_placed_by_whole_labels_in_any_case() {
         let zone = DomainName::parse("E164.arpa.").unwrap();
         let number = Number::from_digits(b"886980002").unwrap();
-        assert_eq!(zone.name_for(&number), "2.0.0.0.8.9.6.8.8.e164.arpa.");
+        assert_eq!(zone.name_for(&number).unwrap(), "2.0.0.0.8.9.6.8.8.e164.arpa.");
         let place = |name: &str| zone.place_of(&DomainName::parse(name).unwrap().wire().to_ascii_uppercase());
-        assert_eq!(place(&zone.name_for(&number)), Place::Number(number));
+        assert_eq!(place(&zone.name_for(&number).unwrap()), Place::Number(number));
+        let [taiwan, britain] =
+            ["6.8.8.e164.arpa", "4.4.e164.arpa"].map(|zone| DomainName::parse(zone).unwrap());
+        assert_eq!([taiwan.name_for(&number), britain.name_for(&number)], [zone.name_for(&number), None]);
+        let name = DomainName::parse(&zone.name_for(&number).unwrap()).unwrap();
+        assert_eq!(
+            [&taiwan, &britain].map(|zone| zone.place_of(name.wire())),
+            [Place::Number(number), Place::Outside]
+        );
         assert_eq!(place("e164.arpa"), Place::Apex);
         for inside in ["44.e164.arpa", "x.4.e164.arpa", "4.x.e164.arpa", &("1.".repeat(16) + "e164.arpa")] {
             assert_eq!(place(inside), Place::Other, "{inside}");

@@ -8,6 +8,7 @@ use crate::route::{
     Zone,
 };
 use crate::sip::{Out, Uri};
+use crate::snapshot::{self, PatternKind};
 
 /// A route can have far more addresses than a client would try.
 const MAX_RECORDS: u16 = 32;
@@ -59,7 +60,9 @@ impl Exchange<'_> {
         let wants_records = matches!(question.kind, kind::NAPTR | kind::ANY);
         // Only a whole number's records are worth a remote dip.
         let is_worth_asking = wants_records
-            && (self.routing.policy.remote_dips.all.is_empty() || !numbering.is_partial(&number));
+            && (self.routing.policy.remote_dips.all.is_empty()
+                || !numbering.is_partial(&number)
+                || self.is_listed(number, numbering));
         let call = Call {
             occasion: Occasion::Lookup,
             remote: if is_worth_asking { remote } else { Remote::Failed },
@@ -71,6 +74,16 @@ impl Exchange<'_> {
             })
         });
         answered.map_err(|(dip, number)| outbox.ask(dip, number, Waiter::packet(self.packet))).ok()
+    }
+
+    fn is_listed(&self, number: Number, numbering: &Numbering) -> bool {
+        let query = snapshot::Query {
+            number,
+            now: self.now.seconds(),
+            tenant: self.peer.tenant.as_bytes(),
+            caller: None,
+        };
+        numbering.table.lookup(&query).best.is_some_and(|row| row.pattern.kind() != PatternKind::Prefix)
     }
 
     #[inline]
@@ -113,7 +126,10 @@ impl Exchange<'_> {
         let Some(callee) = &decision.callee else { return (Code::ServerFailure, Counter::EnumFailed) };
         let ttl = callee.seconds_to_keep(zone.ttl_seconds, call.now);
         let is_translated = callee.number != callee.dialled;
-        let is_whole = callee.is_listed || !numbering.is_partial(&number);
+        // A guess may cost an `npdi`, and never an RN.
+        let has_no_news = decision.dip == Some(Dip::NotPorted) && !is_translated && callee.answer.is_none();
+        let is_whole = callee.is_listed
+            || !(numbering.is_partial(&number) || has_no_news && numbering.has_only_longer_nearby(&number));
         let is_unknown = decision.dip == Some(Dip::NotCovered) && !is_translated && callee.row.is_none();
 
         let verdict = match decision.route {

@@ -4,6 +4,7 @@ use super::request::Request;
 use super::{Counter, Outbox};
 use crate::route::{Call, Decision, Dialect, Dip, Peer, Refusal, Routing, Target};
 use crate::sip::{Out, Status};
+use crate::snapshot::FOREVER;
 
 /// What a redirect server says to a call.
 #[derive(Clone, Copy, Debug)]
@@ -39,10 +40,17 @@ fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision
     has_contacts
 }
 
-/// News from inside the porting window must not be, since the port may yet be undone. Nor may a failure.
+/// News from inside the porting window must not be, since the port may yet be undone. Nor may a failure, or
+/// what another caller would not get.
 #[inline]
 fn may_be_kept(decision: &Decision) -> bool {
     !matches!(decision.dip, Some(Dip::PortedOn | Dip::Emergency | Dip::Failed))
+        && decision.callee.as_ref().is_some_and(|callee| callee.validity.is_for_any_caller)
+}
+
+#[inline]
+fn is_permanent(decision: &Decision) -> bool {
+    may_be_kept(decision) && decision.callee.as_ref().is_some_and(|callee| callee.validity.until == FOREVER)
 }
 
 #[inline]
@@ -101,7 +109,7 @@ fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
         // "Not ported" would be a guess.
         Ok(_) if refuses_not_ported() && decision.dip == Some(Dip::Failed) => refusal(Refusal::DipFailed),
         Ok(_) if refuses_not_ported() && has_no_news() => (Status::NOT_FOUND, Counter::RefusedNotPorted),
-        Ok(_) if routing.policy.redirect_permanently && may_be_kept(decision) => {
+        Ok(_) if routing.policy.redirect_permanently && is_permanent(decision) => {
             (Status::MOVED_PERMANENTLY, Counter::Redirected)
         }
         Ok(_) => (Status::MOVED_TEMPORARILY, Counter::Redirected),

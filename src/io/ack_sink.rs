@@ -59,6 +59,11 @@ impl AckSink {
         }
     }
 
+    /// What it has lost for want of room since it stopped dropping ACKs.
+    pub fn losses(&self) -> u32 {
+        if self.is_dropping() { 0 } else { drops_of(&self.socket).wrapping_sub(self.count() as u32) }
+    }
+
     /// Must be called at least once for every four billion ACKs.
     pub fn count(&self) -> u64 {
         let mut total = self.total.lock().unwrap_or_else(PoisonError::into_inner);

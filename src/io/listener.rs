@@ -130,7 +130,8 @@ impl Listener {
 
     /// The packets that the kernel has discarded for this worker, nearly always for want of buffer space.
     pub fn kernel_drops(&self, worker: usize) -> u64 {
-        self.sockets.get(worker).map_or(0, |socket| drops_of(socket).into())
+        let in_sink = self.ack_sink.as_ref().filter(|_| worker == 0).map_or(0, AckSink::losses);
+        u64::from(in_sink) + self.sockets.get(worker).map_or(0, |socket| u64::from(drops_of(socket)))
     }
 }
 

@@ -23,6 +23,7 @@ use crate::sip::MAX_MESSAGE_BYTES;
 /// the page size, so that packets use different cache sets.
 const BUFFER_BYTES: usize =
     (16 + NAME_BYTES + CONTROL_BYTES + MAX_MESSAGE_BYTES).next_multiple_of(4096) + 1088;
+const MULTISHOT_RUN: usize = 32;
 const BUFFER_GROUP: u16 = 0;
 /// A batch of sends, and a request to arm each socket, the wake-up and the alarm.
 const SUBMISSIONS: u32 = (MAX_SENDS + 3 * MAX_LISTENERS + 2).next_power_of_two() as u32;
@@ -95,7 +96,11 @@ impl UringPath {
         self.sends.prepare(outbox, [false; MAX_SENDS]);
         self.submit_sends(outbox, wanted, counters)?;
         self.sends.prepare_retries(outbox);
-        if self.sends.headers().is_empty() { Ok(()) } else { self.submit_sends(outbox, 0, counters) }
+        while !self.sends.headers().is_empty() {
+            self.submit_sends(outbox, 0, counters)?;
+            self.sends.prepare_retries(outbox);
+        }
+        Ok(())
     }
 
     fn submit_sends(&mut self, outbox: &Outbox, wanted: usize, counters: &Counters) -> io::Result<()> {
@@ -182,6 +187,10 @@ impl Datapath for UringPath {
         self.release_batch();
         self.arm()?;
         self.send_and_wait(outbox, usize::from(may_sleep && !self.has_news), counters)?;
+        // A multishot receive yields after 32 packets. More are then waiting, and a full batch costs less for each.
+        if (MULTISHOT_RUN..BATCH).contains(&self.batch.len()) {
+            self.submit_sends(outbox, 0, counters)?;
+        }
         (self.has_news, self.is_batch_served) = (false, true);
         Ok(())
     }

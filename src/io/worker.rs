@@ -172,9 +172,13 @@ impl<S: Service> Worker<S> {
         let (counters, letters) = (&self.handle.counters, &self.links.mail.0[self.index].letters);
         let started_ns = clock::monotonic_ns();
         let (mut now_ns, mut may_sleep) = (started_ns, false);
-        while !datapath.has_work() && letters.is_empty() && !self.handle.attention.load(Ordering::Relaxed) {
+        while !may_sleep
+            && !datapath.has_work()
+            && letters.is_empty()
+            && !self.handle.attention.load(Ordering::Relaxed)
+        {
             now_ns = clock::monotonic_ns();
-            if may_sleep || alarm.has_rung(now_ns / 1_000_000) {
+            if alarm.has_rung(now_ns / 1_000_000) {
                 break;
             }
             may_sleep = Duration::from_nanos(now_ns - started_ns) >= self.busy_poll;

@@ -113,9 +113,11 @@ impl Workers {
 
     /// Has each worker send the answers that it holds, and waits for all to end.
     pub fn stop(&mut self) -> io::Result<()> {
-        self.xdp = None;
+        let steering = self.xdp.iter_mut().try_for_each(Xdp::stop_steering);
         self.handles.iter().for_each(|handle| handle.stop());
         let ends: Vec<_> = self.threads.drain(..).map(JoinHandle::join).collect();
+        self.xdp = None;
+        steering?;
         ends.into_iter()
             .try_for_each(|end| end.unwrap_or_else(|_| Err(io::Error::other("a worker panicked"))))
     }

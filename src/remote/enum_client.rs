@@ -27,7 +27,10 @@ pub async fn ask(
     deadline: Instant,
 ) -> Result<Finding, Failure> {
     let unsendable = |error: hickory_proto::ProtoError| Failure::Refused(error.to_string());
-    let name = Name::from_ascii(zone.name_for(&asking.number)).map_err(unsendable)?;
+    let name = zone
+        .name_for(&asking.number)
+        .ok_or_else(|| Failure::Refused(format!("{zone} cannot hold the number")))?;
+    let name = Name::from_ascii(name).map_err(unsendable)?;
     let mut query = Message::query();
     // The server may be a resolver.
     (query.metadata.id, query.metadata.recursion_desired) = (random()? as u16, true);

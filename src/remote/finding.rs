@@ -127,7 +127,6 @@ impl Asking<'_> {
             cic_context: context(fields.cic_context)?,
             carrier: text(fields.carrier)?,
             rate_code: text(fields.rate_code)?,
-            source: 0,
             holds_until: FOREVER,
         };
         Ok(Finding { answer, seconds })

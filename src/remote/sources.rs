@@ -11,7 +11,7 @@ use super::http_client::HttpClient;
 use super::{Failure, enum_client, sip_client};
 use crate::dns::DomainName;
 use crate::number::Number;
-use crate::route::{RemoteAnswer, RemoteDip, Service, Source};
+use crate::route::{Knowledge, RemoteAnswer, RemoteDip, Service, Source};
 
 /// After this many failures in a row a source is asked last, so that calls do not wait for it.
 const FAILURES_TO_REST: u32 = 3;
@@ -114,6 +114,7 @@ impl Sources {
         let (deadline, asked) = (Instant::now() + self.dip.timeout, crate::io::now());
         let (first, last): (Vec<usize>, Vec<usize>) =
             (0..self.states.len()).partition(|&at| self.states[at].takes_its_turn(asked.ticks_ms));
+        let mut unmarked = None;
         for (turn, &at) in first.iter().chain(&last).enumerate() {
             // The time left is shared evenly, so that a silent source leaves the others their chance.
             let (now, sharers) =
@@ -126,17 +127,21 @@ impl Sources {
                 state.client.ask(Asking { source, number }, now + (deadline - now) / sharers as u32).await;
             state.note(source, outcome.as_ref().err());
             report(source, outcome.as_ref().err());
-            if let Ok(Finding { answer, seconds }) = outcome {
-                let longest = if answer.rn.is_some() { self.dip.cache } else { self.dip.negative_cache };
-                let seconds = longest.as_secs().min(seconds.map_or(u64::MAX, u64::from));
-                return Some(RemoteAnswer {
-                    source: at as u8,
-                    holds_until: asked.seconds() + seconds as i64,
-                    ..answer
-                });
+            let Ok(Finding { answer, seconds }) = outcome else { continue };
+            let longest = if answer.rn.is_some() { self.dip.cache } else { self.dip.negative_cache };
+            let is_kept_anyway = self.dip.has_stated_cache
+                || answer.knowledge == Knowledge::NoRecord
+                || !matches!(state.client, Client::Sip(_));
+            let seconds =
+                longest.as_secs().min(seconds.map_or(if is_kept_anyway { u64::MAX } else { 0 }, u64::from));
+            let answer = RemoteAnswer { holds_until: asked.seconds() + seconds as i64, ..answer };
+            if answer.knowledge != Knowledge::Unmarked {
+                return Some(answer);
             }
+            // It is also what a source gives whose own dip has failed, so another may know better.
+            unmarked.get_or_insert(answer);
         }
-        None
+        unmarked
     }
 
     /// For a command, which has no runtime.

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::number::{Code, DialPlan, Number, RnPattern};
 use crate::sip::{Dialled, Message, Out, Portability, Scheme, Subscriber, Uri};
-use crate::snapshot::{FOREVER, Hit, PatternKind, Query, Timestamp};
+use crate::snapshot::{Hit, PatternKind, Query, Timestamp, Validity};
 
 /// Why a decision is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -137,7 +137,7 @@ impl<'a> Decision<'a> {
             answer: None,
             is_listed: false,
             is_hosted: false,
-            holds_until: FOREVER,
+            validity: Validity::UNLIMITED,
         });
         if call.peer.trusted {
             read_marks(&subscriber, prefixed_rn, &mut callee.marks);
@@ -172,7 +172,7 @@ fn read_row<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, call: &Call) 
     let caller = if numbering.table.has_caller_rows() { caller_of(call) } else { None };
     let query = Query { number: callee.number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller };
     let is_barred;
-    (is_barred, callee.holds_until) = numbering.table.lookup_into(&query, &mut callee.row);
+    (is_barred, callee.validity) = numbering.table.lookup_into(&query, &mut callee.row);
     callee.is_listed = callee.row.as_ref().is_some_and(|row| row.pattern.kind() != PatternKind::Prefix);
     if is_barred {
         return Err(Refusal::Barred);
@@ -185,6 +185,8 @@ fn read_row<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, call: &Call) 
 fn route_by<'c>(callee: &'c Callee, dip: Dip, policy: &Policy, call: &Call) -> Result<RouteBy<'c>, Refusal> {
     match &callee.marks {
         _ if callee.is_hosted => return Ok(RouteBy::Own),
+        // Its range has been tried, and a 404 would say more than we know.
+        _ if call.occasion == Occasion::Release && dip == Dip::Failed => return Err(Refusal::DipFailed),
         Portability { cic: Some(cic), .. } => return Ok(RouteBy::Cic(cic)),
         // Whoever released it was where our own RN leads.
         Portability { rn: Some(rn), .. }
@@ -287,7 +289,7 @@ fn translate<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, query: &Quer
     };
     let found = numbering.table.lookup(&Query { number: target, ..*query });
     callee.row = found.best.or(callee.row.filter(has_routing));
-    callee.holds_until = callee.holds_until.min(found.holds_until);
+    callee.validity = callee.validity.and(found.validity);
     callee.number = target;
     // They were about the old number. A `cic` names the carrier that was chosen, and stays.
     callee.marks = Portability {

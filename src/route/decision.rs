@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Call, CallerStanding, Mode, Occasion, RemoteAnswer, RemoteDip, Route};
 use crate::number::{Code, Number};
 use crate::sip::Portability;
-use crate::snapshot::{Hit, Record, Timestamp};
+use crate::snapshot::{Hit, Record, Timestamp, Validity};
 
 /// Why a call goes nowhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,8 +84,8 @@ pub struct Callee<'a> {
     /// The dialled number has a row of its own, or is in a range.
     pub is_listed: bool,
     pub is_hosted: bool,
-    /// When this could next change without a new table.
-    pub holds_until: Timestamp,
+    /// Of what the table said.
+    pub validity: Validity,
 }
 
 impl<'a> Callee<'a> {
@@ -102,7 +102,9 @@ impl<'a> Callee<'a> {
     /// How long another may keep this, which is never past a scheduled change. `now` may be nearly a second old.
     #[inline]
     pub fn seconds_to_keep(&self, most: u32, now: Timestamp) -> u32 {
-        self.holds_until.saturating_sub(now).saturating_sub(1).clamp(0, most.into()) as u32
+        let until =
+            self.answer.map_or(self.validity.until, |answer| answer.holds_until.min(self.validity.until));
+        until.saturating_sub(now).saturating_sub(1).clamp(0, most.into()) as u32
     }
 
     /// Once a source has found the number ported, our row may be about the network that it left.

@@ -66,7 +66,9 @@ pub(super) fn dip<'a>(
     match call.query_policy(network) {
         QueryPolicy::Always => {}
         QueryPolicy::OwnRanges if is_in_our_ranges() => {}
-        QueryPolicy::OnRelease if is_in_our_ranges() && !callee.is_hosted => {}
+        // Inside a dialog no release can come, and the call has gone where a dip leads.
+        QueryPolicy::OnRelease
+            if !callee.is_hosted && (is_in_our_ranges() || call.occasion == Occasion::Dialog) => {}
         QueryPolicy::OnRelease => return Ok(Outcome::Done(Dip::AwaitingRelease)),
         QueryPolicy::OwnRanges | QueryPolicy::Never => return Ok(Outcome::Done(Dip::NotQueried)),
     }
@@ -82,8 +84,11 @@ pub(super) fn dip<'a>(
         }
         // A new table may have translated the call to another number since it was asked about.
         (Some(_), Remote::Answered(answer)) if answer.number == callee.number => {
-            (callee.answer, callee.is_hosted) = (Some(answer), is_hosted_with(answer.rn.as_ref()));
-            callee.holds_until = callee.holds_until.min(answer.holds_until);
+            callee.answer = Some(answer);
+            // A source that does not know the number cannot take it from us.
+            if answer.knowledge == Knowledge::Dipped {
+                callee.is_hosted = is_hosted_with(answer.rn.as_ref());
+            }
             match answer.knowledge {
                 Knowledge::Unmarked => return Ok(Outcome::Done(Dip::Unmarked)),
                 Knowledge::NoRecord if !is_covered() => return Ok(Outcome::Done(Dip::NotCovered)),
@@ -92,7 +97,7 @@ pub(super) fn dip<'a>(
         }
         (Some(remote), Remote::Failed) => {
             // The next asker may have better luck.
-            callee.holds_until = call.now;
+            callee.validity.until = call.now;
             let is_refused = remote.refuses_on_failure && stated_hosted != Some(true);
             return if is_refused { Err(Refusal::DipFailed) } else { Ok(Outcome::Done(Dip::Failed)) };
         }

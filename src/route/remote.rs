@@ -27,6 +27,8 @@ pub struct RemoteDip {
     /// The longest that an answer is kept, with an RN and without one.
     pub cache: Duration,
     pub negative_cache: Duration,
+    /// Whether `cache` was given. Only then is a SIP redirect with no expiry kept (RFC 3261 21.3.3).
+    pub has_stated_cache: bool,
     pub refuses_on_failure: bool,
 }
 
@@ -137,8 +139,6 @@ pub struct RemoteAnswer {
     pub cic_context: Box<[u8]>,
     pub carrier: Box<str>,
     pub rate_code: Box<str>,
-    /// A position in the dip's sources.
-    pub source: u8,
     pub holds_until: Timestamp,
 }
 

@@ -59,6 +59,19 @@ impl Numbering {
         self.table.has_rows_below(digits) || is_too_short && !has_the_like()
     }
 
+    /// Whether the table's numbers nearby are all longer, which makes these digits more likely a start than a number.
+    #[inline]
+    pub fn has_only_longer_nearby(&self, digits: &Number) -> bool {
+        const AREA_DIGITS: usize = 3;
+        let area = digits
+            .country_code()
+            .and_then(|code| Number::from_digits(digits.digits().get(..code.len() + AREA_DIGITS)?));
+        area.is_some_and(|area| {
+            self.table.has_longer_numbers_under(&area, digits.length())
+                && !self.table.has_numbers_under(&area, digits.length())
+        })
+    }
+
     /// Whether any longer number could have a record. If so the name exists, and NXDOMAIN would
     /// have a resolver write all of them off (RFC 8020).
     pub fn serves_below(&self, digits: &Number, policy: &Policy) -> bool {

@@ -22,5 +22,5 @@ pub use interner::Interner;
 pub use pattern::{Pattern, PatternKind};
 pub use reader::Snapshot;
 pub use record::{ALWAYS, FOREVER, MAX_TEXT_BYTES, Record, Records, Timestamp};
-pub use table::{Entry, Found, Hit, Joined, Query, Table, join};
+pub use table::{Entry, Found, Hit, Joined, Query, Table, Validity, join};
 pub use writer::{MAX_RANGES, Writer};

@@ -76,6 +76,14 @@ impl Table {
             })
     }
 
+    /// The same, for any greater length.
+    #[inline]
+    pub fn has_longer_numbers_under(&self, digits: &Number, length: usize) -> bool {
+        let lengths = !0 << (length.max(digits.length()) + 1);
+        self.files()
+            .any(|file| file.has_any_under(&[PatternKind::Number, PatternKind::Range], digits, lengths))
+    }
+
     fn files(&self) -> impl Iterator<Item = &Snapshot> {
         [&*self.base].into_iter().chain(self.overlay.as_deref())
     }

@@ -30,8 +30,26 @@ pub struct Found<'a> {
     pub best: Option<Hit<'a>>,
     /// Of the matching rows that have a `target`, the best one bars the number.
     pub barred: bool,
-    /// When a row that could change the answer next starts or ends.
-    pub holds_until: Timestamp,
+    pub validity: Validity,
+}
+
+/// How far an answer holds beyond the query that it was for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Validity {
+    /// When a row that could change it next starts or ends.
+    pub until: Timestamp,
+    pub is_for_any_caller: bool,
+}
+
+impl Validity {
+    pub const UNLIMITED: Self = Self { until: FOREVER, is_for_any_caller: true };
+
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            until: self.until.min(other.until),
+            is_for_any_caller: self.is_for_any_caller && other.is_for_any_caller,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -43,15 +61,15 @@ pub struct Table {
 impl Table {
     pub fn lookup<'a>(&'a self, query: &Query) -> Found<'a> {
         let mut best = None;
-        let (barred, holds_until) = self.lookup_into(query, &mut best);
-        Found { best, barred, holds_until }
+        let (barred, validity) = self.lookup_into(query, &mut best);
+        Found { best, barred, validity }
     }
 
     /// [`Self::lookup`] without moving the row. `best` starts as `None`; the result is the rest of [`Found`].
     #[inline]
-    pub fn lookup_into<'a>(&'a self, query: &Query, best: &mut Option<Hit<'a>>) -> (bool, Timestamp) {
+    pub fn lookup_into<'a>(&'a self, query: &Query, best: &mut Option<Hit<'a>>) -> (bool, Validity) {
         let (length, value) = (query.number.length(), query.number.value());
-        let mut contest = Contest { query, best, best_target: None, holds_until: FOREVER };
+        let mut contest = Contest { query, best, best_target: None, validity: Validity::UNLIMITED };
         let mut enter = |pattern: Pattern| contest.enter(pattern, self.cell(pattern));
         enter(Pattern::of(PatternKind::Number, length, value));
 
@@ -84,7 +102,7 @@ impl Table {
                 });
             }
         }
-        (contest.best_target.is_some_and(|(_, is_bar)| is_bar), contest.holds_until)
+        (contest.best_target.is_some_and(|(_, is_bar)| is_bar), contest.validity)
     }
 
     /// Whether any answer depends on [`Query::caller`].
@@ -128,7 +146,7 @@ struct Contest<'a, 'q> {
     best: &'q mut Option<Hit<'a>>,
     /// The best row that has a `target`, and whether that is a bar.
     best_target: Option<(Rank, bool)>,
-    holds_until: Timestamp,
+    validity: Validity,
 }
 
 impl<'a> Contest<'a, '_> {
@@ -143,11 +161,12 @@ impl<'a> Contest<'a, '_> {
     fn enter_records(&mut self, pattern: Pattern, cell: &'a [u8]) {
         let mut latest: Option<Record<'a>> = None;
         for record in Records(cell) {
+            self.validity.is_for_any_caller &= record.caller.is_empty();
             if !self.applies(&record) {
                 continue;
             }
             if record.valid_from > self.query.now {
-                self.holds_until = self.holds_until.min(record.valid_from);
+                self.validity.until = self.validity.until.min(record.valid_from);
             } else {
                 if let Some(earlier) = latest.filter(|earlier| earlier.scope() != record.scope()) {
                     self.offer(Hit { pattern, record: earlier });
@@ -171,7 +190,7 @@ impl<'a> Contest<'a, '_> {
         if hit.record.deleted || hit.record.valid_until <= self.query.now {
             return;
         }
-        self.holds_until = self.holds_until.min(hit.record.valid_until);
+        self.validity.until = self.validity.until.min(hit.record.valid_until);
         if !hit.record.target.is_empty() {
             self.best_target = self.best_target.max(Some((self.rank(&hit), hit.record.is_bar())));
         }

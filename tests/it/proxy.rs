@@ -25,7 +25,7 @@ fn node() -> Node {
     Node::new(&config("", "", ""), SAMPLE)
 }
 
-fn from_caller(method: &str) -> String {
+pub fn from_caller(method: &str) -> String {
     request(method, URI, &format!("{CALLER};branch=z9hG4bK1"))
 }
 
@@ -40,7 +40,7 @@ fn name_of(address: &SocketAddr) -> String {
 
 /// Checks what was sent, as in `100 caller, INVITE a`, and returns the last message.
 #[track_caller]
-fn expect(sent: Sent, expected: &str) -> Answer {
+pub fn expect(sent: Sent, expected: &str) -> Answer {
     let summary: Vec<String> =
         sent.iter().map(|(message, to)| format!("{} {}", message.kind(), name_of(to))).collect();
     assert_eq!(summary.join(", "), expected, "{sent:#?}");
@@ -49,7 +49,7 @@ fn expect(sent: Sent, expected: &str) -> Answer {
 
 /// Checks what the timers send in the next while, as in `500 INVITE a`, and returns the last message.
 #[track_caller]
-fn expect_later(node: &mut Node, milliseconds: u64, expected: &str) -> Answer {
+pub fn expect_later(node: &mut Node, milliseconds: u64, expected: &str) -> Answer {
     let sent = node.wait(milliseconds);
     let summary: Vec<String> =
         sent.iter().map(|(at, message, to)| format!("{at} {} {}", message.kind(), name_of(to))).collect();
@@ -58,7 +58,7 @@ fn expect_later(node: &mut Node, milliseconds: u64, expected: &str) -> Answer {
 }
 
 #[track_caller]
-fn expect_drained(node: &mut Node) {
+pub fn expect_drained(node: &mut Node) {
     expect_later(node, 40_000, "");
     assert_eq!(
         (node.counters.get(Counter::Transactions), node.counters.get(Counter::TransactionBytes)),

@@ -9,6 +9,7 @@ use crate::support::generator::calls::Calls;
 use crate::support::generator::load::Pace;
 use crate::support::generator::table::Generated;
 use crate::support::link::{at_router, phone_ip};
+use crate::support::peers::{kamailio, knot};
 use crate::support::router::{Process, Router};
 use crate::support::sip::{Answer, Phone};
 use crate::support::{Ran, SAMPLE, Site, own_address, project_file, wait_for};
@@ -198,29 +199,6 @@ fn probes_show_in_status_and_begin_on_a_reload() {
     });
 }
 
-fn kamailio(site: &Site, address: SocketAddr, initial: &str, further_routes: &str) -> Process {
-    let modules: String = ["tm", "sl", "pv", "rr", "acc", "uac_redirect"]
-        .map(|name| format!("loadmodule \"{name}.so\"\n"))
-        .concat();
-    let script = format!(
-        "children=1\nlisten=udp:{address}\ndisable_tcp=yes\nauto_aliases=no\ndns=no\nrev_dns=no\n{modules}\
-         request_route {{ if (method == \"OPTIONS\") {{ sl_send_reply(\"200\", \"OK\"); exit; }}\n\
-         if (!loose_route() && method == \"INVITE\") {{ record_route(); {initial} }} t_relay(); }}\n{further_routes}\n"
-    );
-    let mut command = site.tool("/usr/sbin/kamailio");
-    let process = Process::start(
-        site,
-        command.args(["-DD", "-E", "-Y", ".", "-f"]).arg(site.write("kamailio.cfg", script)),
-    );
-    let phone = Phone::new(address);
-    phone.socket.set_nonblocking(true).unwrap();
-    wait_for("Kamailio", || {
-        phone.send(phone.request("OPTIONS", "ping"));
-        phone.socket.recv(&mut [0; 2048]).ok()
-    });
-    process
-}
-
 #[test]
 fn kamailio_follows_our_redirect() {
     let (site, upstream, callee) = (Site::with_table(SAMPLE), own_address(), own_address());
@@ -230,6 +208,7 @@ fn kamailio_follows_our_redirect() {
     let _kamailio = kamailio(
         &site,
         upstream,
+        &["acc", "uac_redirect"],
         &dip,
         "failure_route[dipped] { $du = $null; get_redirects(\"*\"); t_relay(); }",
     );
@@ -239,7 +218,7 @@ fn kamailio_follows_our_redirect() {
 #[test]
 fn kamailio_serves_as_our_next_hop() {
     let (site, hop, callee) = (Site::with_table(SAMPLE), own_address(), own_address());
-    let _kamailio = kamailio(&site, hop, &format!("$du = \"sip:{callee}\";"), "");
+    let _kamailio = kamailio(&site, hop, &[], &format!("$du = \"sip:{callee}\";"), "");
     let router = proxy(&site, "", "", &[format!("udp:{hop}")], &[]);
     place_calls(&site, ["caller", "callee"], ("udp", router.address()), ("udp", callee));
 }
@@ -255,11 +234,7 @@ fn a_named_peer_is_found_by_srv_and_followed_when_its_records_change() {
         site.write("zone", format!("$TTL 1\n@ SOA sbc root {serial} 1 1 1 1\n@ NS sbc\n{records}\n"));
     };
     write_zone(0);
-    let (here, port) = (site.path("").display().to_string(), name_server.port());
-    site.write("knot.conf", format!("server:\n  rundir: {here}\n  listen: 127.0.0.1@{port}\ndatabase:\n  storage: {here}\nlog:\n  - target: stderr\n    any: info\nzone:\n  - domain: portway.test\n    file: {here}/zone\n"));
-    let mut knot = Process::start(&site, site.tool("/usr/sbin/knotd").args(["-c", "knot.conf"]));
-    knot.wait_for_log("loaded, serial");
-    knot.wait_for_log("server started");
+    let knot = knot(&site, name_server, "portway.test");
 
     let router = proxy(
         &site,

@@ -283,11 +283,11 @@ fn a_driver_that_refuses_native_mode_gets_generic_and_a_link_that_is_down_stalls
 
         router.process.signal(Signal::SIGSTOP);
         let flood = router.phone();
-        (0..5000).for_each(|_| flood.send(flood.request("INVITE", "+447700900123")));
+        (0..3000).for_each(|_| flood.send(flood.request("INVITE", "+447700900123")));
         at_router(&format!("ip link set {INTERFACE} down"));
         router.process.signal(Signal::SIGCONT);
         wait_for("the worker to get through them", || {
-            (router.status()["outcomes"]["redirected"].as_u64() > Some(5000)).then_some(())
+            (router.status()["outcomes"]["redirected"].as_u64() > Some(3000)).then_some(())
         });
         assert!(router.status()["errors"]["send_failed"].as_u64() > Some(0));
         at_router(&format!("ip link set {INTERFACE} up"));

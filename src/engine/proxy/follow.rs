@@ -6,7 +6,8 @@ use super::send::Sender;
 use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
 use crate::engine::memory::KeptRedirect;
 use crate::engine::{Counter, Errand, Lesson};
-use crate::route::{Call, Decision, Hop, Occasion, Peer, Remote, Routing, Transport};
+use crate::number::Code;
+use crate::route::{Call, Decision, Hop, Occasion, Peer, Remote, RouteBy, Routing, Transport};
 use crate::sip::{
     Address, DEFAULT_PORT, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, list_items,
     seconds_to_keep,
@@ -33,16 +34,13 @@ impl Planner {
         if attempts.is_empty() || code == 300 {
             return attempts;
         }
-        let lesson = (code == 301 && redirector.teaches)
-            .then(|| lesson_in(sender, &contacts[0], from, redirector))
-            .flatten();
+        let expiry = seconds_to_keep(&contacts, response).map(|seconds| seconds.min(MAX_KEEP_SECONDS));
+        let is_lasting = code == 301 && expiry.is_none() && redirector.teaches;
+        let lesson = is_lasting.then(|| lesson_in(sender, &contacts[0], from, redirector)).flatten();
         // Until its batch is written, and a little longer in case that is slow.
         let until_learned =
             lesson.as_ref().map(|_| sender.routing.policy.proxy.learn_interval.as_secs() as u32 + 60);
-        if let Some(seconds) = until_learned
-            .or_else(|| Some(seconds_to_keep(&contacts, response)?.min(MAX_KEEP_SECONDS)))
-            .filter(|&seconds| seconds > 0)
-        {
+        if let Some(seconds) = until_learned.or(expiry).filter(|&seconds| seconds > 0) {
             let values: Vec<&[u8]> = response.values_named("contact", "m").take(MAX_CONTACTS).collect();
             let until_ms = sender.now.ticks_ms + 1000 * u64::from(seconds);
             let kept = KeptRedirect {
@@ -159,9 +157,8 @@ fn lesson_in(sender: &Sender, contact: &Address, from: &Attempt, redirector: &Pe
     // A row has no place for a context; its local RN takes the number's country.
     let is_in_its_country =
         marks.rn_context.is_empty() || marks.rn_context.strip_prefix(b"+") == number.country_code();
-    Some(Lesson {
-        number,
-        rn: marks.rn.filter(|_| number == asked && is_in_its_country)?,
-        peer: redirector.name.clone(),
-    })
+    // Later calls would fail on an RN that has no route, and never reach the peer to be put right.
+    let has_a_route = |rn: &Code| sender.routing.policy.routes.choose(RouteBy::Rn(rn)).is_some();
+    let rn = marks.rn.filter(|rn| number == asked && is_in_its_country && has_a_route(rn))?;
+    Some(Lesson { number, rn, peer: redirector.name.clone() })
 }

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 
 use super::bpf::{AttachMode, MapKind, Program};
+use super::frame::{ETHERNET_BYTES, MAX_TAGS, TAG_BYTES};
 use super::netlink::{Netlink, Tables};
 use super::program::{AckCounts, Endpoints, Sockets, steer};
-use super::queue::{LOCKED_BYTES, Queue, XdpSocket};
+use super::queue::{LOCKED_BYTES, MAX_FRAME_BYTES, Queue, XdpSocket};
 use crate::io::affinity::on_core;
 
 /// The kernel frees a queue some time after its last user has ended.
@@ -53,7 +54,7 @@ impl Interface {
         endpoints: &Endpoints,
         core_of: impl Fn(usize) -> usize,
     ) -> io::Result<(Self, Vec<Queue>)> {
-        let index = index_of(name)?;
+        let (index, mtu) = index_and_mtu(name)?;
         let count = receive_queues(name)?;
         let load = || {
             let (sockets, acks) =
@@ -64,7 +65,9 @@ impl Interface {
             load().map_err(|error| explain("cannot load the XDP program", &error, &[]))?;
         let (link, mode) = attach(&program, name, index)?;
 
-        let mut zero_copy = mode == AttachMode::Native;
+        // Zero-copy makes our buffers the card's, for every frame that it receives.
+        let mut zero_copy =
+            mode == AttachMode::Native && mtu + ETHERNET_BYTES + MAX_TAGS * TAG_BYTES <= MAX_FRAME_BYTES;
         let mut queues = Vec::new();
         for number in 0..count {
             let open = |zero_copy| on_core(core_of(number as usize), || open_queue(index, number, zero_copy));
@@ -111,11 +114,11 @@ pub fn explain(what: &str, error: &io::Error, cures: &[(Errno, &str)]) -> io::Er
     let cure = cures.iter().chain(&general).find(|(errno, _)| error.raw_os_error() == Some(*errno as i32));
     io::Error::other(format!(
         "{what}: {error}; {}",
-        cure.map_or("it needs Linux 5.9 or later, and on some before 6.6 also CAP_PERFMON", |cure| cure.1)
+        cure.map_or("it needs Linux 5.11 or later, and on some before 6.6 also CAP_PERFMON", |cure| cure.1)
     ))
 }
 
-fn index_of(name: &str) -> io::Result<u32> {
+fn index_and_mtu(name: &str) -> io::Result<(u32, usize)> {
     let mut netlink = Netlink::open().map_err(|error| {
         explain(
             "cannot read the kernel's routes",
@@ -134,7 +137,9 @@ fn index_of(name: &str) -> io::Result<u32> {
         Some(link) if link.vlan.is_some() => {
             refuse("is a VLAN; name the card beneath it, which serves all its VLANs")
         }
-        _ => Ok(index),
+        // Its cards would run the program, and their frames could not enter its socket.
+        Some(link) if link.is_bond => refuse("is a bond; name its cards"),
+        link => Ok((index, link.map_or(0, |link| link.mtu as usize))),
     }
 }
 

@@ -31,7 +31,7 @@ use watcher::Watcher;
 /// Steers for as long as it lives.
 #[derive(Debug)]
 pub struct Xdp {
-    _watcher: Watcher,
+    watcher: Option<Watcher>,
     interfaces: Vec<Interface>,
     steering: Arc<Steering>,
     workers: usize,
@@ -70,11 +70,17 @@ impl Xdp {
                 "no UDP listener has an address that a frame can reach, so AF_XDP will carry nothing"
             );
         }
-        Ok((Self { _watcher: watcher, interfaces, steering, workers: cores.len() }, shares))
+        Ok((Self { watcher: Some(watcher), interfaces, steering, workers: cores.len() }, shares))
     }
 
     pub fn interfaces(&self) -> Vec<InterfaceStatus> {
         self.interfaces.iter().map(|interface| interface.status.clone()).collect()
+    }
+
+    /// Leaves further frames to the kernel, and the program attached, since removing that can reset the card.
+    pub fn stop_steering(&mut self) -> io::Result<()> {
+        self.watcher = None;
+        self.steering.follow(&[])
     }
 
     /// From now on every ACK reaches a worker.

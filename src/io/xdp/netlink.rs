@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
-    InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
 };
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
@@ -27,6 +27,7 @@ pub struct Link {
     pub mac: Option<Mac>,
     pub mtu: u32,
     pub is_running: bool,
+    pub is_bond: bool,
     /// For a VLAN interface: the link beneath it, and its tag as a frame carries it.
     pub vlan: Option<(u32, [u8; 4])>,
 }
@@ -219,6 +220,7 @@ fn read_link(message: LinkMessage) -> Link {
             LinkAttribute::Link(index) => parent = Some(index),
             LinkAttribute::LinkNetNsId(_) => is_parent_elsewhere = true,
             LinkAttribute::LinkInfo(details) => {
+                link.is_bond = details.contains(&LinkInfo::Kind(InfoKind::Bond));
                 for detail in details {
                     let LinkInfo::Data(InfoData::Vlan(settings)) = detail else { continue };
                     for setting in settings {

@@ -117,7 +117,7 @@ mod tests {
     impl Tables for Stacked {
         fn link(&mut self, index: u32) -> Option<Link> {
             let vlan = (2..=4).contains(&index).then(|| (index - 1, [0x81, 0, 0, index as u8]));
-            Some(Link { mac: Some([index as u8; 6]), mtu: 1500, is_running: true, vlan })
+            Some(Link { mac: Some([index as u8; 6]), mtu: 1500, is_running: true, is_bond: false, vlan })
         }
 
         fn route(&mut self, _: IpAddr, to: IpAddr) -> Option<Route> {

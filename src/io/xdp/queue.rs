@@ -17,6 +17,8 @@ const CHUNK_BYTES: usize = 2048;
 /// What is left of a chunk after the headroom that the kernel keeps.
 pub const MAX_FRAME_BYTES: usize = CHUNK_BYTES - 256;
 const RECEIVE_FRAMES: u32 = 8192;
+/// Fewer, so that it is this ring that overflows, which is counted, and not a card that has been lent the rest.
+const WAITING_FRAMES: u32 = 4096;
 const SEND_FRAMES: u32 = 2048;
 pub const LOCKED_BYTES: usize = (RECEIVE_FRAMES + SEND_FRAMES) as usize * CHUNK_BYTES;
 
@@ -101,7 +103,7 @@ impl Queue {
         )?;
         for (ring, size) in [
             (libc::XDP_UMEM_FILL_RING, RECEIVE_FRAMES),
-            (libc::XDP_RX_RING, RECEIVE_FRAMES),
+            (libc::XDP_RX_RING, WAITING_FRAMES),
             (libc::XDP_TX_RING, SEND_FRAMES),
             (libc::XDP_UMEM_COMPLETION_RING, SEND_FRAMES),
         ] {
@@ -114,7 +116,7 @@ impl Queue {
         let mut queue = unsafe {
             Self {
                 fill: Ring::map(fd, libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, RECEIVE_FRAMES)?,
-                received: Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, RECEIVE_FRAMES)?,
+                received: Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, WAITING_FRAMES)?,
                 send: Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, SEND_FRAMES)?,
                 sent: Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, SEND_FRAMES)?,
                 socket: Arc::new(socket),
@@ -203,22 +205,25 @@ impl Queue {
     /// Has the kernel send what is queued, as far as it can without waiting. Returns how many frames it discarded.
     #[inline]
     pub fn transmit(&mut self) -> u64 {
-        let (mut pending, mut discarded) = (self.send.pending(), 0);
+        let (pending, mut discarded) = (self.send.pending(), 0);
         if pending == 0 {
             return 0;
         }
         self.send.publish();
         // The driver sets the flag and then looks at the ring once more; this is the other half of that.
         std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
-        // In copy mode one call sends only 32 frames, and stops at one that the driver discards.
-        while pending > 0 && self.send.needs_wakeup() {
+        // In copy mode one call sends only 32 frames, and stops at one that the driver discards. The ring
+        // cannot show the progress, since older kernels move its index only once they have emptied it.
+        let mut calls_left = pending / 32 + 1;
+        while calls_left > 0 && discarded < u64::from(pending) && self.send.needs_wakeup() {
             // SAFETY: a send of nothing, which only makes the kernel read the ring.
             let result =
                 unsafe { libc::send(self.socket.descriptor(), std::ptr::null(), 0, libc::MSG_DONTWAIT) };
-            if std::mem::replace(&mut pending, self.send.pending()) == pending {
-                break;
+            match Errno::result(result) {
+                Err(Errno::EBUSY) => discarded += 1,
+                Err(Errno::EAGAIN) => calls_left -= 1,
+                _ => break,
             }
-            discarded += u64::from(Errno::result(result) == Err(Errno::EBUSY));
         }
         self.reclaim();
         discarded

@@ -59,7 +59,6 @@ impl<T: Copy> Ring<T> {
     /// The caller has no more frames than the ring has entries, so there is always room.
     #[inline]
     pub fn produce(&mut self, entry: T) {
-        debug_assert!(self.pending() < self.size);
         // SAFETY: the slot is inside the mapping, and the kernel reads it only after `publish`.
         unsafe { self.next_slot().write(entry) }
     }

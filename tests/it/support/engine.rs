@@ -7,11 +7,12 @@ use std::sync::Arc;
 use portway::config::Config;
 use portway::control::{hops_of, numbering};
 use portway::engine::{
-    Addresses, Counter, CounterGroup, Counters, Endpoint, Engine, Local, Now, Outbox, Outgoing, Packet,
-    Secret, Shard,
+    Addresses, Counter, CounterGroup, Counters, Endpoint, Engine, Errand, Local, Now, Outbox, Outgoing,
+    Packet, Protocol, Reply, Secret, Shard, Waiter,
 };
 use portway::import::{Faults, Format, Import, Input};
-use portway::route::{Routing, Transport};
+use portway::number::Number;
+use portway::route::{RemoteAnswer, Routing, Transport};
 use portway::store::{Changes, Options, Scrutiny, Store};
 
 use super::sip::{Answer, request};
@@ -34,6 +35,8 @@ pub struct Node {
     pub ticks_ms: u64,
     /// What the last event sent.
     pub sent: Vec<Outgoing>,
+    /// What has been asked for and not yet done.
+    pub errands: Vec<Errand>,
     pub routing: Routing,
     pub engine: Engine,
     pub counters: Arc<Counters>,
@@ -53,6 +56,7 @@ impl Node {
             now: NOW,
             ticks_ms: 1_000_000,
             sent: Vec::new(),
+            errands: Vec::new(),
             routing: Routing { policy, numbering: None, hops },
             engine: Engine::new(
                 Secret([1; 16]),
@@ -89,6 +93,33 @@ impl Node {
         bytes: &[u8],
         waited_ms: u64,
     ) -> Vec<(Answer, SocketAddr)> {
+        self.deliver(local, source, bytes, waited_ms);
+        self.take_sent()
+    }
+
+    /// The answer to an ENUM query.
+    pub fn query(&mut self, source: &str, transport: Transport, bytes: &[u8]) -> Option<Vec<u8>> {
+        self.deliver(Local { protocol: Protocol::Enum, transport, ..Local::default() }, source, bytes, 0);
+        let answer = self.outbox.messages().first().map(|answer| self.outbox.bytes_of(answer).to_vec());
+        assert!(self.take_sent().len() <= 1);
+        answer
+    }
+
+    /// Ends the one remote dip that is open, with what `answer` makes of its number.
+    pub fn reply(
+        &mut self,
+        answer: impl FnOnce(Number) -> Option<RemoteAnswer>,
+    ) -> Vec<(Answer, SocketAddr)> {
+        let (Some(Errand::Ask(question)), 0) = (self.errands.pop(), self.errands.len()) else {
+            panic!("not one question")
+        };
+        let (reply, now) =
+            (Reply { waiter: question.waiter, answer: answer(question.number).map(Arc::new) }, self.clock());
+        self.engine.handle_reply(&self.routing, &reply, now, &mut self.outbox);
+        self.take_sent()
+    }
+
+    fn deliver(&mut self, local: Local, source: &str, bytes: &[u8], waited_ms: u64) {
         let (before, now) = (self.packets_counted(), self.clock());
         let packet = Packet {
             bytes,
@@ -97,8 +128,10 @@ impl Node {
             arrived_ns: now.unix_ns - waited_ms * 1_000_000,
         };
         self.engine.handle(&self.routing, &packet, now, &mut self.outbox);
-        assert_eq!(self.packets_counted(), before + 1);
-        self.take_sent()
+        let errands = self.outbox.take_errands();
+        let is_parked = |errand: &&Errand| matches!(errand, Errand::Ask(question) if matches!(question.waiter, Waiter::Packet(_)));
+        assert_eq!(self.packets_counted() + errands.iter().filter(is_parked).count() as u64, before + 1);
+        self.errands.extend(errands);
     }
 
     /// Moves the clock on, and returns what the timers sent, with when.
@@ -133,6 +166,7 @@ impl Node {
     }
 
     fn take_sent(&mut self) -> Vec<(Answer, SocketAddr)> {
+        self.errands.extend(self.outbox.take_errands());
         self.sent = self.outbox.messages().to_vec();
         let text = |message| Answer(String::from_utf8_lossy(self.outbox.bytes_of(message)).into_owned());
         let sent = self.sent.iter().map(|message| (text(message), message.envelope.destination)).collect();

@@ -54,7 +54,11 @@ impl Answer {
 
     /// The Contact of a redirect, or else the status code.
     pub fn gist(&self) -> String {
-        if self.code() / 100 == 3 { self.header("Contact").to_owned() } else { self.code().to_string() }
+        if (300..=302).contains(&self.code()) {
+            self.header("Contact").to_owned()
+        } else {
+            self.code().to_string()
+        }
     }
 
     pub fn rn(&self) -> Option<&str> {
