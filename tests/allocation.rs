@@ -74,6 +74,7 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
     }
     let policy = Config::parse(CONFIG, "test".as_ref()).unwrap().policy;
     let live = Live::new(Routing {
+        is_draining: false,
         policy,
         hops: Arc::default(),
         numbering: Some(numbering(&store.current(Scrutiny::Checksums).unwrap())),

@@ -43,6 +43,7 @@ impl Bench {
     pub fn new(data: &Path, table: Generated, traffic: Traffic) -> anyhow::Result<Self> {
         let generation = Store::new(data).current(Scrutiny::Checksums)?;
         let routing = Routing {
+            is_draining: false,
             policy: Config::defaults()?.policy,
             numbering: Some(numbering(&generation)),
             hops: Arc::default(),

@@ -167,7 +167,14 @@ fn main() -> anyhow::Result<()> {
         Command::Floor(args) => return floor::run(args),
     };
     let rig = Rig::new()?;
-    benchmarks.iter().try_for_each(|benchmark| benchmark(&rig, scale))
+    for benchmark in benchmarks {
+        let before = server::stolen_and_all_ticks();
+        benchmark(&rig, scale)?;
+        let [stolen, all] =
+            [0, 1].map(|figure| (server::stolen_and_all_ticks()[figure] - before[figure]) as f64);
+        println!("\nMeanwhile the hypervisor took {:.1}% of the cores' time.", 100.0 * stolen / all);
+    }
+    Ok(())
 }
 
 fn load(Load { server, rate, seconds, mixed, xdp, from }: Load, mut table: Generated) -> anyhow::Result<()> {

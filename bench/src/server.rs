@@ -164,3 +164,11 @@ pub fn unattributed_softirq(core: usize) -> Duration {
     };
     Duration::from_millis(10 * ticks().unwrap_or(0))
 }
+
+/// Of all cores so far. Stolen time swamps any latency, so a run must say how much there was.
+pub fn stolen_and_all_ticks() -> [u64; 2] {
+    let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+    let columns: Vec<u64> =
+        stat.split_whitespace().skip(1).take(8).filter_map(|column| column.parse().ok()).collect();
+    [columns.get(7).copied().unwrap_or(0), columns.iter().sum()]
+}

@@ -97,6 +97,11 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// What the man pages and the completions are made from.
+pub fn definition() -> clap::Command {
+    <Cli as clap::CommandFactory>::command()
+}
+
 fn run(command: Command, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     match command {
         Command::Demo(args) => demo::run(args, output),

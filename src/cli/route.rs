@@ -38,6 +38,7 @@ pub struct Args {
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
     let routing = Routing {
+        is_draining: false,
         policy: config.policy,
         hops: Default::default(),
         numbering: store.load_newest(Scrutiny::Checksums)?.as_ref().map(numbering),

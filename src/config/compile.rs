@@ -29,6 +29,7 @@ const MAX_INTERFACES: usize = 16;
 const DEFAULT_RESPONSE_TIMEOUT_MS: u64 = 3000;
 const DEFAULT_BATCH_WAIT: Duration = Duration::from_millis(1);
 const DEFAULT_TRANSACTION_MEMORY_MB: u64 = 512;
+const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_LEARN_INTERVAL: Duration = Duration::from_secs(300);
 const DEFAULT_PORTING_WINDOW_SECONDS: i64 = 24 * 3600;
 
@@ -114,6 +115,7 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
     Ok(Config {
         startup,
         drops_acks: file.sip.filter_acks.unwrap_or(true) && !proxy.is_used,
+        drain_timeout: file.drain_timeout.map_or(DEFAULT_DRAIN_TIMEOUT, |time| time.0),
         keep_generations: within(file.keep_generations, "keep_generations", 2..=10_000)?,
         policy: Arc::new(Policy {
             network,

@@ -49,6 +49,8 @@ pub struct Startup {
 #[derive(Clone, Debug)]
 pub struct Config {
     pub startup: Startup,
+    /// How long a router that is stopping waits for its open transactions.
+    pub drain_timeout: std::time::Duration,
     pub keep_generations: Option<u32>,
     /// Name servers; none means the system's.
     pub resolvers: Vec<SocketAddr>,

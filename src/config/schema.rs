@@ -7,9 +7,9 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    BatchWait, BusyPoll, CacheTime, CodeValue, Country, InterfaceName, LearnInterval, ListenAddress, Name,
-    NameServer, NotPortedTemplate, NumberPrefix, PeerCountry, PortedTemplate, PortingWindow, ProbeInterval,
-    ResponseTimeout, RnShape, ShortNumber, Source, TargetValue,
+    BatchWait, BusyPoll, CacheTime, CodeValue, Country, DrainTimeout, InterfaceName, LearnInterval,
+    ListenAddress, Name, NameServer, NotPortedTemplate, NumberPrefix, PeerCountry, PortedTemplate,
+    PortingWindow, ProbeInterval, ResponseTimeout, RnShape, ShortNumber, Source, TargetValue,
 };
 use crate::io::IoMode;
 use crate::route::{Mode, NumberForm, QueryPolicy, UriScheme};
@@ -22,6 +22,7 @@ pub struct File {
     pub io: IoMode,
     pub busy_poll: Option<BusyPoll>,
     pub keep_generations: Option<Spanned<u32>>,
+    pub drain_timeout: Option<DrainTimeout>,
     pub dip_cache_size: Option<Spanned<usize>>,
     pub resolvers: Vec<NameServer>,
     pub network: Network,

@@ -78,6 +78,7 @@ text_value!(
     }
 );
 text_value!(ProbeInterval(Duration) = |text| parse_duration(text, "100ms", "1h"));
+text_value!(DrainTimeout(Duration) = |text| parse_duration(text, "0s", "5m"));
 text_value!(DipTimeout(Duration) = |text| parse_duration(text, "10ms", "10s"));
 text_value!(CacheTime(Duration) = |text| parse_duration(text, "0s", "7d"));
 text_value!(LearnInterval(Duration) = |text| parse_duration(text, "1s", "24h"));

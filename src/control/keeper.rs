@@ -32,6 +32,7 @@ pub struct State {
     pub generation: Option<Generation>,
     pub hops: Arc<Hops>,
     pub alarms: BTreeMap<Alarm, String>,
+    is_draining: bool,
     /// The generation that last failed to load, so that polling does not read it all again.
     unloadable: Option<(u64, Option<Manifest>)>,
 }
@@ -67,6 +68,7 @@ impl Keeper {
             hops: Arc::default(),
             alarms: BTreeMap::new(),
             unloadable: None,
+            is_draining: false,
         };
         let memory = Arc::new(Memory::new(config.startup.dip_cache_size));
         let keeper = Self {
@@ -157,6 +159,13 @@ impl Keeper {
         Ok(commit.event.generation)
     }
 
+    /// Once this returns, no new call but an emergency is proxied.
+    pub fn start_draining(&self) {
+        let mut state = self.state();
+        state.is_draining = true;
+        self.live.replace(state.routing());
+    }
+
     /// Catches a generation whose writer died before it could tell us.
     pub fn poll(&self) {
         let on_disk = self.newest_on_disk();
@@ -242,6 +251,7 @@ impl State {
         Routing {
             policy: Arc::clone(&self.config.policy),
             hops: Arc::clone(&self.hops),
+            is_draining: self.is_draining,
             numbering: self.generation.as_ref().map(numbering),
         }
     }

@@ -1,12 +1,17 @@
-//! Binds everything that a configuration listens on, before any of it answers.
+//! Binds everything that a configuration listens on, or takes it over from the last router, before any of it answers.
 
 use std::io;
-use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
 
+use super::systemd::SocketStore;
 use crate::config::Config;
 use crate::engine::{Addresses, Endpoint, Protocol};
 use crate::io::{Features, Listener, StreamListener};
 use crate::route::Transport;
+
+/// For systemd to close a socket that we have told it to let go of.
+const RELEASE_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Default)]
 pub struct Listeners {
@@ -14,24 +19,48 @@ pub struct Listeners {
     pub streams: Vec<StreamListener>,
 }
 
+/// One listener that the configuration asks for.
+#[derive(Clone, Copy)]
+struct Wanted {
+    endpoint: Endpoint,
+    features: Features,
+    workers: usize,
+}
+
 impl Listeners {
     pub fn bind(config: &Config, workers: usize) -> io::Result<Self> {
-        let mut bound = Self::default();
-        let features = Features { timestamps: true, shared_sends: true, drops_acks: config.drops_acks };
-        for endpoint in config.startup.listen.iter().copied().map(Endpoint::sip) {
-            if endpoint.transport.is_stream() {
-                bound.streams.push(StreamListener::bind(endpoint)?);
-            } else {
-                bound.udp.push(Listener::bind(endpoint, workers, features)?);
+        let sip = config.startup.listen.iter().copied().map(Endpoint::sip);
+        let both = |&address| {
+            [Transport::Udp, Transport::Tcp].map(|transport| Endpoint {
+                protocol: Protocol::Enum,
+                transport,
+                address,
+            })
+        };
+        let wanted = sip.chain(config.startup.enum_listen.iter().flat_map(both)).map(|endpoint| {
+            let drops_acks =
+                config.drops_acks && endpoint.protocol == Protocol::Sip && !endpoint.transport.is_stream();
+            Wanted {
+                endpoint,
+                features: Features { timestamps: true, shared_sends: true, drops_acks },
+                workers,
             }
-        }
-        for &address in &config.startup.enum_listen {
-            let bind = || bind_enum(address, workers, Features { drops_acks: false, ..features });
-            // A port that the kernel chose for UDP may be taken for TCP.
-            let (udp, tcp) =
-                (0..10).filter(|_| address.port() == 0).fold(bind(), |bound, _| bound.or_else(|_| bind()))?;
-            bound.udp.push(udp);
-            bound.streams.push(tcp);
+        });
+        let mut store = SocketStore::inherit()?;
+        let wanted: Vec<_> =
+            wanted.map(|wanted| (wanted, store.take(&wanted.name(), wanted.sockets()))).collect();
+        let patience = Instant::now() + if store.release_the_rest() { RELEASE_WAIT } else { Duration::ZERO };
+
+        let mut bound = Self::default();
+        for (wanted, inherited) in wanted {
+            match inherited {
+                Some(sockets) => bound.adopt(wanted, sockets)?,
+                None => {
+                    while bound.add(wanted).map(|()| false).or_else(|error| may_retry(error, patience))? {
+                        std::thread::sleep(Duration::from_millis(5));
+                    }
+                }
+            }
         }
         Ok(bound)
     }
@@ -45,18 +74,61 @@ impl Listeners {
                 .collect(),
         )
     }
+
+    fn adopt(
+        &mut self,
+        Wanted { endpoint, features, .. }: Wanted,
+        mut sockets: Vec<OwnedFd>,
+    ) -> io::Result<()> {
+        if endpoint.transport.is_stream() {
+            self.streams.push(StreamListener::over(endpoint, sockets.remove(0))?);
+        } else {
+            self.udp.push(Listener::over(endpoint, sockets, features)?);
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, wanted: Wanted) -> io::Result<()> {
+        let Wanted { mut endpoint, features, workers } = wanted;
+        let has_own_port = endpoint.address.port() != 0;
+        let sockets = if endpoint.transport.is_stream() {
+            // ENUM's TCP follows its UDP, on whichever port that got.
+            endpoint.address = self
+                .udp
+                .last()
+                .filter(|_| endpoint.protocol == Protocol::Enum)
+                .map_or(endpoint.address, |udp| udp.endpoint.address);
+            vec![self.streams.push_mut(StreamListener::bind(endpoint)?).descriptor()]
+        } else {
+            self.udp.push_mut(Listener::bind(endpoint, workers, features)?).descriptors()
+        };
+        if has_own_port {
+            SocketStore::keep(&wanted.name(), &sockets);
+        }
+        Ok(())
+    }
 }
 
-fn bind_enum(
-    address: SocketAddr,
-    workers: usize,
-    features: Features,
-) -> io::Result<(Listener, StreamListener)> {
-    let udp = Listener::bind(
-        Endpoint { protocol: Protocol::Enum, transport: Transport::Udp, address },
-        workers,
-        features,
-    )?;
-    let tcp = StreamListener::bind(Endpoint { transport: Transport::Tcp, ..udp.endpoint })?;
-    Ok((udp, tcp))
+fn may_retry(error: io::Error, until: Instant) -> io::Result<bool> {
+    if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < until { Ok(true) } else { Err(error) }
+}
+
+impl Wanted {
+    /// Sockets can be taken over only by a listener that would have made the same ones.
+    fn name(&self) -> String {
+        format!(
+            "{}/{}{}",
+            self.endpoint,
+            self.endpoint.transport.name(),
+            if self.features.drops_acks { "+acks" } else { "" }
+        )
+    }
+
+    fn sockets(&self) -> usize {
+        if self.endpoint.transport.is_stream() {
+            1
+        } else {
+            self.workers + usize::from(self.features.drops_acks)
+        }
+    }
 }

@@ -15,12 +15,15 @@ mod resolver;
 mod router;
 mod secret;
 mod server;
+mod settings;
 mod status;
+mod systemd;
 
 pub use client::{Command, Routers};
 pub use hops::hops_of;
 pub use live::{Answering, Errands, Live, numbering};
-pub use router::{Router, Settings};
+pub use router::Router;
+pub use settings::Settings;
 pub use status::Status;
 
 use crate::snapshot::Timestamp;

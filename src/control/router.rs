@@ -1,10 +1,9 @@
 //! Starts a router, and runs its main thread: signals, the control socket and housekeeping.
 
-use std::net::SocketAddr;
 use std::os::fd::AsFd;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
@@ -17,60 +16,14 @@ use super::keeper::{Alarm, Keeper};
 use super::listeners::Listeners;
 use super::live::{Answering, Errands};
 use super::server::ControlSocket;
+use super::settings::{Settings, store_of};
 use super::status::listen_list;
+use super::systemd::{StatusLine, notify, start_watchdog};
 use super::{Command, Status, housekeeping, secret};
-use crate::config::{Config, MAX_WORKERS};
-use crate::engine::{Addresses, Engine, Secret, Shard};
-use crate::io::{
-    IoMode, IoSettings, Latencies, Listener, MAX_LISTENERS, Mail, StreamListener, StreamThreads, Workers, Xdp,
-};
-use crate::route::Transport;
+use crate::config::MAX_WORKERS;
+use crate::engine::{Addresses, Counter, Engine, Secret, Shard};
+use crate::io::{IoMode, IoSettings, Latencies, Listener, Mail, StreamListener, StreamThreads, Workers, Xdp};
 use crate::store::Store;
-
-/// Where the configuration comes from: a file, and the flags that override it.
-#[derive(Clone, Debug, Default)]
-pub struct Settings {
-    pub config_path: Option<PathBuf>,
-    pub data: Option<PathBuf>,
-    pub listen: Vec<(Transport, SocketAddr)>,
-    pub workers: Option<usize>,
-    pub io: Option<IoMode>,
-}
-
-impl Settings {
-    pub fn load(&self) -> anyhow::Result<Config> {
-        let mut config = self.config_path.as_deref().map_or_else(Config::defaults, Config::load)?;
-        let startup = &mut config.startup;
-        startup.data = self.data.clone().or(startup.data.take());
-        startup.workers = self.workers.or(startup.workers);
-        startup.io.mode = self.io.unwrap_or(startup.io.mode);
-        if !self.listen.is_empty() {
-            ensure!(self.listen.len() <= MAX_LISTENERS, "there can be at most {MAX_LISTENERS} listeners");
-            startup.listen.clone_from(&self.listen);
-        }
-        Ok(config)
-    }
-
-    /// [`Self::load`], with the checks that matter only to a router.
-    pub fn load_for_serving(&self) -> anyhow::Result<Config> {
-        let mut config = self.load()?;
-        let file = self.config_path.as_ref().map(|path| format!("{}: ", path.display())).unwrap_or_default();
-        config.check_listeners().map_err(|conflict| anyhow::anyhow!("{file}{conflict}"))?;
-        Ok(config)
-    }
-
-    /// Loads the configuration, and names the data directory that it or the flags give.
-    pub fn open(&self) -> anyhow::Result<(Config, Store)> {
-        let config = self.load()?;
-        let store = store_of(&config)?;
-        Ok((config, store))
-    }
-}
-
-fn store_of(config: &Config) -> anyhow::Result<Store> {
-    let data = config.startup.data.as_ref();
-    data.map(Store::new).context("the configuration has no `data` key; add one, or give --data DIR")
-}
 
 #[derive(Debug)]
 pub struct Router {
@@ -82,6 +35,7 @@ pub struct Router {
     workers: Workers,
     streams: StreamThreads,
     latencies: Latencies,
+    status_line: StatusLine,
 }
 
 impl Router {
@@ -117,6 +71,7 @@ impl Router {
         log_datapath(&workers, startup.io.mode);
         tracing::info!("listening on {} with {count} worker(s)", listen_list(&keeper.addresses).join(", "));
         housekeeping::start(&keeper, incoming)?;
+        start_watchdog(workers.handles.clone())?;
         notify(&[NotifyState::Ready]);
         Ok(Self {
             settings,
@@ -127,6 +82,7 @@ impl Router {
             workers,
             streams,
             latencies: Latencies::default(),
+            status_line: StatusLine::default(),
         })
     }
 
@@ -136,30 +92,15 @@ impl Router {
 
     /// Runs until SIGTERM or SIGINT.
     pub fn run(mut self) -> anyhow::Result<()> {
-        let control = self.control.take();
-        while !self.workers.has_failed() {
-            ensure!(!self.streams.has_failed(), "a stream thread has ended");
-            // The first worker sends the probes, and may be asleep while they change.
-            if self.keeper.state().config.policy.peers.iter().any(|peer| peer.probe_interval_ms.is_some()) {
-                self.workers.handles[0].alert();
+        loop {
+            let line = self.describe();
+            self.status_line.show(line);
+            if !self.attend(Duration::from_millis(500))? {
+                break;
             }
-            let sources = [self.signals.as_fd()].into_iter().chain(control.as_ref().map(AsFd::as_fd));
-            let mut sources: Vec<PollFd> =
-                sources.map(|source| PollFd::new(source, PollFlags::POLLIN)).collect();
-            match poll(&mut sources, 500u16) {
-                Ok(_) | Err(nix::errno::Errno::EINTR) => {}
-                Err(error) => return Err(error.into()),
-            }
-            match self.signals.read_signal()?.map(|signal| signal.ssi_signo as i32) {
-                // A refusal has raised the alarm.
-                Some(libc::SIGHUP) => drop(self.reload()),
-                Some(_) => break,
-                None => {}
-            }
-            // No client is waiting, or one hung up; neither concerns the router.
-            let _ = control.as_ref().map(|control| control.serve(|command| self.execute(command)));
         }
         notify(&[NotifyState::Stopping]);
+        self.drain()?;
         let status = self.status();
         self.workers.stop().context("a worker failed")?;
         tracing::info!(
@@ -167,6 +108,73 @@ impl Router {
             ["stopped".to_owned()].into_iter().chain(status.summary()).collect::<Vec<_>>().join("; ")
         );
         Ok(())
+    }
+
+    /// Handles what comes within `wait`. False if the router is to stop.
+    fn attend(&mut self, wait: Duration) -> anyhow::Result<bool> {
+        ensure!(!self.streams.has_failed(), "a stream thread has ended");
+        let sources = [self.signals.as_fd()].into_iter().chain(self.control.as_ref().map(AsFd::as_fd));
+        let mut sources: Vec<PollFd> = sources.map(|source| PollFd::new(source, PollFlags::POLLIN)).collect();
+        match poll(&mut sources, wait.as_millis() as u16) {
+            Ok(_) | Err(nix::errno::Errno::EINTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        match self.signals.read_signal()?.map(|signal| signal.ssi_signo as i32) {
+            // A refusal has raised the alarm.
+            Some(libc::SIGHUP) => drop(self.reload()),
+            Some(_) => return Ok(false),
+            None => {}
+        }
+        if let Some(control) = self.control.take() {
+            // No client is waiting, or one hung up; neither concerns the router.
+            let _ = control.serve(|command| self.execute(command));
+            self.control = Some(control);
+        }
+        // The first worker sends the probes, and may be asleep while a reload or a name's records change them.
+        if self.keeper.state().config.policy.peers.iter().any(|peer| peer.probe_interval_ms.is_some()) {
+            self.workers.handles[0].alert();
+        }
+        Ok(!self.workers.has_failed())
+    }
+
+    /// Lets open transactions end, for as long as the configuration allows or until another signal.
+    fn drain(&mut self) -> anyhow::Result<()> {
+        let open = |workers: &Workers| {
+            workers.handles.iter().map(|worker| worker.counters.get(Counter::OpenTransactions)).sum::<u64>()
+        };
+        let timeout = self.keeper.state().config.drain_timeout;
+        if open(&self.workers) == 0 || self.workers.has_failed() {
+            return Ok(());
+        }
+        self.keeper.start_draining();
+        // The unit's own limit is for a router that hangs.
+        notify(&[NotifyState::ExtendTimeoutUsec((timeout + Duration::from_secs(10)).as_micros() as u32)]);
+        let (line, deadline) = (
+            format!("stopping, and waiting for {} open transaction(s)", open(&self.workers)),
+            Instant::now() + timeout,
+        );
+        tracing::info!("{line}");
+        self.status_line.show(line);
+        while self.attend(Duration::from_millis(20))? && open(&self.workers) > 0 && Instant::now() < deadline
+        {
+        }
+        if open(&self.workers) > 0 {
+            tracing::warn!("giving up on {} open transaction(s)", open(&self.workers));
+        }
+        Ok(())
+    }
+
+    fn describe(&self) -> String {
+        let state = self.keeper.state();
+        let table = state.generation.as_ref().map_or("no table, so calls get 503".to_owned(), |live| {
+            format!("generation {}, {} rows", live.number(), live.manifest.census.rows)
+        });
+        let alarms = if state.alarms.is_empty() {
+            String::new()
+        } else {
+            format!("; {} ALARM(S), see portway status", state.alarms.len())
+        };
+        format!("{table}; {} {} worker(s){alarms}", self.workers.handles.len(), self.workers.mode.name())
     }
 
     fn execute(&mut self, command: Command) -> anyhow::Result<serde_json::Value> {
@@ -293,10 +301,4 @@ fn start_answering(
         answering(count, beside, counters)
     })?;
     Ok((workers, streams))
-}
-
-fn notify(state: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(state) {
-        tracing::warn!("cannot notify systemd: {error}");
-    }
 }

@@ -83,6 +83,7 @@ counters! {
         NoDialog = "no_dialog",
         RateLimited = "rate_limited",
         Overloaded = "overloaded",
+        Draining = "draining",
         Released = "released",
         DipFailed = "dip_failed",
         ForeignCaller = "foreign_caller",
@@ -168,6 +169,7 @@ counters! {
     }
     Gauges {
         Transactions = "transactions",
+        OpenTransactions = "open_transactions",
         TransactionBytes = "transaction_bytes",
         ShedPercent = "shed_percent",
     }

@@ -92,7 +92,11 @@ pub fn refusal(reason: Refusal) -> (Status, Counter) {
 
 /// A health check gets what a call would, so that a router with no table gets no traffic.
 pub(super) fn health(routing: &Routing) -> (Status, Counter) {
-    if routing.numbering.is_some() { (Status::OK, Counter::Options) } else { refusal(Refusal::NoTable) }
+    match routing.numbering {
+        None => refusal(Refusal::NoTable),
+        Some(_) if routing.is_draining => (Status::UNAVAILABLE, Counter::Draining),
+        Some(_) => (Status::OK, Counter::Options),
+    }
 }
 
 /// The answer, unless the Contacts turn out to change nothing.

@@ -22,6 +22,8 @@ pub struct AckSink {
     is_dropping: AtomicBool,
     /// The kernel's count has 32 bits.
     total: Mutex<u64>,
+    /// Under an earlier router.
+    earlier_drops: u32,
 }
 
 /// Returns `verdict` for an ACK whose text starts at `offset`, and otherwise goes on.
@@ -43,7 +45,17 @@ impl AckSink {
         socket.attach_filter(
             &program.map(|step| SockFilter::new(step.code, step.jt, step.jf, step.k)).collect::<Vec<_>>(),
         )?;
-        Ok(Self { socket: Arc::new(socket.into()), is_dropping: AtomicBool::new(true), total: Mutex::new(0) })
+        let socket = Arc::new(UdpSocket::from(socket));
+        Ok(Self {
+            earlier_drops: drops_of(&socket),
+            socket,
+            is_dropping: AtomicBool::new(true),
+            total: Mutex::new(0),
+        })
+    }
+
+    fn drops(&self) -> u32 {
+        drops_of(&self.socket).wrapping_sub(self.earlier_drops)
     }
 
     pub fn is_dropping(&self) -> bool {
@@ -61,7 +73,7 @@ impl AckSink {
 
     /// What it has lost for want of room since it stopped dropping ACKs.
     pub fn losses(&self) -> u32 {
-        if self.is_dropping() { 0 } else { drops_of(&self.socket).wrapping_sub(self.count() as u32) }
+        if self.is_dropping() { 0 } else { self.drops().wrapping_sub(self.count() as u32) }
     }
 
     /// Must be called at least once for every four billion ACKs.
@@ -69,7 +81,7 @@ impl AckSink {
         let mut total = self.total.lock().unwrap_or_else(PoisonError::into_inner);
         // Afterwards it is an ordinary socket, whose drops are no ACKs.
         if self.is_dropping() {
-            *total += u64::from(drops_of(&self.socket).wrapping_sub(*total as u32));
+            *total += u64::from(self.drops().wrapping_sub(*total as u32));
         }
         *total
     }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -21,6 +21,8 @@ pub struct Listener {
     pub endpoint: Endpoint,
     /// One for each worker.
     pub(super) sockets: Vec<Arc<UdpSocket>>,
+    /// What each had dropped under an earlier router.
+    earlier_drops: Vec<u32>,
     ack_sink: Option<AckSink>,
     /// Those that were asked for and that the kernel has.
     pub(super) features: Features,
@@ -75,36 +77,37 @@ pub(super) fn explain(endpoint: Endpoint, error: &io::Error) -> io::Error {
 
 impl Listener {
     pub fn bind(endpoint: Endpoint, workers: usize, features: Features) -> io::Result<Self> {
-        Self::open(endpoint, workers, features).map_err(|error| explain(endpoint, &error))
+        let sockets =
+            bind_group(endpoint.address, workers + usize::from(features.drops_acks), features.timestamps);
+        sockets
+            .and_then(|sockets| Self::over(endpoint, sockets, features))
+            .map_err(|error| explain(endpoint, &error))
     }
 
-    fn open(endpoint: Endpoint, workers: usize, features: Features) -> io::Result<Self> {
-        let address = endpoint.address;
-        // Bound before it allows sharing, so that a second router fails here and does not silently take half the calls.
-        let first = open(address, features.timestamps)?;
-        first.bind(&address.into())?;
-        let first = UdpSocket::from(first);
+    /// From sockets that are bound already, as [`Self::descriptors`] lists them.
+    pub fn over(endpoint: Endpoint, mut sockets: Vec<OwnedFd>, features: Features) -> io::Result<Self> {
+        let ack_sink =
+            sockets.pop_if(|_| features.drops_acks).map(|socket| AckSink::new(socket.into())).transpose()?;
+        let sockets: Vec<Arc<UdpSocket>> =
+            sockets.into_iter().map(|socket| Arc::new(socket.into())).collect();
         // Before Linux 4.18 the request would be ignored, and the answers run together.
-        let shared_sends = features.shared_sends && getsockopt(&first, sockopt::UdpGsoSegment).is_ok();
-        let mut listener = Self {
-            endpoint: Endpoint { address: first.local_addr()?, ..endpoint },
+        let shared_sends = features.shared_sends && getsockopt(&*sockets[0], sockopt::UdpGsoSegment).is_ok();
+        let listener = Self {
+            endpoint: Endpoint { address: sockets[0].local_addr()?, ..endpoint },
             features: Features { shared_sends, ..features },
-            sockets: vec![Arc::new(first)],
-            ack_sink: None,
+            earlier_drops: sockets.iter().map(|socket| drops_of(socket)).collect(),
+            sockets,
+            ack_sink,
         };
-        let bound = listener.endpoint.address;
-        let another = || {
-            let socket = open(address, features.timestamps)?;
-            socket.set_reuse_port(true)?;
-            socket.bind(&bound.into()).map(|()| socket)
-        };
-        setsockopt(&*listener.sockets[0], sockopt::ReusePort, &(workers > 1 || features.drops_acks))?;
-        for _ in 1..workers {
-            listener.sockets.push(Arc::new(another()?.into()));
-        }
-        listener.ack_sink = features.drops_acks.then(|| AckSink::new(another()?)).transpose()?;
-        listener.spread(&[])?;
-        Ok(listener)
+        listener.spread(&[]).map(|()| listener)
+    }
+
+    pub fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+        self.sockets
+            .iter()
+            .chain(self.ack_sink.iter().map(|sink| &sink.socket))
+            .map(|socket| socket.as_fd())
+            .collect()
     }
 
     /// Deals packets among the workers at random, except those from `ordered` sources.
@@ -131,7 +134,11 @@ impl Listener {
     /// The packets that the kernel has discarded for this worker, nearly always for want of buffer space.
     pub fn kernel_drops(&self, worker: usize) -> u64 {
         let in_sink = self.ack_sink.as_ref().filter(|_| worker == 0).map_or(0, AckSink::losses);
-        u64::from(in_sink) + self.sockets.get(worker).map_or(0, |socket| u64::from(drops_of(socket)))
+        u64::from(in_sink)
+            + self
+                .sockets
+                .get(worker)
+                .map_or(0, |socket| u64::from(drops_of(socket).wrapping_sub(self.earlier_drops[worker])))
     }
 }
 
@@ -150,6 +157,20 @@ pub(super) fn drops_of(socket: &UdpSocket) -> u32 {
         )
     };
     counts[libc::SK_MEMINFO_DROPS as usize]
+}
+
+fn bind_group(address: SocketAddr, count: usize, timestamps: bool) -> io::Result<Vec<OwnedFd>> {
+    // Bound before it allows sharing, so that a second router fails here and does not silently take half the calls.
+    let first = open(address, timestamps)?;
+    first.bind(&address.into())?;
+    first.set_reuse_port(count > 1)?;
+    let bound = first.local_addr()?;
+    let another = |_| {
+        let socket = open(address, timestamps)?;
+        socket.set_reuse_port(true)?;
+        socket.bind(&bound).map(|()| socket.into())
+    };
+    [Ok(first.into())].into_iter().chain((1..count).map(another)).collect()
 }
 
 fn open(address: SocketAddr, timestamps: bool) -> io::Result<Socket> {

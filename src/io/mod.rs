@@ -8,6 +8,7 @@ mod affinity;
 mod ancillary;
 pub mod certificates;
 mod clock;
+mod inherited;
 mod latency;
 mod listener;
 mod mail;
@@ -24,6 +25,7 @@ use std::io;
 
 pub use affinity::lower_priority;
 pub use clock::now;
+pub use inherited::take_inherited;
 pub use latency::Latencies;
 pub use listener::{Features, Listener};
 pub use mail::Mail;
@@ -78,6 +80,9 @@ pub trait Datapath {
     /// Sends what the outbox holds, gives up the last batch, and takes the next. If it may, it sleeps until
     /// there is one or a wake-up.
     fn exchange(&mut self, outbox: &Outbox, may_sleep: bool, counters: &Counters) -> io::Result<()>;
+
+    /// Leaves further datagrams in the sockets, for the next router. Later exchanges give what it had taken already.
+    fn stop_receiving(&mut self) -> io::Result<()>;
 
     fn batch_size(&self) -> usize;
 

@@ -30,6 +30,7 @@ pub struct SocketPath {
     first: usize,
     /// The last batch was as large as it was allowed to be, so more is surely waiting.
     was_full: bool,
+    is_stopped: bool,
     sends: Sends,
 }
 
@@ -49,6 +50,7 @@ impl SocketPath {
             sockets: sockets.udp,
             wake: wakers.map(|wakers| wakers.0),
             was_full: false,
+            is_stopped: false,
             slots: vec![0; BATCH * SLOT_BYTES].into_boxed_slice(),
             vectors: vec![libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; BATCH]
                 .into_boxed_slice(),
@@ -75,6 +77,9 @@ impl SocketPath {
     /// Takes a new batch of at most `most`, and returns its size. A negative timeout is none.
     pub fn receive(&mut self, timeout_ms: i32, most: usize, counters: &Counters) -> io::Result<usize> {
         self.forget_batch();
+        if self.is_stopped {
+            return Ok(0);
+        }
         if !self.was_full {
             self.wait(if self.sends.undelivered.is_empty() { timeout_ms } else { 0 })?;
         }
@@ -147,6 +152,11 @@ impl Datapath for SocketPath {
     fn exchange(&mut self, outbox: &Outbox, may_sleep: bool, counters: &Counters) -> io::Result<()> {
         self.flush(outbox, counters)?;
         self.receive(if may_sleep { -1 } else { 0 }, BATCH, counters).map(drop)
+    }
+
+    fn stop_receiving(&mut self) -> io::Result<()> {
+        self.is_stopped = true;
+        Ok(())
     }
 
     #[inline]

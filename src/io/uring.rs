@@ -52,6 +52,7 @@ pub struct UringPath {
     is_batch_served: bool,
     /// A completion has been taken since the last exchange, so the next one must not sleep.
     has_news: bool,
+    is_stopped: bool,
     sockets: Vec<(Local, Arc<UdpSocket>)>,
     sends: Sends,
 }
@@ -86,6 +87,7 @@ impl UringPath {
             batch: Vec::with_capacity(BATCH),
             is_batch_served: true,
             has_news: false,
+            is_stopped: false,
             sockets: sockets.clone(),
             sends,
         })
@@ -148,7 +150,7 @@ impl UringPath {
                     self.batch.push(Filled { socket: file as u16, buffer, length: result.max(0) as usize })
                 }
                 // Out of buffers is just a full batch: the rest waits in the socket.
-                None if result >= 0 || result == -libc::ENOBUFS => {}
+                None if result >= 0 || matches!(-result, libc::ENOBUFS | libc::ECANCELED) => {}
                 None if matches!(-result, libc::EINVAL | libc::EBADF | libc::EOPNOTSUPP) => {
                     return Err(io::Error::from_raw_os_error(-result));
                 }
@@ -168,7 +170,7 @@ impl UringPath {
 
     fn arm(&mut self) -> io::Result<()> {
         let mut queue = self.ring.submission();
-        for file in self.unarmed.drain(..) {
+        for file in self.unarmed.drain(..).filter(|_| !self.is_stopped) {
             let entry: squeue::Entry = if file >= self.wake_index {
                 opcode::PollAdd::new(Fixed(file), libc::POLLIN as u32).multi(true).build()
             } else {
@@ -209,6 +211,14 @@ impl Datapath for UringPath {
                 payload,
             )
         })
+    }
+
+    fn stop_receiving(&mut self) -> io::Result<()> {
+        self.is_stopped = true;
+        match self.ring.submitter().register_sync_cancel(None, io_uring::types::CancelBuilder::any()) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
+        }
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! One worker: a thread that is pinned to a core, and owns its sockets, buffers and counters.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -50,17 +50,35 @@ pub struct WorkerHandle {
     attention: AtomicBool,
     stop: AtomicBool,
     latencies: Trade,
+    alerts_heeded: AtomicU64,
 }
 
 impl WorkerHandle {
     pub(super) fn new(core: usize, wake: Arc<EventFd>) -> Self {
-        let (attention, stop) = Default::default();
-        Self { core, counters: Arc::default(), wake, attention, stop, latencies: Trade::default() }
+        let (attention, stop, alerts_heeded) = Default::default();
+        Self {
+            core,
+            counters: Arc::default(),
+            wake,
+            attention,
+            stop,
+            alerts_heeded,
+            latencies: Trade::default(),
+        }
     }
 
     pub(super) fn stop(&self) {
         self.stop.store(true, Ordering::SeqCst);
         self.alert();
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stop.load(Ordering::SeqCst)
+    }
+
+    /// It rises after each [`Self::alert`], unless the worker is stuck.
+    pub fn alerts_heeded(&self) -> u64 {
+        self.alerts_heeded.load(Ordering::Relaxed)
     }
 
     /// Adds the latencies since the last call to `total`. A worker that is too busy to hand
@@ -116,7 +134,7 @@ impl<S: Service> Worker<S> {
     fn run(mut self, mut datapath: impl Datapath, mut alarm: Alarm) -> io::Result<()> {
         let (mut outbox, mut latencies) = (Outbox::new(MAX_SENDS), Latencies::default());
         let handle = Arc::clone(&self.handle);
-        let mut previous_turn_ns = 0;
+        let (mut previous_turn_ns, mut is_stopping) = (0, false);
         let _ = self.ready.send(());
         loop {
             let now = clock::now();
@@ -146,9 +164,18 @@ impl<S: Service> Worker<S> {
             }
             if handle.attention.load(Ordering::Relaxed) && handle.attention.swap(false, Ordering::SeqCst) {
                 handle.latencies.serve(&mut latencies);
-                if handle.stop.load(Ordering::SeqCst) {
-                    return datapath.flush(&outbox, &handle.counters);
+                handle.alerts_heeded.fetch_add(1, Ordering::Relaxed);
+                if handle.is_stopping() && !std::mem::replace(&mut is_stopping, true) {
+                    datapath.stop_receiving()?;
                 }
+            }
+            if is_stopping {
+                datapath.exchange(&outbox, false, &handle.counters)?;
+                outbox.clear();
+                if datapath.batch_size() == 0 {
+                    return Ok(());
+                }
+                continue;
             }
             // Waking costs more than a message does. With a steady trickle, one wake-up can serve many.
             let wait = self.service.take_batch_wait();

@@ -111,7 +111,7 @@ impl Workers {
         self.threads.iter().any(JoinHandle::is_finished)
     }
 
-    /// Has each worker send the answers that it holds, and waits for all to end.
+    /// Has each worker answer what it has taken, and waits for all to end.
     pub fn stop(&mut self) -> io::Result<()> {
         let steering = self.xdp.iter_mut().try_for_each(Xdp::stop_steering);
         self.handles.iter().for_each(|handle| handle.stop());

@@ -17,6 +17,8 @@ pub struct Routing {
     pub numbering: Option<Numbering>,
     /// Empty unless some peer is proxied.
     pub hops: Arc<Hops>,
+    /// The router is about to stop, so it proxies no new call.
+    pub is_draining: bool,
 }
 
 impl Routing {

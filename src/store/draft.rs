@@ -101,8 +101,16 @@ pub(super) fn create_durably(directory: &Path) -> io::Result<()> {
     directory.parent().map_or(Ok(()), create_durably)?;
     match fs::create_dir(directory) {
         Err(error) if error.kind() != ErrorKind::AlreadyExists || !directory.is_dir() => Err(error),
-        _ => sync_parent(directory),
+        Err(_) => sync_parent(directory),
+        Ok(()) => share_as_parent(directory).and_then(|()| sync_parent(directory)),
     }
+}
+
+/// A set-group-ID directory belongs to a group of users, whose umasks must not lock one another out.
+fn share_as_parent(directory: &Path) -> io::Result<()> {
+    let parent = directory.join("..").metadata()?.permissions();
+    let is_shared = parent.mode() & libc::S_ISGID != 0 && parent != directory.metadata()?.permissions();
+    if is_shared { fs::set_permissions(directory, parent) } else { Ok(()) }
 }
 
 fn sync_parent(path: &Path) -> io::Result<()> {

@@ -234,6 +234,18 @@ fn systemd_accepts_the_unit() {
     let site = Site::new();
     let unit = std::fs::read_to_string(project_file("systemd/portway.service")).unwrap();
     site.write("portway.service", unit.replace("/usr/bin/portway", PORTWAY));
-    let verified = Ran::of(site.tool("systemd-analyze").args(["verify", "./portway.service"]), b"");
+    let verified =
+        Ran::of(site.tool("systemd-analyze").args(["verify", "--man=no", "./portway.service"]), b"");
     assert!(verified.code == Some(0) && !verified.stderr.contains("portway"), "{verified:?}");
+    Ran::of(
+        site.tool("systemd-analyze").args([
+            "security",
+            "--offline=yes",
+            "--threshold=25",
+            "./portway.service",
+        ]),
+        b"",
+    )
+    .ok();
+    site.run(&["check", "--config", project_file("packaging/portway.toml").to_str().unwrap()]).ok();
 }

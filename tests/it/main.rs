@@ -18,6 +18,7 @@ mod proxy_chaos;
 mod proxy_wire;
 mod remote;
 mod routing;
+mod service;
 mod streams;
 mod support;
 mod swaps;

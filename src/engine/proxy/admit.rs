@@ -140,6 +140,9 @@ impl Proxy {
         let allowed = if is_new_call { budget / 100 * NEW_CALL_SHARE_PERCENT } else { budget };
         let is_shed =
             is_new_call && self.overload.sheds(incoming.key, incoming.request.obeys_overload_control());
+        if is_new_call && sender.routing.is_draining {
+            return Err((Status::UNAVAILABLE, Counter::Draining));
+        }
         if is_shed || self.table.active_bytes() >= allowed {
             return Err((Status::UNAVAILABLE, Counter::Overloaded));
         }

@@ -163,6 +163,7 @@ impl Proxy {
             self.probes.run(sender, self.shard);
         }
         sender.counters.set(Counter::Transactions, self.table.count() as u64);
+        sender.counters.set(Counter::OpenTransactions, self.table.open_count() as u64);
         sender.counters.set(Counter::TransactionBytes, self.table.bytes());
         sender.counters.set(Counter::ShedPercent, self.overload.loss_percent().into());
         self.table.next_deadline().into_iter().chain(self.probes.next_deadline()).min()

@@ -19,6 +19,7 @@ pub struct Table {
     /// Those that only absorb repeats, oldest first. They go early rather than make a call be refused.
     lingering: VecDeque<u64>,
     count: usize,
+    lingering_count: usize,
     bytes: u64,
     lingering_bytes: u64,
 }
@@ -26,6 +27,11 @@ pub struct Table {
 impl Table {
     pub fn count(&self) -> usize {
         self.count
+    }
+
+    /// Those that have more to do than absorb repeats.
+    pub fn open_count(&self) -> usize {
+        self.count - self.lingering_count
     }
 
     pub fn bytes(&self) -> u64 {
@@ -42,6 +48,7 @@ impl Table {
     pub fn take(&mut self, key: u64) -> Option<Box<Transaction>> {
         let transaction = self.shards.get_mut(key as usize % SHARDS)?.remove(&key)?;
         self.count -= 1;
+        self.lingering_count -= usize::from(transaction.is_counted_as_ended);
         self.bytes -= u64::from(transaction.counted_bytes);
         self.lingering_bytes -=
             if transaction.is_counted_as_ended { transaction.counted_bytes.into() } else { 0 };
@@ -66,6 +73,7 @@ impl Table {
         }
         (transaction.counted_bytes, transaction.is_counted_as_ended) = (transaction.bytes(), is_lingering);
         self.count += 1;
+        self.lingering_count += usize::from(is_lingering);
         self.bytes += u64::from(transaction.counted_bytes);
         self.lingering_bytes += if is_lingering { transaction.counted_bytes.into() } else { 0 };
         if self.shards.is_empty() {

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
@@ -42,11 +43,20 @@ impl StreamListener {
             }
             socket.bind(&address.into())?;
             socket.listen(1024)?;
-            socket.set_nonblocking(true)?;
-            let socket = std::net::TcpListener::from(socket);
-            Ok(Self { endpoint: Endpoint { address: socket.local_addr()?, ..endpoint }, socket })
+            Self::over(endpoint, socket.into())
         };
         bind().map_err(|error| crate::io::listener::explain(endpoint, &error))
+    }
+
+    /// From a socket that is listening already.
+    pub fn over(endpoint: Endpoint, socket: OwnedFd) -> io::Result<Self> {
+        let socket = std::net::TcpListener::from(socket);
+        socket.set_nonblocking(true)?;
+        Ok(Self { endpoint: Endpoint { address: socket.local_addr()?, ..endpoint }, socket })
+    }
+
+    pub fn descriptor(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 

@@ -162,6 +162,10 @@ impl Datapath for XdpPath {
         self.sockets.packets().chain(self.packets.iter().copied())
     }
 
+    fn stop_receiving(&mut self) -> io::Result<()> {
+        self.sockets.stop_receiving()
+    }
+
     #[inline]
     fn batch_size(&self) -> usize {
         self.packets.len() + self.sockets.batch_size()

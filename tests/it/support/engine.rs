@@ -57,7 +57,7 @@ impl Node {
             ticks_ms: 1_000_000,
             sent: Vec::new(),
             errands: Vec::new(),
-            routing: Routing { policy, numbering: None, hops },
+            routing: Routing { is_draining: false, policy, numbering: None, hops },
             engine: Engine::new(
                 Secret([1; 16]),
                 addresses,

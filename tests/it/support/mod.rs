@@ -158,7 +158,7 @@ impl Site {
     }
 
     fn inside(&self, mut command: Command) -> Command {
-        command.current_dir(self.0.path()).env_remove("NOTIFY_SOCKET");
+        command.current_dir(self.0.path()).env_remove("NOTIFY_SOCKET").env_remove("INVOCATION_ID");
         command
     }
 
