@@ -17,7 +17,7 @@ pub fn start(level: Level) {
 }
 
 /// The variable is inherited, so it counts only if it names the very stream that we have.
-fn is_the_journal() -> bool {
+pub fn is_the_journal() -> bool {
     let own =
         nix::sys::stat::fstat(std::io::stderr()).map(|stream| format!("{}:{}", stream.st_dev, stream.st_ino));
     std::env::var("JOURNAL_STREAM").is_ok_and(|named| Ok(named) == own)

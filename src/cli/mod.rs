@@ -19,6 +19,7 @@ mod serve;
 mod status;
 mod verify;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -91,6 +92,9 @@ pub fn main() -> ExitCode {
         // The reader, such as `head`, has seen enough.
         Err(error) if error.is::<output::ReaderLeft>() => ExitCode::SUCCESS,
         Err(error) => {
+            if logging::is_the_journal() {
+                let _ = write!(std::io::stderr(), "<{}>", libc::LOG_ERR);
+            }
             output::tell(format_args!("error: {error:#}"));
             ExitCode::from(if error.is::<location::Usage>() { 2 } else { 1 })
         }

@@ -122,7 +122,8 @@ impl Program {
         // SAFETY: the instructions, the licence and the log are as long as stated, and outlive the call.
         unsafe { create(PROGRAM_LOAD, attributes) }.map(Self).map_err(|error| {
             // The last line is a summary, and the reason comes before it.
-            match String::from_utf8_lossy(&log).trim_end_matches('\0').lines().nth_back(1) {
+            let text = log.split(|&byte| byte == 0).next().unwrap_or_default();
+            match String::from_utf8_lossy(text).lines().nth_back(1) {
                 Some(reason) => io::Error::other(format!("{error}: the verifier says {reason:?}")),
                 None => error,
             }

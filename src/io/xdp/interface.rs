@@ -114,7 +114,7 @@ pub fn explain(what: &str, error: &io::Error, cures: &[(Errno, &str)]) -> io::Er
     let cure = cures.iter().chain(&general).find(|(errno, _)| error.raw_os_error() == Some(*errno as i32));
     io::Error::other(format!(
         "{what}: {error}; {}",
-        cure.map_or("it needs Linux 5.11 or later, and on some before 6.6 also CAP_PERFMON", |cure| cure.1)
+        cure.map_or("it needs Linux 5.11 or later, and on some older ones also CAP_PERFMON", |cure| cure.1)
     ))
 }
 

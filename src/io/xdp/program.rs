@@ -13,21 +13,24 @@ use super::frame::{ETHERNET_BYTES, IPV4, IPV6, MAX_TAGS, TAG_BYTES, TAG_TYPES, U
 use super::queue::MAX_FRAME_BYTES;
 
 /// From an address and port of ours, as [`endpoint_key`] spells them, to an [`endpoint_value`].
-pub type Endpoints = Map<20, 4>;
+pub type Endpoints = Map<24, 4>;
 /// From a queue to its socket.
 pub type Sockets = Map<4, 4>;
 /// From a queue to the count of ACKs dropped there, which opens a cache line of its own.
 pub type AckCounts = Map<4, 64>;
 
-/// The address, with IPv4 in the first four bytes; the port; and the IP version.
-pub fn endpoint_key(endpoint: SocketAddr) -> [u8; 20] {
-    let mut key = [0; 20];
+/// Three words, as the program's loads leave them: two of the address, then the port plus the IP version.
+pub fn endpoint_key(endpoint: SocketAddr) -> [u8; 24] {
+    let (mut key, port) = ([0; 24], on_the_wire(endpoint.port()));
     match endpoint.ip() {
-        IpAddr::V4(address) => key[..4].copy_from_slice(&address.octets()),
+        IpAddr::V4(address) => {
+            key[..8].copy_from_slice(&u64::from(u32::from_ne_bytes(address.octets())).to_ne_bytes())
+        }
         IpAddr::V6(address) => key[..16].copy_from_slice(&address.octets()),
     }
-    key[16..18].copy_from_slice(&endpoint.port().to_be_bytes());
-    key[18] = if endpoint.is_ipv4() { 4 } else { 6 };
+    key[16..].copy_from_slice(
+        &((port + if endpoint.is_ipv4() { VERSION_4 } else { VERSION_6 }) as u64).to_ne_bytes(),
+    );
     key
 }
 
@@ -66,9 +69,13 @@ const END: Register = Register(8);
 const CURSOR: Register = Register(9);
 const STACK: Register = Register(10);
 
-// Places on the stack.
-const KEY: i16 = -24;
-const LISTENER: i16 = -4;
+// Places on the stack. Each word is written in one piece, which Linux 6.1 demands without CAP_PERFMON.
+const ENDPOINT_KEY: i16 = -24;
+const LISTENER: i16 = -32;
+const QUEUE_KEY: i16 = -40;
+
+const VERSION_4: i32 = 4 << 16;
+const VERSION_6: i32 = 6 << 16;
 
 // The kernel's helpers, and its verdicts.
 const MAP_LOOKUP: i32 = 1;
@@ -86,8 +93,8 @@ pub fn steer(endpoints: &Endpoints, sockets: &Sockets, acks: &AckCounts) -> Vec<
 
     skip_ethernet(&mut code);
     read_endpoint(&mut code);
-    look_up(&mut code, endpoints.descriptor());
-    code.load(U16, SCRATCH, (RESULT, 0)).store(U16, (STACK, LISTENER), SCRATCH);
+    look_up(&mut code, endpoints.descriptor(), ENDPOINT_KEY);
+    code.load(U16, SCRATCH, (RESULT, 0)).store(U64, (STACK, LISTENER), SCRATCH);
     drop_ack(&mut code, acks);
 
     code.label("steer");
@@ -95,7 +102,7 @@ pub fn steer(endpoints: &Endpoints, sockets: &Sockets, acks: &AckCounts) -> Vec<
     // A queue that has no socket leaves its frames to the kernel, so they must stay unstamped.
     code.call(REDIRECT_TO_MAP).jump_if(RESULT, NotEqual, XDP_REDIRECT, "pass");
     code.call(MONOTONIC_NS).store(U64, (START, 0), RESULT);
-    code.load(U16, SCRATCH, (STACK, LISTENER)).store(U16, (START, 8), SCRATCH);
+    code.load(U64, SCRATCH, (STACK, LISTENER)).store(U16, (START, 8), SCRATCH);
     code.set(RESULT, XDP_REDIRECT).exit();
 
     code.label("pass").set(RESULT, XDP_PASS).exit();
@@ -117,12 +124,6 @@ fn skip_ethernet(code: &mut Assembler) {
 
 /// Puts the destination's [`endpoint_key`] on the stack, and leaves the cursor on the UDP header.
 fn read_endpoint(code: &mut Assembler) {
-    let copy_address = |code: &mut Assembler, from: i16, bytes: i16| {
-        for at in (0..bytes).step_by(4) {
-            code.load(U32, SCRATCH, (CURSOR, from + at)).store(U32, (STACK, KEY + at), SCRATCH);
-        }
-    };
-    code.store(U64, (STACK, KEY), 0).store(U64, (STACK, KEY + 8), 0).store(U64, (STACK, KEY + 16), 0);
     code.jump_if(RESULT, Equal, on_the_wire(IPV6), "ipv6").jump_if(
         RESULT,
         NotEqual,
@@ -135,17 +136,24 @@ fn read_endpoint(code: &mut Assembler) {
     code.load(U8, SCRATCH, (CURSOR, 0)).jump_if(SCRATCH, NotEqual, 0x45, "pass");
     code.load(U16, SCRATCH, (CURSOR, 6)).jump_if(SCRATCH, SharesBitsWith, on_the_wire(0x3fff), "pass");
     code.load(U8, SCRATCH, (CURSOR, 9)).jump_if(SCRATCH, NotEqual, i32::from(UDP), "pass");
-    copy_address(code, 16, 4);
-    code.store(U8, (STACK, KEY + 18), 4).add(CURSOR, 20).jump("udp");
+    code.load(U32, SCRATCH, (CURSOR, 16)).store(U64, (STACK, ENDPOINT_KEY), SCRATCH);
+    code.store(U64, (STACK, ENDPOINT_KEY + 8), 0);
+    code.set(RESULT, VERSION_4).add(CURSOR, 20).jump("udp");
 
     code.label("ipv6");
     require(code, 40 + UDP_BYTES, "pass");
     // A fragment has an extension header here.
     code.load(U8, SCRATCH, (CURSOR, 6)).jump_if(SCRATCH, NotEqual, i32::from(UDP), "pass");
-    copy_address(code, 24, 16);
-    code.store(U8, (STACK, KEY + 18), 6).add(CURSOR, 40);
+    for at in [0, 8] {
+        code.load(U64, SCRATCH, (CURSOR, 24 + at)).store(U64, (STACK, ENDPOINT_KEY + at), SCRATCH);
+    }
+    code.set(RESULT, VERSION_6).add(CURSOR, 40);
 
-    code.label("udp").load(U16, SCRATCH, (CURSOR, 2)).store(U16, (STACK, KEY + 16), SCRATCH);
+    code.label("udp").load(U16, SCRATCH, (CURSOR, 2)).add(SCRATCH, RESULT).store(
+        U64,
+        (STACK, ENDPOINT_KEY + 16),
+        SCRATCH,
+    );
 }
 
 /// A redirect server never reads an ACK, and they are half of its packets. `RESULT` points to the [`endpoint_value`].
@@ -154,15 +162,15 @@ fn drop_ack(code: &mut Assembler, counts: &AckCounts) {
     require(code, UDP_BYTES + 4, "steer");
     code.load(U32, SCRATCH, (CURSOR, UDP_BYTES as i16));
     code.jump_if(SCRATCH, NotEqual, i32::from_ne_bytes(*b"ACK "), "steer");
-    code.store(U32, (STACK, KEY), QUEUE);
-    look_up(code, counts.descriptor());
+    code.store(U32, (STACK, QUEUE_KEY), QUEUE);
+    look_up(code, counts.descriptor(), QUEUE_KEY);
     code.set(SCRATCH, 1).add_atomically((RESULT, 0), SCRATCH);
     code.set(RESULT, XDP_DROP).exit();
 }
 
 /// Points `RESULT` at the map's value for the key on the stack, or passes the frame on if there is none.
-fn look_up(code: &mut Assembler, map: i32) {
-    code.set_map(ARGUMENTS[0], map).set(ARGUMENTS[1], STACK).add(ARGUMENTS[1], i32::from(KEY));
+fn look_up(code: &mut Assembler, map: i32, key: i16) {
+    code.set_map(ARGUMENTS[0], map).set(ARGUMENTS[1], STACK).add(ARGUMENTS[1], i32::from(key));
     code.call(MAP_LOOKUP).jump_if(RESULT, Equal, 0, "pass");
 }
 
