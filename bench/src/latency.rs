@@ -117,10 +117,11 @@ fn draw(path: &Path, curves: &[(&str, Vec<Point>)]) -> anyhow::Result<()> {
                 .label(*name)
                 .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
         }
-        if quantile == 0 {
+        // Nothing is ever drawn in that corner.
+        if quantile == 1 {
             chart
                 .configure_series_labels()
-                .position(SeriesLabelPosition::UpperRight)
+                .position(SeriesLabelPosition::LowerRight)
                 .label_font(("sans-serif", 15))
                 .background_style(WHITE)
                 .draw()?;

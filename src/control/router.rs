@@ -237,7 +237,8 @@ fn log_datapath(workers: &Workers, asked: IoMode) {
     let name = workers.mode.name();
     match &workers.passed_over[..] {
         [] if asked == IoMode::Auto => {
-            tracing::info!("using the {name} datapath, because it is the fastest that is available")
+            let interface = if workers.mode == IoMode::Xdp { "AF_XDP" } else { "io_uring" };
+            tracing::info!("using the {name} datapath, because {interface} is available")
         }
         [] => tracing::info!("using the {name} datapath, as configured"),
         reasons => {
