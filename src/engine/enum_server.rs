@@ -153,8 +153,7 @@ impl Exchange<'_> {
         let policy = &self.routing.policy;
         let mut is_any_too_long = false;
         let mut add = |service: Enumservice, hop: &Peer, target: Option<&Target>| {
-            // As in a Contact, the asker's dialect serves where the next hop has none.
-            let speaker = if hop.dialect.is_some() { hop } else { call.peer };
+            let speaker = hop.speaker_for(call.peer);
             let mut buffer = [0; 256];
             let mut out = Out::new(&mut buffer);
             speaker.dialect.as_deref().unwrap_or(Dialect::standard()).write_uri(

@@ -127,8 +127,7 @@ fn write_contacts(out: &mut Out, routing: &Routing, call: &Call, decision: &Deci
     let start = out.position();
     let mut write_contact = |hop: &Peer, target: Option<&Target>, rank: Option<usize>| {
         let before = out.position();
-        // The asker has to read the Contact too, so its dialect serves where the next hop has none.
-        let speaker = if hop.dialect.is_some() { hop } else { call.peer };
+        let speaker = hop.speaker_for(call.peer);
         let dialect = speaker.dialect.as_deref().unwrap_or(Dialect::standard());
         out.put(if before == start { "<" } else { ", <" });
         let is_unchanged = dialect.write_uri(out, call.uri, decision, target, speaker.plan);

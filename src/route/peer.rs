@@ -44,6 +44,13 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// Whose dialect and dial plan name this next hop in an answer. The asker has to read the answer too, so its own
+    /// serve where the hop has no dialect.
+    #[inline]
+    pub fn speaker_for<'a>(&'a self, asker: &'a Self) -> &'a Self {
+        if self.dialect.is_some() { self } else { asker }
+    }
+
     #[inline]
     pub fn is_proxied(&self) -> bool {
         self.mode != Mode::Redirect
