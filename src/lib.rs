@@ -2,7 +2,7 @@
 //! tests and the benchmarks; it is not offered as an API.
 //!
 //! Imports point one way, from the top of this list to the bottom:
-//! `cli`; `control`; `config`; `remote`, `import`; `io`; `engine`, `store`; `route`; `snapshot`, `sip`, `dns`; `number`.
+//! `cli`; `control`; `config`, `report`; `remote`, `import`; `io`; `engine`, `store`; `route`; `snapshot`, `sip`, `dns`; `number`.
 
 pub mod cli;
 pub mod config;
@@ -13,6 +13,7 @@ pub mod import;
 pub mod io;
 pub mod number;
 pub mod remote;
+pub mod report;
 pub mod route;
 pub mod sip;
 pub mod snapshot;

@@ -54,7 +54,7 @@ impl Service for Watched {
     }
 }
 
-const CONFIG: &str = "[network]\ncountry = 'GB'\n[dialect.d]\nported = '{number};npdi;rn={rn};ocn={carrier}'\nnumber_form = 'national'\n\
+const CONFIG: &str = "call_records = 'unused'\n[network]\ncountry = 'GB'\n[dialect.d]\nported = '{number};npdi;rn={rn};ocn={carrier}'\nnumber_form = 'national'\n\
     [[peer]]\nname = 'a'\nfrom = ['127.0.0.1']\nto = ['udp:a', 'udp:b']\ntrusted = true\ndialect = 'd'\n[[route]]\ndefault = true\nvia = ['a']";
 
 #[test]
@@ -91,17 +91,11 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
             (Arc::new(AtomicU64::new(0)), IoSettings { mode: io, ..IoSettings::default() });
         let service = |_, counters| {
             Watched(
-                Answering {
-                    live: live.clone(),
-                    engine: Engine::new(
-                        Secret([1; 16]),
-                        Addresses::default(),
-                        Shard::ONLY,
-                        counters,
-                        Arc::default(),
-                    ),
-                    errands: None,
-                },
+                Answering::new(
+                    live.clone(),
+                    Engine::new(Secret([1; 16]), Addresses::default(), Shard::ONLY, counters, Arc::default()),
+                    None,
+                ),
                 Arc::clone(&count),
             )
         };

@@ -45,16 +45,18 @@ pub fn data_directory(rig: &Rig, table: Generated) -> anyhow::Result<PathBuf> {
 
 /// How a server gets its packets.
 #[derive(Clone, Copy, Debug)]
-pub struct Setup {
+pub struct Setup<'a> {
     pub name: &'static str,
     pub io: IoMode,
     pub busy_poll_us: u64,
+    /// Top-level keys for the configuration.
+    pub keys: &'a str,
 }
 
-impl Setup {
-    pub const URING: Self = Self { name: "io_uring", io: IoMode::Uring, busy_poll_us: 0 };
-    pub const SOCKET: Self = Self { name: "recvmmsg", io: IoMode::Socket, busy_poll_us: 0 };
-    pub const XDP: Self = Self { name: "AF_XDP", io: IoMode::Xdp, busy_poll_us: 0 };
+impl<'a> Setup<'a> {
+    pub const URING: Self = Self { name: "io_uring", io: IoMode::Uring, busy_poll_us: 0, keys: "" };
+    pub const SOCKET: Self = Self { name: "recvmmsg", io: IoMode::Socket, ..Self::URING };
+    pub const XDP: Self = Self { name: "AF_XDP", io: IoMode::Xdp, ..Self::URING };
     /// Long enough never to sleep in a round, and short enough to leave the core to the next contender.
     pub const XDP_POLLING: Self = Self { name: "AF_XDP, polling", busy_poll_us: 2000, ..Self::XDP };
 
@@ -104,8 +106,9 @@ pub fn portway_from(
     fs::write(
         &config,
         format!(
-            "data = {data:?}\nworkers = 1\nio = {:?}\n{polling}{xdp}[sip]\nlisten = {listen:?}\n{settings}\n{peer}\n",
-            setup.io.name()
+            "data = {data:?}\nworkers = 1\nio = {:?}\n{polling}{}\n{xdp}[sip]\nlisten = {listen:?}\n{settings}\n{peer}\n",
+            setup.io.name(),
+            setup.keys
         ),
     )?;
     let mut command = rig.on_server(program);

@@ -58,7 +58,7 @@ impl Bench {
         let engine =
             Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::default(), Arc::default());
         let (mut service, mut outbox) =
-            (Answering { live: self.live.clone(), engine, errands: None }, Outbox::new(2 * CALLS_PER_BATCH));
+            (Answering::new(self.live.clone(), engine, None), Outbox::new(2 * CALLS_PER_BATCH));
         let mut calls = fastrand::u64(..900_000) * 1_000_000..;
         let (mut requests, mut spent) = (vec![Vec::new(); 2 * CALLS_PER_BATCH], Duration::ZERO);
         for _ in 0..BATCHES {

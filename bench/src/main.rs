@@ -17,6 +17,7 @@ mod redirect;
 mod rig;
 mod server;
 mod table;
+mod watching;
 mod wire;
 
 use std::io::stdout;
@@ -81,6 +82,8 @@ enum Command {
     Tcp,
     /// ENUM queries per CPU second and memory, beside Knot DNS
     Enum,
+    /// Dips per CPU second with metrics scraped, and with call records
+    Watched,
     /// Every benchmark above
     All,
     /// Dips per CPU second beside other Portway binaries
@@ -141,6 +144,7 @@ fn main() -> anyhow::Result<()> {
         Command::Overload => &[proxying::overload],
         Command::Tcp => &[proxying::tcp],
         Command::Enum => &[enum_queries::run],
+        Command::Watched => &[watching::run],
         Command::All => &[
             redirect::run,
             latency::run,
@@ -155,6 +159,7 @@ fn main() -> anyhow::Result<()> {
             proxying::overload,
             proxying::tcp,
             enum_queries::run,
+            watching::run,
         ],
         Command::Against { programs, io } => {
             let rig = Rig::new()?;

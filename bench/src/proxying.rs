@@ -126,7 +126,7 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
 /// Other builds beside this one, at saturation.
 pub fn against(rig: &Rig, scale: Scale, io: IoMode, others: &[PathBuf]) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
-    let (data, setup) = (contenders::data_directory(rig, table)?, Setup { name: "", io, busy_poll_us: 0 });
+    let (data, setup) = (contenders::data_directory(rig, table)?, Setup { name: "", io, ..Setup::URING });
     let programs = [Path::new(contenders::PORTWAY)].into_iter().chain(others.iter().map(PathBuf::as_path));
     let mut proxies = programs
         .map(|program| Proxy::built(program, rig, setup, &data, table, ""))
@@ -205,7 +205,7 @@ pub fn tcp(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
             Path::new(contenders::PORTWAY),
             &["udp", "tcp"],
             rig,
-            Setup { name, io, busy_poll_us: 0 },
+            Setup { name, io, ..Setup::URING },
             &data,
             "",
         )

@@ -126,7 +126,7 @@ pub fn against(rig: &Rig, scale: Scale, io: IoMode, others: &[PathBuf]) -> anyho
     let data = contenders::data_directory(rig, table)?;
     let programs: Vec<&Path> =
         [Path::new(contenders::PORTWAY)].into_iter().chain(others.iter().map(PathBuf::as_path)).collect();
-    let setup = Setup { name: "", io, busy_poll_us: 0 };
+    let setup = Setup { name: "", io, ..Setup::URING };
     let start = |program: &&Path| contenders::portway_from(program, &["udp"], rig, setup, &data, "");
     let servers = programs.iter().map(start).collect::<Result<Vec<_>, _>>()?;
     for traffic in Traffic::BOTH {

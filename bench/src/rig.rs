@@ -99,7 +99,7 @@ impl Rig {
     }
 
     /// Leaves out AF_XDP where there is no link for it.
-    pub fn able_to_run<const N: usize>(&self, setups: [Setup; N]) -> Vec<Setup> {
+    pub fn able_to_run<const N: usize>(&self, setups: [Setup<'static>; N]) -> Vec<Setup<'static>> {
         setups
             .into_iter()
             .filter(|setup| self.namespaces.is_some() || setup.io != portway::io::IoMode::Xdp)

@@ -138,6 +138,7 @@ pub fn run(
     let live_bases: Vec<Option<u64>> = Routers::of(store.root()).ask(Command::LiveBase).unwrap_or_default();
     let options = Options {
         force,
+        receipt: None,
         checked_base: live_bases.into_iter().flatten().next(),
         keep_generations: config.keep_generations,
         dry_run: args.dry_run.then_some(&mut list),
@@ -149,8 +150,7 @@ pub fn run(
     let (commit, ()) = (commit?, listed?);
 
     if args.dry_run {
-        let mut summary = json!(commit.event.counts);
-        (summary["rows"], summary["dry_run"]) = (commit.event.rows.into(), true.into());
+        let summary = commit.event.as_dry_run();
         return output
             .result(&summary, format_args!("dry run: {}; {} rows", commit.event.counts, commit.event.rows));
     }

@@ -1,13 +1,13 @@
 //! `portway demo`: a real router on a temporary table, dipped over a real socket.
 
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
 use super::{Output, logging};
-use crate::config::ListenAddress;
+use crate::config::{DEFAULT_HTTP_PORT, HttpListener, ListenAddress};
 use crate::control::{Command, Router, Routers, Settings, now};
 use crate::import::{Faults, Format, Import, Input};
 use crate::route::Transport;
@@ -45,7 +45,10 @@ pub fn run(args: Args, output: &mut Output) -> anyhow::Result<()> {
     let free = || if UdpSocket::bind(usual).is_ok() { usual } else { (Ipv4Addr::LOCALHOST, 0).into() };
     let listen = vec![args.listen.map_or_else(|| (Transport::Udp, free()), |address| address.0)];
     anyhow::ensure!(listen[0].0 == Transport::Udp, "the demo dips over UDP; give a udp: address");
+    let http_port =
+        TcpListener::bind((Ipv4Addr::LOCALHOST, DEFAULT_HTTP_PORT)).map_or(0, |_| DEFAULT_HTTP_PORT);
     let router = Router::start(Settings {
+        http: Some(HttpListener { address: (Ipv4Addr::LOCALHOST, http_port).into(), is_tls: false }),
         data: Some(store.root().to_owned()),
         listen,
         workers: Some(1),
@@ -59,9 +62,10 @@ pub fn run(args: Args, output: &mut Output) -> anyhow::Result<()> {
             std::net::Ipv6Addr::LOCALHOST.into()
         });
     }
+    let page = router.http_listeners()[0];
     std::thread::scope(|scope| {
         let running = scope.spawn(|| router.run());
-        let shown = show(&store, address, output);
+        let shown = show(&store, address, page, output);
         if shown.is_err() {
             nix::sys::signal::kill(nix::unistd::Pid::this(), nix::sys::signal::SIGTERM)?;
         }
@@ -69,7 +73,7 @@ pub fn run(args: Args, output: &mut Output) -> anyhow::Result<()> {
     })
 }
 
-fn show(store: &Store, address: SocketAddr, output: &mut Output) -> anyhow::Result<()> {
+fn show(store: &Store, address: SocketAddr, page: HttpListener, output: &mut Output) -> anyhow::Result<()> {
     output.line(format_args!("Portway is answering SIP on udp:{address} from this table:\n"))?;
     SAMPLE.lines().try_for_each(|line| output.line(format_args!("    {line}")))?;
     for (what, user) in [
@@ -105,6 +109,7 @@ fn show(store: &Store, address: SocketAddr, output: &mut Output) -> anyhow::Resu
          {program} route --data {data} tel:+447700900123\n    \
          printf 'number,rn\\n+447700900123,+447994000\\n' | {program} apply --data {data} -\n    \
          {program} status --data {data}\n\n\
+         The status page is at {page}/\n\
          Press Ctrl-C to stop."
     ))?;
     output.flush()

@@ -3,9 +3,9 @@
 use anyhow::Context;
 use serde_json::json;
 
-use super::output::Columns;
 use super::{Location, Output};
 use crate::control::now;
+use crate::report::Columns;
 use crate::snapshot::{Record, Timestamp};
 use crate::store::{Difference, KeyChange, Scrutiny, differences};
 

@@ -1,8 +1,8 @@
 //! `portway dump`.
 
-use super::output::Columns;
 use super::{Location, Output};
 use crate::control::now;
+use crate::report::Columns;
 use crate::store::{Scrutiny, settled};
 
 #[derive(Debug, clap::Args)]

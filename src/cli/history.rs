@@ -18,8 +18,7 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
         return Err(StoreError::Empty(store.root().to_owned()).into());
     }
     for (event, is_kept) in store.history()? {
-        let mut json = serde_json::json!(event);
-        json["kept"] = is_kept.into();
+        let json = event.as_history(is_kept);
         let note = if is_kept { "" } else { " (not kept)" };
         output.result(&json, format_args!("{:>4}  {}{note}", event.generation, describe(&event)))?;
     }

@@ -1,17 +1,18 @@
 //! `portway lookup`.
 
+use std::convert::identity;
 use std::io::{BufRead, BufReader, Read};
 
 use anyhow::ensure;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::output::Columns;
 use super::{Location, Output};
 use crate::config::parse_country;
 use crate::control::now;
-use crate::import::{MAX_LINE_BYTES, parse_number, parse_time};
+use crate::import::{MAX_LINE_BYTES, parse_number};
 use crate::number::DialPlan;
-use crate::snapshot::{Query, Timestamp};
+use crate::report::{Lookup, parse_at};
+use crate::snapshot::Timestamp;
 use crate::store::Scrutiny;
 
 #[derive(Debug, clap::Args)]
@@ -40,40 +41,20 @@ pub struct Args {
     caller: Option<String>,
 }
 
-pub fn parse_at(text: &str) -> Result<Timestamp, String> {
-    // A time that was "now" when it was typed should still work.
-    const GRACE_SECONDS: Timestamp = 300;
-    match parse_time(text, None).map_err(|reason| format!("it {reason}"))? {
-        past if past < now() - GRACE_SECONDS => {
-            Err("it is past, and replaced rows are not kept; see `portway dump GENERATION`".to_owned())
-        }
-        time => Ok(time),
-    }
-}
-
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
     let plan = args.country.or(config.policy.network.plan);
     let table = store.current(Scrutiny::Checksums)?.table;
     let caller = args.caller.as_ref().map(|caller| parse_number(caller.as_bytes(), plan)).transpose();
     let caller = caller.map_err(|reason| super::location::Usage(format!("the caller {reason}")))?;
-    let tenant = args.tenant.as_deref().unwrap_or_default().as_bytes();
+    let lookup = Lookup { table: &table, plan, tenant: args.tenant.as_deref().unwrap_or_default(), caller };
 
     let mut unreadable = 0;
-    let mut answer = |text: &str| match parse_number(text.as_bytes(), plan) {
-        Ok(number) => {
-            let hit = table.lookup(&Query { number, now: args.at.unwrap_or_else(now), tenant, caller }).best;
-            let mut line = json!({"number": number.to_string(), "found": hit.is_some()});
-            let row = hit.map(|hit| Columns::for_number(hit.pattern, &hit.record, Some(number)).to_json());
-            for (name, value) in row.into_iter().flatten().skip(1) {
-                line[name] = value;
-            }
-            line
-        }
-        Err(reason) => {
-            unreadable += 1;
-            json!({"number": text, "found": false, "error": format!("it {reason}")})
-        }
+    let mut answer = |text: &str| {
+        lookup
+            .answer(text, args.at.unwrap_or_else(now))
+            .inspect_err(|_| unreadable += 1)
+            .unwrap_or_else(identity)
     };
     for number in &args.numbers {
         if number == "-" {

@@ -6,7 +6,6 @@ mod check;
 mod demo;
 mod diff;
 mod dump;
-mod explain;
 mod history;
 mod location;
 mod logging;
@@ -17,6 +16,7 @@ mod rollback;
 mod route;
 mod serve;
 mod status;
+mod trace;
 mod verify;
 
 use std::io::Write;
@@ -79,8 +79,10 @@ enum Command {
     Check(check::Args),
     /// Have the running router load its configuration again
     Reload(reload::Args),
-    /// Show the running router's generation, alarms, counters and latency
+    /// Show the running router's generation, alarms, rates, latency, workers and peers
     Status(status::Args),
+    /// Show the running router's messages as they pass
+    Trace(trace::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -121,6 +123,7 @@ fn run(command: Command, location: &Location, output: &mut Output) -> anyhow::Re
         Command::Rollback(args) => rollback::run(&args, location, output),
         Command::Check(_) => check::run(location, output),
         Command::Reload(_) => reload::run(location, output),
+        Command::Trace(args) => trace::run(&args, location, output),
         Command::Status(args) => status::run(&args, location, output),
     }
 }

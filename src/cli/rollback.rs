@@ -2,6 +2,7 @@
 
 use super::{Location, Output, change, history};
 use crate::control::now;
+use crate::store::Options;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -15,7 +16,8 @@ pub struct Args {
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
-    let commit = store.rollback(args.generation, now(), config.keep_generations)?;
+    let options = Options { keep_generations: config.keep_generations, ..Options::default() };
+    let commit = store.rollback(args.generation, now(), options)?;
     change::announce(&commit, serde_json::json!(commit.event), &store, output)?;
     if !output.json {
         let events = store.history()?;

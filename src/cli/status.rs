@@ -1,29 +1,31 @@
 //! `portway status`.
 
 use std::io::IsTerminal;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::ensure;
 
 use super::{Location, Output};
-use crate::control::{Command, Routers, Status};
+use crate::control::{Command, Latency, Routers, Status};
+
+/// The busiest, so that `--watch` fits a screen.
+const PEERS_SHOWN: usize = 12;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
-Counts and latencies are since the router started.
+Rates are over the last second. Counts are since the router started.
 
 Examples:
   portway status --data ./data
   portway status --data ./data --watch")]
 pub struct Args {
-    /// Show it again every second, with the rate of answers
+    /// Show it again every second
     #[arg(long)]
     watch: bool,
 }
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (_, store) = location.open()?;
-    let mut previous: Option<(Instant, u64)> = None;
     loop {
         let routers: Vec<Status> = Routers::of(store.root()).ask(Command::Status)?;
         ensure!(!routers.is_empty(), "no router is running on {}", store.root().display());
@@ -33,9 +35,8 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
         for status in &routers {
             output.result(status, describe(status))?;
         }
-        let answers = routers.iter().map(|status| status.latency_us.count).sum();
-        if let Some((then, before)) = previous.replace((Instant::now(), answers)).filter(|_| !output.json) {
-            let rate = answers.saturating_sub(before) as f64 / then.elapsed().as_secs_f64();
+        if !output.json {
+            let rate: f64 = routers.iter().map(|status| status.last_second.answers).sum();
             output.line(format_args!("rate: {rate:.0} answers a second"))?;
         }
         if !args.watch {
@@ -61,6 +62,9 @@ fn describe(status: &Status) -> String {
             None => "generation: none, so calls get 503".to_owned(),
         },
     ];
+    lines
+        .extend(status.generation_age_seconds.map(|seconds| format!("generation age: {}", span_of(seconds))));
+    lines.extend(status.http.iter().map(|url| format!("status page: {url}/")));
     lines.extend(status.interfaces.iter().map(|interface| format!("AF_XDP on {interface}")));
     lines.extend(status.alarms.values().map(|message| format!("ALARM: {message}")));
     let out_of_service = status.next_hops.iter().filter(|hop| !hop.in_service);
@@ -68,11 +72,57 @@ fn describe(status: &Status) -> String {
     let resting = status.dip_sources.iter().filter(|source| !source.in_service);
     lines.extend(resting.map(|source| format!("out of service: dip source {}", source.source)));
     lines.extend(status.summary());
-    if latency.count > 0 {
-        lines.push(format!(
-            "latency: p50 {} us, p99 {} us, p99.9 {} us, max {} us",
-            latency.p50, latency.p99, latency.p999, latency.max
-        ));
-    }
+    lines.extend(percentiles("latency", latency));
+    lines.extend(describe_the_last_second(status));
     lines.join("\n")
+}
+
+fn describe_the_last_second(status: &Status) -> Vec<String> {
+    let recent = &status.last_second;
+    let mut lines = vec![format!(
+        "last second: {:.0} served, {:.0} refused, {:.0} dropped",
+        recent.served, recent.refused, recent.dropped
+    )];
+    let outcomes: Vec<String> =
+        recent.outcomes.iter().map(|(name, rate)| format!("{name} {rate:.0}")).collect();
+    lines.extend((!outcomes.is_empty()).then(|| format!("last second's outcomes: {}", outcomes.join(", "))));
+    lines.extend(percentiles("last second's latency", &recent.latency_us));
+    lines.extend(status.workers.iter().enumerate().map(|(index, worker)| {
+        format!("worker {index}: core {}, {:.0} packets a second", worker.core, worker.packets_per_second)
+    }));
+
+    let mut peers: Vec<_> = status.peers.iter().collect();
+    peers.sort_by(|a, b| {
+        b.requests_per_second.total_cmp(&a.requests_per_second).then(b.served.cmp(&a.served))
+    });
+    lines.extend(peers.iter().take(PEERS_SHOWN).map(|peer| {
+        let hops = || status.next_hops.iter().filter(|hop| hop.peer == peer.name);
+        let addresses = match hops().count() {
+            0 => String::new(),
+            all => {
+                format!("; {} of {all} address(es) in service", hops().filter(|hop| hop.in_service).count())
+            }
+        };
+        format!(
+            "peer {}: {:.0} a second; {} served, {} refused{addresses}",
+            peer.name, peer.requests_per_second, peer.served, peer.refused
+        )
+    }));
+    if peers.len() > PEERS_SHOWN {
+        lines.push(format!("and {} quieter peer(s), which --json lists", peers.len() - PEERS_SHOWN));
+    }
+    lines
+}
+
+fn percentiles(title: &str, Latency { count, p50, p99, p999, max }: &Latency) -> Option<String> {
+    (*count > 0).then(|| format!("{title}: p50 {p50} us, p99 {p99} us, p99.9 {p999} us, max {max} us"))
+}
+
+fn span_of(seconds: u64) -> String {
+    match [seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60] {
+        [0, 0, 0, seconds] => format!("{seconds}s"),
+        [0, 0, minutes, seconds] => format!("{minutes}m {seconds}s"),
+        [0, hours, minutes, _] => format!("{hours}h {minutes}m"),
+        [days, hours, ..] => format!("{days}d {hours}h"),
+    }
 }

@@ -11,7 +11,7 @@ use ipnet::{IpNet, Ipv4Net};
 use toml::Spanned;
 
 use super::values::{CodeValue, NumberPrefix};
-use super::{Config, MAX_WORKERS, Problem, Startup, TlsFiles, dips, schema, zone};
+use super::{Config, Hep, MAX_WORKERS, Problem, Startup, TlsFiles, dips, http, schema, zone};
 use crate::engine::Memory;
 use crate::io::{IoSettings, MAX_LISTENERS};
 use crate::number::{DialPlan, PrefixMap};
@@ -52,10 +52,8 @@ pub(super) fn problem<T>(at: &Spanned<T>, reason: impl Into<String>) -> Problem 
 }
 
 pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> {
-    // Refused rather than ignored, so that nobody believes that it is in force.
-    if let Some(table) = &file.http {
-        return Err(problem(table, "[http] is not available in this version"));
-    }
+    let mut warnings = Vec::new();
+    let (http, http_listen) = http::compile(file.http, file.clearing_house, directory, &mut warnings)?;
     let (zone, enum_listen) = zone::compile(file.enum_, !file.route.is_empty())?;
     let startup = Startup {
         data: file.data.map(|data| directory.join(data)),
@@ -69,6 +67,7 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
         },
         listen: listen(file.sip.listen, !enum_listen.is_empty())?,
         enum_listen,
+        http_listen,
         dip_cache_size: within(file.dip_cache_size, "dip_cache_size", 1000..=100_000_000)?
             .unwrap_or(Memory::DEFAULT_ANSWERS),
     };
@@ -81,7 +80,6 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
     let peers = peers(file.peer, &dialects, network.plan, default_mode)?;
     let routes = routes(file.route, &peers)?;
 
-    let mut warnings = Vec::new();
     if routes.choose(RouteBy::Emergency).is_none() && !startup.listen.is_empty() {
         warnings.push(
             "emergency calls have no route and get 404; add a [[route]] with emergency = true".to_owned(),
@@ -123,12 +121,18 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
             routes,
             redirect_permanently,
             redirect_expires_seconds: file.sip.redirect_expires.map(|time| time.0.as_secs() as u32),
+            records_calls: file.call_records.is_some(),
             proxy,
             remote_dips: dips::compile(&file.dip, directory)?,
             zone,
         }),
         resolvers: file.resolvers.into_iter().map(|server| server.0).collect(),
         tls: tls(file.tls)?.relative_to(directory),
+        call_records: file.call_records.map(|path| directory.join(path)),
+        hep: file
+            .hep
+            .map(|hep| Hep { password_file: hep.password_file.map(|path| directory.join(path)), ..hep }),
+        http,
         warnings,
     })
 }
@@ -150,7 +154,7 @@ pub(super) fn distinct<T, U: PartialEq + std::fmt::Display>(
     }
 }
 
-fn within<T: PartialOrd + std::fmt::Display>(
+pub(super) fn within<T: PartialOrd + std::fmt::Display>(
     value: Option<Spanned<T>>,
     key: &str,
     range: RangeInclusive<T>,
@@ -329,6 +333,7 @@ fn peers(
             probe_interval_ms: keys.probe_interval.map(|interval| interval.0.as_millis() as u64),
             rate_limit: within(keys.max_calls_per_second, "max_calls_per_second", 1..=10_000_000)?
                 .map(RateLimit::per_second),
+            counted_at: Default::default(),
         });
     }
     Ok(Peers::new(peers, rules.into_iter().collect()))

@@ -3,6 +3,7 @@
 
 mod compile;
 mod dips;
+mod http;
 mod schema;
 mod tls;
 mod values;
@@ -14,6 +15,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use http::{ClearingHouse, DEFAULT_HTTP_PORT, Http, HttpListener, Role};
+pub use schema::Hep;
 pub use tls::TlsFiles;
 pub use values::{ListenAddress, MAX_WORKERS, parse_country};
 
@@ -43,6 +46,7 @@ pub struct Startup {
     pub io: IoSettings,
     pub listen: Vec<(Transport, SocketAddr)>,
     pub enum_listen: Vec<SocketAddr>,
+    pub http_listen: Vec<HttpListener>,
     pub dip_cache_size: usize,
 }
 
@@ -58,6 +62,9 @@ pub struct Config {
     /// Whether the kernel may count and drop ACKs for us.
     pub drops_acks: bool,
     pub policy: Arc<Policy>,
+    pub call_records: Option<PathBuf>,
+    pub hep: Option<Hep>,
+    pub http: Http,
     /// Legal, but unlikely to be meant.
     pub warnings: Vec<String>,
 }
@@ -112,12 +119,13 @@ impl Config {
     }
 
     fn conflict(&self) -> Option<String> {
-        let Startup { listen, io, .. } = &self.startup;
+        let Startup { listen, io, http_listen, .. } = &self.startup;
         if io.mode == IoMode::Xdp && io.interfaces.is_empty() {
             return Some("AF_XDP needs `interfaces` under [xdp] in the configuration file".to_owned());
         }
-        if listen.iter().any(|(transport, _)| *transport == Transport::Tls) && self.tls.certificate.is_none()
-        {
+        let has_tls = listen.iter().any(|(transport, _)| *transport == Transport::Tls)
+            || http_listen.iter().any(|listener| listener.is_tls);
+        if has_tls && self.tls.certificate.is_none() {
             return Some("a tls: listener needs `certificate` and `key` under [tls]".to_owned());
         }
         let proxied_to = self.policy.peers.iter().filter(|peer| self.policy.proxy.is_used && !peer.disabled);

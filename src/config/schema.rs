@@ -7,9 +7,9 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    BatchWait, BusyPoll, CacheTime, CodeValue, Country, DrainTimeout, InterfaceName, LearnInterval,
-    ListenAddress, Name, NameServer, NotPortedTemplate, NumberPrefix, PeerCountry, PortedTemplate,
-    PortingWindow, ProbeInterval, ResponseTimeout, RnShape, ShortNumber, Source, TargetValue,
+    BatchWait, BusyPoll, CacheTime, CodeValue, Country, DrainTimeout, HepCollector, InterfaceName,
+    LearnInterval, ListenAddress, Name, NameServer, NotPortedTemplate, NumberPrefix, PeerCountry,
+    PortedTemplate, PortingWindow, ProbeInterval, ResponseTimeout, RnShape, ShortNumber, Source, TargetValue,
 };
 use crate::io::IoMode;
 use crate::route::{Mode, NumberForm, QueryPolicy, UriScheme};
@@ -35,8 +35,19 @@ pub struct File {
     #[serde(rename = "enum")]
     pub enum_: Option<super::zone::EnumKeys>,
     pub dip: Vec<Spanned<super::dips::DipKeys>>,
-    /// Reserved: named so that the error can say more than "unknown".
-    pub http: Option<Spanned<toml::Table>>,
+    pub call_records: Option<PathBuf>,
+    pub hep: Option<Hep>,
+    pub http: Option<super::http::HttpKeys>,
+    pub clearing_house: Option<Spanned<super::ClearingHouse>>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Hep {
+    pub collector: HepCollector,
+    #[serde(default)]
+    pub id: u32,
+    pub password_file: Option<PathBuf>,
 }
 
 #[derive(Debug, Default, Deserialize)]

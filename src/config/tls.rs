@@ -43,20 +43,20 @@ impl TlsFiles {
         let identity = identity.transpose()?;
         let roots = self.ca.as_deref().map(roots).transpose()?;
 
-        let server = identity.as_ref().map(|(chain, key, files)| {
-            let verifier = match roots
-                .clone()
-                .map(|roots| WebPkiClientVerifier::builder_with_provider(roots, provider()))
-            {
+        let verifier =
+            match roots.clone().map(|roots| WebPkiClientVerifier::builder_with_provider(roots, provider())) {
                 Some(verifier) if self.require_client_certificate => verifier.build()?,
                 Some(verifier) => verifier.allow_unauthenticated().build()?,
                 None => WebPkiClientVerifier::no_client_auth(),
             };
-            let config = ServerConfig::builder_with_provider(provider())
-                .with_safe_default_protocol_versions()?
-                .with_client_cert_verifier(verifier)
-                .with_single_cert(chain.clone(), key.clone_key());
-            anyhow::Ok(Arc::new(config.with_context(|| files.clone())?))
+        let [server, web_server] = [verifier, WebPkiClientVerifier::no_client_auth()].map(|verifier| {
+            identity.as_ref().map(|(chain, key, files)| {
+                let config = ServerConfig::builder_with_provider(provider())
+                    .with_safe_default_protocol_versions()?
+                    .with_client_cert_verifier(verifier)
+                    .with_single_cert(chain.clone(), key.clone_key());
+                anyhow::Ok(Arc::new(config.with_context(|| files.clone())?))
+            })
         });
         let client = roots.clone().map(|roots| {
             let builder = ClientConfig::builder_with_provider(provider())
@@ -69,6 +69,10 @@ impl TlsFiles {
                 None => builder.with_no_client_auth(),
             }))
         });
-        Ok(Tls { server: server.transpose()?, client: client.transpose()? })
+        Ok(Tls {
+            server: server.transpose()?,
+            web_server: web_server.transpose()?,
+            client: client.transpose()?,
+        })
     }
 }

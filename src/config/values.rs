@@ -8,6 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::de::{Deserialize, Deserializer, Visitor};
 
+use super::http::{DEFAULT_HTTP_PORT, HttpListener};
 use crate::dns::DomainName;
 use crate::number::{Code, DialPlan, Number, RnPattern, is_separator};
 use crate::route::{SourceRule, Target, Transport, UserTemplate};
@@ -97,6 +98,13 @@ text_value!(
     Domain(DomainName) = |text| DomainName::parse(text)
         .ok_or_else(|| "it is not a domain name, such as e164.arpa, of at most 223 characters".to_owned())
 );
+text_value!(HepCollector(SocketAddr) = |text| parse_address(text.strip_prefix("udp:").unwrap_or(text), 9060));
+text_value!(HttpAddress(HttpListener) = parse_http_address);
+text_value!(
+    Url(String) = |text| plain_url(text)
+        .map(|_| text.to_owned())
+        .ok_or_else(|| "write an http: or https: URL with no password".to_owned())
+);
 text_value!(DipUrl(String) = parse_url);
 text_value!(PortedTemplate(UserTemplate) = UserTemplate::parse);
 text_value!(NotPortedTemplate(Option<UserTemplate>) = parse_not_ported);
@@ -119,14 +127,25 @@ fn parse_address(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
         .map_err(|_| "give an IP address, with or without a port".to_owned())
 }
 
+fn parse_http_address(text: &str) -> Result<HttpListener, String> {
+    let (is_tls, address) = text.strip_prefix("tls:").map_or((false, text), |address| (true, address));
+    let address = parse_address(address, DEFAULT_HTTP_PORT).map_err(
+        |_| "give an IP address and a port, as in 127.0.0.1:8060, or tls:192.0.2.2:8443 for HTTPS",
+    )?;
+    Ok(HttpListener { address, is_tls })
+}
+
+fn plain_url(text: &str) -> Option<hyper::Uri> {
+    text.parse::<hyper::Uri>().ok().filter(|url| {
+        matches!(url.scheme_str(), Some("http" | "https"))
+            && url.authority().is_some_and(|host| !host.as_str().contains('@'))
+    })
+}
+
 fn parse_url(text: &str) -> Result<String, String> {
-    let [one, other] = ["1", "2"].map(|number| text.replace("{number}", number).parse::<hyper::Uri>().ok());
-    let is_sound = one.zip(other).is_some_and(|(one, other)| {
-        let has_plain_host = one
-            .authority()
-            .is_some_and(|host| !host.as_str().contains('@') && Some(host) == other.authority());
-        matches!(one.scheme_str(), Some("http" | "https")) && has_plain_host && one != other
-    });
+    let [one, other] = ["1", "2"].map(|number| plain_url(&text.replace("{number}", number)));
+    let is_sound =
+        one.zip(other).is_some_and(|(one, other)| one.authority() == other.authority() && one != other);
     is_sound.then(|| text.to_owned()).ok_or_else(|| {
         "write an http: or https: URL with no password, and with {number} in its path or query".to_owned()
     })

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 const REPLY_WITHIN: Duration = Duration::from_secs(120);
 const MAX_REPLY_BYTES: u64 = 16 << 20;
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Command {
     /// Make the newest generation live, and reply with its number.
@@ -27,7 +27,11 @@ pub enum Command {
     /// Read the configuration again, and reply with its warnings.
     Reload,
     Status,
+    /// After the reply, a line for each message about numbers with this prefix.
+    Trace(Option<String>),
 }
+
+pub type Connection = BufReader<UnixStream>;
 
 #[derive(Debug)]
 pub struct Routers {
@@ -41,6 +45,11 @@ impl Routers {
 
     /// The reply of each running router; none if there is none.
     pub fn ask<T: DeserializeOwned>(&self, command: Command) -> anyhow::Result<Vec<T>> {
+        Ok(self.converse(&command)?.into_iter().map(|(reply, _)| reply).collect())
+    }
+
+    /// [`Self::ask`], with the connection that each router may say more on.
+    pub fn converse<T: DeserializeOwned>(&self, command: &Command) -> anyhow::Result<Vec<(T, Connection)>> {
         let run = match File::open(&self.run) {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
                 return Ok(Vec::new());
@@ -80,12 +89,16 @@ impl Routers {
     }
 }
 
-fn exchange<T: DeserializeOwned>(mut stream: UnixStream, command: Command) -> io::Result<Result<T, String>> {
+fn exchange<T: DeserializeOwned>(
+    mut stream: UnixStream,
+    command: &Command,
+) -> io::Result<Result<(T, Connection), String>> {
     stream.set_read_timeout(Some(REPLY_WITHIN))?;
-    writeln!(stream, "{}", serde_json::to_string(&command)?)?;
-    let mut reply = String::new();
-    BufReader::new(stream.take(MAX_REPLY_BYTES)).read_line(&mut reply)?;
-    Ok(serde_json::from_str(&reply)?)
+    writeln!(stream, "{}", serde_json::to_string(command)?)?;
+    let (mut connection, mut reply) = (BufReader::new(stream), String::new());
+    (&mut connection).take(MAX_REPLY_BYTES).read_line(&mut reply)?;
+    connection.get_ref().set_read_timeout(None)?;
+    Ok(serde_json::from_str::<Result<T, String>>(&reply)?.map(|reply| (reply, connection)))
 }
 
 pub(super) fn run_directory(data: &Path) -> PathBuf {

@@ -6,21 +6,26 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use super::alarm::Alarm;
 use super::incoming::Incoming;
-use super::keeper::Keeper;
 use super::learner::Learner;
 use super::merger::Merger;
+use super::watch::Monitor;
 
 /// How often the data directory is looked at for work that nobody has announced.
 const TICK: Duration = Duration::from_millis(100);
 
 /// With no `incoming`, the data directory cannot be written.
-pub fn start(keeper: &Arc<Keeper>, incoming: Option<Incoming>) -> io::Result<()> {
+pub fn start(monitor: &Arc<Monitor>, incoming: Option<Incoming>) -> io::Result<()> {
+    let keeper = &monitor.keeper;
+    every(Duration::from_secs(1), "sampler", monitor, |monitor| monitor.sample())?;
     let mut merger = incoming.is_some().then(Merger::default);
     every(TICK, "keeper", keeper, move |keeper| {
         keeper.poll();
         // Often enough that the kernel's count cannot wrap unseen.
         keeper.listeners.iter().for_each(|listener| _ = listener.acks_dropped());
+        let failure = keeper.records.failure();
+        keeper.state().set_alarm(Alarm::RecordsFailing, failure);
         merger.iter_mut().for_each(|merger| merger.step(keeper));
     })?;
     every(Duration::from_secs(1), "resolver", keeper, |keeper| keeper.refresh_names())?;
@@ -31,16 +36,16 @@ pub fn start(keeper: &Arc<Keeper>, incoming: Option<Incoming>) -> io::Result<()>
     })
 }
 
-fn every(
+fn every<T: Send + Sync + 'static>(
     interval: Duration,
     name: &str,
-    keeper: &Arc<Keeper>,
-    mut work: impl FnMut(&Arc<Keeper>) + Send + 'static,
+    subject: &Arc<T>,
+    mut work: impl FnMut(&Arc<T>) + Send + 'static,
 ) -> io::Result<()> {
-    let keeper = Arc::clone(keeper);
+    let subject = Arc::clone(subject);
     let repeat = move || {
         loop {
-            work(&keeper);
+            work(&subject);
             thread::sleep(interval);
         }
     };

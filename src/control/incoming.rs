@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
-use super::keeper::{Alarm, Keeper};
+use super::alarm::Alarm;
+use super::keeper::Keeper;
+use super::submit::Change;
 use crate::import::Input;
 
 /// A refused file is tried again this often, in case the cause was the disk and not the file.
@@ -107,5 +109,6 @@ fn commit(keeper: &Keeper, path: &Path, name: String, receipt: &str) -> anyhow::
     // Without blocking, since opening a named pipe would otherwise wait for ever.
     let mut file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
     anyhow::ensure!(file.metadata()?.is_file(), "it is not a regular file");
-    keeper.apply(Input { name, bytes: &mut file, receipt: Some(receipt.to_owned()) })
+    let delta = Input { name, bytes: &mut file, receipt: Some(receipt.to_owned()) };
+    Ok(keeper.submit(Change::Delta(delta), None)?.event.generation)
 }

@@ -1,30 +1,24 @@
 //! Keeps what is live in step with the data directory and the configuration, and holds the alarms.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
+use super::alarm::Alarm;
 use super::hops::{hops_of, ordered_sources};
+use super::http::Access;
 use super::learner::Lessons;
 use super::live::{Live, numbering};
+use super::lock;
+use super::orders::House;
+use super::prepared::Prepared;
 use super::resolver::Resolver;
+use super::watch::{CallRecords, HepExport, HepSettings, PeerPlaces};
 use crate::config::Config;
 use crate::engine::{Addresses, Counters, Memory, Protocol};
-use crate::import::{Faults, Format, Import, Input};
 use crate::io::{Listener, Mail};
 use crate::remote::Dipper;
-use crate::route::{Hops, Routing};
-use crate::store::{Generation, Manifest, Options, Scrutiny, Store, StoreError};
-
-/// Something that needs an operator. It lasts until its cause is gone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Alarm {
-    /// The newest generation cannot be loaded, and an older one is live.
-    StaleGeneration,
-    RefusedDelta,
-    RefusedConfig,
-    MergeFailed,
-}
+use crate::route::{Hops, Policy, Routing};
+use crate::store::{Generation, Manifest, Scrutiny, Store, StoreError};
 
 #[derive(Debug)]
 pub struct State {
@@ -32,6 +26,9 @@ pub struct State {
     pub generation: Option<Generation>,
     pub hops: Arc<Hops>,
     pub alarms: BTreeMap<Alarm, String>,
+    pub access: Arc<Access>,
+    pub house: Option<Arc<House>>,
+    peer_places: PeerPlaces,
     is_draining: bool,
     /// The generation that last failed to load, so that polling does not read it all again.
     unloadable: Option<(u64, Option<Manifest>)>,
@@ -48,6 +45,11 @@ pub struct Keeper {
     pub dipper: Dipper,
     pub lessons: Lessons,
     pub learner_counters: Counters,
+    pub records: CallRecords,
+    pub export_counters: Arc<Counters>,
+    hep: Mutex<Option<HepExport>>,
+    /// Taken before `state`, and held while a generation is checked, which `state` never is.
+    loading: Mutex<()>,
     /// Taken before `state`, and held while names are looked up, which `state` never is.
     resolver: Mutex<Resolver>,
     state: Mutex<State>,
@@ -67,11 +69,19 @@ impl Keeper {
             generation,
             hops: Arc::default(),
             alarms: BTreeMap::new(),
+            access: Arc::default(),
+            house: None,
+            peer_places: PeerPlaces::default(),
             unloadable: None,
             is_draining: false,
         };
         let memory = Arc::new(Memory::new(config.startup.dip_cache_size));
+        let export_counters = Arc::<Counters>::default();
         let keeper = Self {
+            records: CallRecords::start(Arc::clone(&export_counters))?,
+            export_counters,
+            hep: Mutex::default(),
+            loading: Mutex::default(),
             dipper: Dipper::start(Arc::clone(&memory), mail)?,
             memory,
             lessons: Lessons::default(),
@@ -97,15 +107,22 @@ impl Keeper {
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
+    }
+
+    pub fn policy(&self) -> Arc<Policy> {
+        Arc::clone(&self.live.borrow().policy)
     }
 
     /// Makes the newest generation live, and returns its number once every worker answers from it.
     pub fn refresh(&self) -> Result<Option<u64>, StoreError> {
+        let _loading = lock(&self.loading);
+        let live = self.state().generation.clone();
+        let loaded = self
+            .store
+            .load_newest(live.as_ref().map_or(Scrutiny::Checksums, |live| Scrutiny::Beyond(&live.table)));
         let mut state = self.state();
-        let scrutiny =
-            state.generation.as_ref().map_or(Scrutiny::Checksums, |live| Scrutiny::Beyond(&live.table));
-        let newest = match self.store.load_newest(scrutiny) {
+        let newest = match loaded {
             Ok(newest) => newest,
             Err(error) => {
                 state.note_unloadable(&error);
@@ -126,37 +143,6 @@ impl Keeper {
             }
         }
         Ok(state.generation.as_ref().map(Generation::number))
-    }
-
-    /// Applies a delta, and returns its generation, which [`Self::refresh`] then makes live.
-    pub fn apply(&self, input: Input) -> anyhow::Result<u64> {
-        let name = input.name.clone();
-        let config = self.state().config.clone();
-        let mut format = Format::default();
-        format.country = config.policy.network.plan;
-
-        let (mut changes, mut faults) = (self.store.changes(super::now())?, Faults::default());
-        let mut import =
-            Import { format: &format, changes: &mut changes, faults: &mut faults, progress: &|_| {} };
-        for note in import.read(input)? {
-            tracing::info!("{note}");
-        }
-        faults.finish()?;
-        let options = Options {
-            checked_base: self.live_base(),
-            keep_generations: config.keep_generations,
-            ..Options::default()
-        };
-        let commit = self.store.apply(changes, options)?;
-        tracing::info!(
-            "{name:?} is applied as generation {}: {}",
-            commit.event.generation,
-            commit.event.counts
-        );
-        if let Some(error) = commit.cleanup_error {
-            tracing::warn!("cannot remove old generations: {error}");
-        }
-        Ok(commit.event.generation)
     }
 
     /// Once this returns, no new call but an emergency is proxied.
@@ -186,21 +172,50 @@ impl Keeper {
 
     /// Reads the certificates and resolves new names first, so that calls never see a half-ready configuration.
     pub fn replace_config(&self, config: Config) -> anyhow::Result<()> {
-        let tls = config.tls.load()?;
-        let mut resolver = self.resolver.lock().unwrap_or_else(PoisonError::into_inner);
+        let Prepared { tls, access, house, hep } = Prepared::read(&config)?;
+        let record_file = config.call_records.as_deref().map(CallRecords::open).transpose()?;
+        let mut resolver = lock(&self.resolver);
         resolver.refresh(&config);
         self.dipper.replace_sources(&config.policy.remote_dips)?;
+        self.replace_hep(hep);
+        self.records.switch_to(record_file);
         let mut state = self.state();
-        state.config = config;
+        state.peer_places.assign(&config.policy.peers);
+        (state.config, state.access, state.house) = (config, Arc::new(access), house.map(Arc::new));
         state.alarms.remove(&Alarm::RefusedConfig);
         self.live.replace_tls(tls);
         self.replace_hops(&mut state, &resolver);
         Ok(())
     }
 
+    /// For a reload that is refused: the file may have been rotated all the same.
+    pub fn reopen_records(&self) -> anyhow::Result<()> {
+        let path = self.state().config.call_records.clone();
+        self.records.switch_to(path.as_deref().map(CallRecords::open).transpose()?);
+        Ok(())
+    }
+
+    /// Writes and sends what the workers have left, once they have stopped.
+    pub fn finish_exports(&self) {
+        self.replace_hep(None);
+        self.records.switch_to(None);
+    }
+
+    fn replace_hep(&self, settings: Option<HepSettings>) {
+        let mut export = lock(&self.hep);
+        if export.as_ref().map(|export| &export.settings) != settings.as_ref() {
+            *export = None;
+            *export = settings.and_then(|settings| {
+                HepExport::start(settings, &self.live.taps, Arc::clone(&self.export_counters))
+                    .inspect_err(|error| tracing::error!("cannot export HEP: {error}"))
+                    .ok()
+            });
+        }
+    }
+
     /// Looks up again the names whose records have expired.
     pub fn refresh_names(&self) {
-        let mut resolver = self.resolver.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut resolver = lock(&self.resolver);
         let config = self.state().config.clone();
         if resolver.refresh(&config) {
             self.replace_hops(&mut self.state(), &resolver);
@@ -231,6 +246,14 @@ impl State {
         if self.alarms.get(&alarm) != Some(&message) {
             tracing::error!("{message}");
             self.alarms.insert(alarm, message);
+        }
+    }
+
+    /// Raises the alarm while there is a message.
+    pub fn set_alarm(&mut self, alarm: Alarm, message: Option<String>) {
+        match message {
+            Some(message) => self.raise(alarm, message),
+            None => drop(self.alarms.remove(&alarm)),
         }
     }
 

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use crossbeam_queue::ArrayQueue;
 
 use super::keeper::Keeper;
+use super::submit::Change;
 use crate::engine::{Counter, Counters, Lesson};
 use crate::import::Input;
 use crate::number::Number;
@@ -103,6 +104,7 @@ fn apply(keeper: &Keeper, lessons: &[Lesson], table: &Table) -> anyhow::Result<(
     }
     let peers: BTreeSet<&str> = lessons.iter().map(|lesson| &*lesson.peer).collect();
     let name = format!("301 from {}", Vec::from_iter(peers).join(", "));
-    keeper.apply(Input { name, bytes: &mut &delta.into_inner()?[..], receipt: None })?;
+    keeper
+        .submit(Change::Delta(Input { name, bytes: &mut &delta.into_inner()?[..], receipt: None }), None)?;
     Ok(keeper.refresh().map(drop)?)
 }

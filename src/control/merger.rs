@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::keeper::{Alarm, Keeper};
+use super::alarm::Alarm;
+use super::keeper::Keeper;
 use crate::store::{MERGE_AT_PATTERNS, Merged, StoreError};
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);

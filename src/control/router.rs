@@ -11,30 +11,28 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 
+use super::alarm::Alarm;
+use super::answering::{Answering, Helpers};
 use super::incoming::Incoming;
-use super::keeper::{Alarm, Keeper};
+use super::keeper::Keeper;
 use super::listeners::Listeners;
-use super::live::{Answering, Errands};
-use super::server::ControlSocket;
+use super::server::{Client, ControlSocket};
 use super::settings::{Settings, store_of};
-use super::status::listen_list;
 use super::systemd::{StatusLine, notify, start_watchdog};
-use super::{Command, Status, housekeeping, secret};
-use crate::config::MAX_WORKERS;
+use super::watch::{Monitor, listen_list, start_trace};
+use super::{Command, housekeeping, http, secret};
+use crate::config::{HttpListener, MAX_WORKERS};
 use crate::engine::{Addresses, Counter, Engine, Secret, Shard};
-use crate::io::{IoMode, IoSettings, Latencies, Listener, Mail, StreamListener, StreamThreads, Workers, Xdp};
+use crate::io::{IoMode, IoSettings, Listener, Mail, StreamListener, StreamThreads, Workers, Xdp};
 use crate::store::Store;
 
 #[derive(Debug)]
 pub struct Router {
     settings: Settings,
-    started: jiff::Timestamp,
     signals: SignalFd,
     control: Option<ControlSocket>,
     keeper: Arc<Keeper>,
-    workers: Workers,
-    streams: StreamThreads,
-    latencies: Latencies,
+    monitor: Arc<Monitor>,
     status_line: StatusLine,
 }
 
@@ -53,6 +51,7 @@ impl Router {
             .workers
             .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
         let listeners = Listeners::bind(&config, count)?;
+        let http_sockets = http::Sockets::bind(&startup.http_listen)?;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
         // Bound before the table is loaded, so that no generation can slip in between unannounced.
@@ -69,25 +68,21 @@ impl Router {
         let (workers, streams) =
             start_answering(&keeper, &listeners.streams, &startup.io, (mail, count), secret)?;
         log_datapath(&workers, startup.io.mode);
+        let monitor = Arc::new(Monitor::new(Arc::clone(&keeper), workers, streams, http_sockets.listeners()));
+        http_sockets.serve(&monitor)?;
         tracing::info!("listening on {} with {count} worker(s)", listen_list(&keeper.addresses).join(", "));
-        housekeeping::start(&keeper, incoming)?;
-        start_watchdog(workers.handles.clone())?;
+        housekeeping::start(&monitor, incoming)?;
+        start_watchdog(monitor.handles.clone())?;
         notify(&[NotifyState::Ready]);
-        Ok(Self {
-            settings,
-            started: jiff::Timestamp::now(),
-            signals,
-            control,
-            keeper,
-            workers,
-            streams,
-            latencies: Latencies::default(),
-            status_line: StatusLine::default(),
-        })
+        Ok(Self { settings, signals, control, keeper, monitor, status_line: StatusLine::default() })
     }
 
     pub fn addresses(&self) -> &Addresses {
         &self.keeper.addresses
+    }
+
+    pub fn http_listeners(&self) -> &[HttpListener] {
+        &self.monitor.http
     }
 
     /// Runs until SIGTERM or SIGINT.
@@ -101,8 +96,10 @@ impl Router {
         }
         notify(&[NotifyState::Stopping]);
         self.drain()?;
-        let status = self.status();
-        self.workers.stop().context("a worker failed")?;
+        let status = self.monitor.status();
+        let stopped = self.monitor.workers().stop();
+        self.keeper.finish_exports();
+        stopped.context("a worker failed")?;
         tracing::info!(
             "{}",
             ["stopped".to_owned()].into_iter().chain(status.summary()).collect::<Vec<_>>().join("; ")
@@ -112,7 +109,7 @@ impl Router {
 
     /// Handles what comes within `wait`. False if the router is to stop.
     fn attend(&mut self, wait: Duration) -> anyhow::Result<bool> {
-        ensure!(!self.streams.has_failed(), "a stream thread has ended");
+        ensure!(!self.monitor.streams.has_failed(), "a stream thread has ended");
         let sources = [self.signals.as_fd()].into_iter().chain(self.control.as_ref().map(AsFd::as_fd));
         let mut sources: Vec<PollFd> = sources.map(|source| PollFd::new(source, PollFlags::POLLIN)).collect();
         match poll(&mut sources, wait.as_millis() as u16) {
@@ -125,46 +122,46 @@ impl Router {
             Some(_) => return Ok(false),
             None => {}
         }
-        if let Some(control) = self.control.take() {
-            // No client is waiting, or one hung up; neither concerns the router.
-            let _ = control.serve(|command| self.execute(command));
-            self.control = Some(control);
+        // No client is waiting, or one hung up; neither concerns the router.
+        if let Some(Ok((client, command))) = self.control.as_ref().map(ControlSocket::accept) {
+            let _ = self.execute(client, command);
         }
         // The first worker sends the probes, and may be asleep while a reload or a name's records change them.
         if self.keeper.state().config.policy.peers.iter().any(|peer| peer.probe_interval_ms.is_some()) {
-            self.workers.handles[0].alert();
+            self.monitor.handles[0].alert();
         }
-        Ok(!self.workers.has_failed())
+        Ok(!self.monitor.workers().has_failed())
     }
 
     /// Lets open transactions end, for as long as the configuration allows or until another signal.
     fn drain(&mut self) -> anyhow::Result<()> {
-        let open = |workers: &Workers| {
-            workers.handles.iter().map(|worker| worker.counters.get(Counter::OpenTransactions)).sum::<u64>()
+        let open = |monitor: &Monitor| {
+            monitor.handles.iter().map(|worker| worker.counters.get(Counter::OpenTransactions)).sum::<u64>()
         };
         let timeout = self.keeper.state().config.drain_timeout;
-        if open(&self.workers) == 0 || self.workers.has_failed() {
+        if open(&self.monitor) == 0 || self.monitor.workers().has_failed() {
             return Ok(());
         }
         self.keeper.start_draining();
         // The unit's own limit is for a router that hangs.
         notify(&[NotifyState::ExtendTimeoutUsec((timeout + Duration::from_secs(10)).as_micros() as u32)]);
         let (line, deadline) = (
-            format!("stopping, and waiting for {} open transaction(s)", open(&self.workers)),
+            format!("stopping, and waiting for {} open transaction(s)", open(&self.monitor)),
             Instant::now() + timeout,
         );
         tracing::info!("{line}");
         self.status_line.show(line);
-        while self.attend(Duration::from_millis(20))? && open(&self.workers) > 0 && Instant::now() < deadline
+        while self.attend(Duration::from_millis(20))? && open(&self.monitor) > 0 && Instant::now() < deadline
         {
         }
-        if open(&self.workers) > 0 {
-            tracing::warn!("giving up on {} open transaction(s)", open(&self.workers));
+        if open(&self.monitor) > 0 {
+            tracing::warn!("giving up on {} open transaction(s)", open(&self.monitor));
         }
         Ok(())
     }
 
     fn describe(&self) -> String {
+        let mode = self.monitor.workers().mode;
         let state = self.keeper.state();
         let table = state.generation.as_ref().map_or("no table, so calls get 503".to_owned(), |live| {
             format!("generation {}, {} rows", live.number(), live.manifest.census.rows)
@@ -174,23 +171,22 @@ impl Router {
         } else {
             format!("; {} ALARM(S), see portway status", state.alarms.len())
         };
-        format!("{table}; {} {} worker(s){alarms}", self.workers.handles.len(), self.workers.mode.name())
+        format!("{table}; {} {} worker(s){alarms}", self.monitor.handles.len(), mode.name())
     }
 
-    fn execute(&mut self, command: Command) -> anyhow::Result<serde_json::Value> {
-        Ok(match command {
-            Command::Refresh => self.keeper.refresh()?.into(),
-            Command::LiveBase => self.keeper.live_base().into(),
-            Command::Reload => self.reload()?.into(),
-            Command::Status => serde_json::to_value(self.status())?,
-        })
-    }
-
-    fn status(&mut self) -> Status {
-        for worker in &self.workers.handles {
-            worker.collect_latencies(&mut self.latencies);
+    fn execute(&self, client: Client, command: anyhow::Result<Command>) -> std::io::Result<()> {
+        match command {
+            Ok(Command::Refresh) => client.reply(self.keeper.refresh().map_err(Into::into)),
+            Ok(Command::LiveBase) => client.reply(Ok(self.keeper.live_base())),
+            Ok(Command::Reload) => client.reply(self.reload()),
+            Ok(Command::Status) => client.reply(Ok(self.monitor.status())),
+            Ok(Command::Trace(prefix)) => match start_trace(&self.keeper.live.taps, prefix.as_deref()) {
+                Ok(stream_to) => return client.reply(Ok(())).map(stream_to),
+                Err(error) => client.reply(Err::<(), _>(error)),
+            },
+            Err(error) => client.reply(Err::<(), _>(error)),
         }
-        Status::gather(&self.keeper, self.started, &self.workers, &self.streams, &self.latencies)
+        .map(drop)
     }
 
     /// Returns the new configuration's warnings.
@@ -204,6 +200,8 @@ impl Router {
                 Alarm::RefusedConfig,
                 format!("the new configuration is refused, and the old one stays: {error:#}"),
             );
+            // The alarm stands already, and the old file stays open.
+            let _ = self.keeper.reopen_records();
         })?;
         tracing::info!("the configuration is reloaded");
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -219,7 +217,12 @@ impl Router {
             ("io", old.io.mode != new.io.mode),
             ("interfaces", old.io.interfaces != new.io.interfaces),
             ("busy_poll", old.io.busy_poll != new.io.busy_poll),
-            ("listen", old.listen != new.listen || old.enum_listen != new.enum_listen),
+            (
+                "listen",
+                old.listen != new.listen
+                    || old.enum_listen != new.enum_listen
+                    || old.http_listen != new.http_listen,
+            ),
             ("dip_cache_size", old.dip_cache_size != new.dip_cache_size),
         ];
         if let Some((key, _)) = changes.iter().find(|(_, is_changed)| *is_changed) {
@@ -227,9 +230,16 @@ impl Router {
         }
         if !config.drops_acks {
             self.keeper.listeners.iter().try_for_each(Listener::keep_acks)?;
-            self.workers.xdp.iter().try_for_each(Xdp::keep_acks)?;
+            self.monitor.workers().xdp.iter().try_for_each(Xdp::keep_acks)?;
         }
         self.keeper.replace_config(config.clone()).map(|()| config.warnings)
+    }
+}
+
+/// Other threads share the workers, so nothing else would stop them after an error.
+impl Drop for Router {
+    fn drop(&mut self) {
+        let _ = self.monitor.workers().stop();
     }
 }
 
@@ -279,16 +289,16 @@ fn start_answering(
     (mail, count): (Mail, usize),
     secret: Secret,
 ) -> std::io::Result<(Workers, StreamThreads)> {
-    let answering = |index, worker, counters| Answering {
-        live: keeper.live.clone(),
-        engine: Engine::new(
-            secret,
-            keeper.addresses.clone(),
-            Shard { index, count },
-            counters,
-            Arc::clone(&keeper.memory),
-        ),
-        errands: Some(Errands { dipper: keeper.dipper.clone(), lessons: keeper.lessons.clone(), worker }),
+    let answering = |index, worker, counters| {
+        let (addresses, memory) = (keeper.addresses.clone(), Arc::clone(&keeper.memory));
+        let helpers = Helpers {
+            dipper: keeper.dipper.clone(),
+            lessons: keeper.lessons.clone(),
+            recorder: keeper.records.recorder(),
+            worker,
+        };
+        let engine = Engine::new(secret, addresses, Shard { index, count }, counters, memory);
+        Answering::new(keeper.live.clone(), engine, Some(helpers))
     };
     // With no stream listener, one thread is enough for the connections that we open ourselves.
     let mut streams = StreamThreads::new(if stream_listeners.is_empty() { 1 } else { count }, mail);

@@ -4,7 +4,7 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -37,20 +37,28 @@ impl ControlSocket {
         Ok(Self { listener, path })
     }
 
-    /// Serves one waiting client, if there is one.
-    pub fn serve(&self, run: impl FnOnce(Command) -> anyhow::Result<serde_json::Value>) -> io::Result<()> {
-        let (mut stream, _) = self.listener.accept()?;
+    /// Takes the request of one waiting client, if there is one.
+    pub fn accept(&self) -> io::Result<(Client, anyhow::Result<Command>)> {
+        let (stream, _) = self.listener.accept()?;
         stream.set_read_timeout(Some(CLIENT_PATIENCE))?;
         stream.set_write_timeout(Some(CLIENT_PATIENCE))?;
         let mut request = String::new();
         BufReader::new((&stream).take(MAX_REQUEST_BYTES)).read_line(&mut request)?;
-        let reply = match serde_json::from_str(&request) {
-            Ok(command) => run(command).map_err(|error| format!("{error:#}")),
-            Err(_) => {
-                Err("the running router does not know this command; restart it after an upgrade".to_owned())
-            }
-        };
-        stream.write_all((serde_json::to_string(&reply)? + "\n").as_bytes())
+        let command = serde_json::from_str(&request).map_err(|_| {
+            anyhow::anyhow!("the running router does not know this command; restart it after an upgrade")
+        });
+        Ok((Client(stream), command))
+    }
+}
+
+#[derive(Debug)]
+pub struct Client(UnixStream);
+
+impl Client {
+    /// Gives back the connection, for a command that has more to say.
+    pub fn reply(mut self, reply: anyhow::Result<impl serde::Serialize>) -> io::Result<UnixStream> {
+        let reply = reply.map_err(|error| format!("{error:#}"));
+        self.0.write_all((serde_json::to_string(&reply)? + "\n").as_bytes()).map(|()| self.0)
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 
-use crate::config::Config;
+use crate::config::{Config, HttpListener};
 use crate::io::{IoMode, MAX_LISTENERS};
 use crate::route::Transport;
 use crate::store::Store;
@@ -18,6 +18,7 @@ pub struct Settings {
     pub listen: Vec<(Transport, SocketAddr)>,
     pub workers: Option<usize>,
     pub io: Option<IoMode>,
+    pub http: Option<HttpListener>,
 }
 
 impl Settings {
@@ -27,6 +28,7 @@ impl Settings {
         startup.data = self.data.clone().or(startup.data.take());
         startup.workers = self.workers.or(startup.workers);
         startup.io.mode = self.io.unwrap_or(startup.io.mode);
+        startup.http_listen.extend(self.http);
         if !self.listen.is_empty() {
             ensure!(self.listen.len() <= MAX_LISTENERS, "there can be at most {MAX_LISTENERS} listeners");
             startup.listen.clone_from(&self.listen);

@@ -3,7 +3,10 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::route::{CallerStanding, Decision, Dip, Refusal};
+use crate::route::{CallerStanding, Decision, Dip, Peer, Refusal};
+
+/// Further peers' requests count only in the totals.
+pub const MAX_COUNTED_PEERS: usize = 1023;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CounterGroup {
@@ -25,12 +28,14 @@ pub enum CounterGroup {
     Connections,
     /// How messages were moved.
     Datapath,
+    /// What became of call records and of HEP copies.
+    Exports,
     /// Levels, not counts.
     Gauges,
 }
 
 impl CounterGroup {
-    pub const ALL: [(Self, &'static str); 10] = [
+    pub const ALL: [(Self, &'static str); 11] = [
         (Self::Outcomes, "outcomes"),
         (Self::Drops, "drops"),
         (Self::Dips, "dips"),
@@ -40,6 +45,7 @@ impl CounterGroup {
         (Self::Proxy, "proxy"),
         (Self::Connections, "connections"),
         (Self::Datapath, "datapath"),
+        (Self::Exports, "exports"),
         (Self::Gauges, "gauges"),
     ];
 }
@@ -105,6 +111,7 @@ counters! {
         StrayAck = "stray_ack",
         QueueFull = "queue_full",
         BadFrame = "bad_frame",
+        KernelDrop = "kernel",
     }
     Dips {
         Ported = "ported",
@@ -167,6 +174,12 @@ counters! {
         XdpSentBySocket = "xdp_sent_by_socket",
         IdlePollingNs = "idle_polling_ns",
     }
+    Exports {
+        RecordWritten = "records_written",
+        RecordDropped = "records_dropped",
+        HepSent = "hep_sent",
+        HepDropped = "hep_dropped",
+    }
     Gauges {
         Transactions = "transactions",
         OpenTransactions = "open_transactions",
@@ -179,6 +192,29 @@ impl Counter {
     pub fn name(self) -> &'static str {
         Self::ALL[self as usize].2
     }
+
+    pub fn group(self) -> CounterGroup {
+        Self::ALL[self as usize].1
+    }
+
+    /// `None` for a packet that asks for no route.
+    #[inline]
+    pub fn verdict(self) -> Option<Verdict> {
+        use Counter::*;
+        match self {
+            Redirected | Forwarded | Unchanged | RefusedNotPorted | Released => Some(Verdict::Served),
+            EnumAnswered | EnumNoData | EnumNoSuchName | EnumTruncated => Some(Verdict::Served),
+            Relayed | Absorbed | Options | Ack | Cancel | KeepAlive => None,
+            _ => (self.group() == CounterGroup::Outcomes).then_some(Verdict::Refused),
+        }
+    }
+}
+
+/// Whether a peer's request got what it asked for. A 404 that only means "not ported" is such an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Served,
+    Refused,
 }
 
 impl From<Dip> for Counter {
@@ -228,11 +264,18 @@ impl From<CallerStanding> for Counter {
 /// Aligned to a pair of cache lines, which is what processors fetch together.
 #[derive(Debug)]
 #[repr(align(128))]
-pub struct Counters([AtomicU64; Counter::ALL.len()]);
+pub struct Counters {
+    totals: [AtomicU64; Counter::ALL.len()],
+    /// By a peer's place, and then by verdict.
+    peers: [[AtomicU64; 2]; MAX_COUNTED_PEERS + 1],
+}
 
 impl Default for Counters {
     fn default() -> Self {
-        Self([const { AtomicU64::new(0) }; Counter::ALL.len()])
+        Self {
+            totals: [const { AtomicU64::new(0) }; _],
+            peers: [const { [const { AtomicU64::new(0) }; _] }; _],
+        }
     }
 }
 
@@ -241,6 +284,22 @@ impl Counters {
     #[inline]
     pub fn add(&self, counter: Counter, amount: u64) {
         self.set(counter, self.get(counter) + amount);
+    }
+
+    #[inline]
+    pub(super) fn add_for_peer(&self, peer: &Peer, verdict: Verdict) {
+        if let Some(count) = self.place_of(peer, verdict) {
+            count.store(count.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
+        }
+    }
+
+    pub fn get_for_peer(&self, peer: &Peer, verdict: Verdict) -> u64 {
+        self.place_of(peer, verdict).map_or(0, |count| count.load(Ordering::Relaxed))
+    }
+
+    #[inline]
+    fn place_of(&self, peer: &Peer, verdict: Verdict) -> Option<&AtomicU64> {
+        Some(&self.peers.get(usize::from(peer.counted_at.load(Ordering::Relaxed)))?[verdict as usize])
     }
 
     /// Counts a decision's dip, and its check of the caller.
@@ -252,11 +311,11 @@ impl Counters {
 
     #[inline]
     pub fn set(&self, counter: Counter, value: u64) {
-        self.0[counter as usize].store(value, Ordering::Relaxed);
+        self.totals[counter as usize].store(value, Ordering::Relaxed);
     }
 
     #[inline]
     pub fn get(&self, counter: Counter) -> u64 {
-        self.0[counter as usize].load(Ordering::Relaxed)
+        self.totals[counter as usize].load(Ordering::Relaxed)
     }
 }

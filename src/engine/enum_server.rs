@@ -26,11 +26,11 @@ pub(super) struct Exchange<'a> {
     pub now: Now,
 }
 
-type Verdict = (Code, Counter);
+type Finding = (Code, Counter);
 
-const NO_DATA: Verdict = (Code::NoError, Counter::EnumNoData);
-const NO_SUCH_NAME: Verdict = (Code::NoSuchName, Counter::EnumNoSuchName);
-const ANSWERED: Verdict = (Code::NoError, Counter::EnumAnswered);
+const NO_DATA: Finding = (Code::NoError, Counter::EnumNoData);
+const NO_SUCH_NAME: Finding = (Code::NoSuchName, Counter::EnumNoSuchName);
+const ANSWERED: Finding = (Code::NoError, Counter::EnumAnswered);
 
 impl Exchange<'_> {
     /// `None` if it waits for a remote dip.
@@ -69,9 +69,16 @@ impl Exchange<'_> {
             ..Call::new(self.peer, &uri, self.now.seconds())
         };
         let answered = decide(self.routing, self.memory, self.counters, &call, |call, decision| {
-            self.send(&query, outbox, |response| {
+            let outcome = self.send(&query, outbox, |response| {
                 self.write_number(response, wants_records, (number, numbering), call, decision, soa)
-            })
+            });
+            if self.routing.policy.records_calls
+                && matches!(outcome, Counter::EnumAnswered | Counter::Barred | Counter::DipFailed)
+            {
+                let record = outbox.records.begin(self.now, self.packet.source);
+                record.describe(self.routing, None, call, Some(decision)).end(None, outcome);
+            }
+            outcome
         });
         answered.map_err(|(dip, number)| outbox.ask(dip, number, Waiter::packet(self.packet))).ok()
     }
@@ -91,7 +98,7 @@ impl Exchange<'_> {
         &self,
         query: &Query<'q>,
         zone: &Zone,
-    ) -> Result<(Question<'q>, Place, &Numbering), Verdict> {
+    ) -> Result<(Question<'q>, Place, &Numbering), Finding> {
         if !query.header.is_standard_query() {
             return Err((Code::NotImplemented, Counter::EnumRefused));
         }
@@ -121,7 +128,7 @@ impl Exchange<'_> {
         call: &Call,
         decision: &Decision,
         soa: Soa,
-    ) -> Verdict {
+    ) -> Finding {
         let zone = &self.routing.policy.zone;
         let Some(callee) = &decision.callee else { return (Code::ServerFailure, Counter::EnumFailed) };
         let ttl = callee.seconds_to_keep(zone.ttl_seconds, call.now);
@@ -149,7 +156,7 @@ impl Exchange<'_> {
     }
 
     #[inline]
-    fn write_records(&self, response: &mut Response, ttl: u32, call: &Call, decision: &Decision) -> Verdict {
+    fn write_records(&self, response: &mut Response, ttl: u32, call: &Call, decision: &Decision) -> Finding {
         let policy = &self.routing.policy;
         let mut is_any_too_long = false;
         let mut add = |service: Enumservice, hop: &Peer, target: Option<&Target>| {
@@ -198,7 +205,7 @@ impl Exchange<'_> {
         &self,
         query: &Query,
         outbox: &mut Outbox,
-        write: impl FnOnce(&mut Response) -> Verdict,
+        write: impl FnOnce(&mut Response) -> Finding,
     ) -> Counter {
         let is_stream = self.packet.local.transport.is_stream();
         let mut outcome = Counter::AnswerTooLarge;
@@ -225,7 +232,7 @@ fn write_without_a_number(
     place: Place,
     zone: &Zone,
     soa: Soa,
-) -> Verdict {
+) -> Finding {
     match (place, question.kind) {
         (Place::Apex, kind::NS) => {
             zone.name_servers.iter().for_each(|server| response.add_name_server(zone.ttl_seconds, server))

@@ -10,6 +10,7 @@ mod memory;
 mod outbox;
 mod packet;
 mod proxy;
+pub mod record;
 mod redirect;
 mod request;
 
@@ -17,13 +18,14 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use counters::{Counter, CounterGroup, Counters};
+pub use counters::{Counter, CounterGroup, Counters, MAX_COUNTED_PEERS, Verdict};
 pub use errand::{Errand, Lesson, Question, Reply, Waiter};
 pub use lookahead::look_ahead;
 pub use memory::Memory;
 pub use outbox::{Envelope, Outbox, Outgoing};
 pub use packet::{Addresses, Endpoint, Local, Now, OwnedPacket, Packet, Protocol};
 pub use proxy::BranchId;
+pub use record::Records;
 pub use redirect::{Redirect, refusal, write_headers as write_redirect};
 pub use request::Secret;
 
@@ -148,16 +150,23 @@ impl Engine {
         }
     }
 
+    /// Returns the outcome that it has counted: none if the packet was handed over, or waits for a dip.
     #[inline]
-    pub fn handle(&mut self, routing: &Routing, packet: &Packet, now: Now, outbox: &mut Outbox) {
-        self.handle_with(Remote::Unasked, routing, packet, now, outbox);
+    pub fn handle(
+        &mut self,
+        routing: &Routing,
+        packet: &Packet,
+        now: Now,
+        outbox: &mut Outbox,
+    ) -> Option<Counter> {
+        self.handle_with(Remote::Unasked, routing, packet, now, outbox)
     }
 
     /// A remote dip that an [`Errand`] asked for has ended.
     pub fn handle_reply(&mut self, routing: &Routing, reply: &Reply, now: Now, outbox: &mut Outbox) {
         let remote = Remote::of(reply.answer.as_deref());
         match &reply.waiter {
-            Waiter::Packet(owned) => self.handle_with(remote, routing, &owned.packet(), now, outbox),
+            Waiter::Packet(owned) => _ = self.handle_with(remote, routing, &owned.packet(), now, outbox),
             Waiter::Transaction(key) => {
                 let mut sender = self.shared.sender(routing, &self.proxy, now, 0, outbox);
                 self.proxy.on_reply(&mut sender, *key, remote);
@@ -173,7 +182,7 @@ impl Engine {
         packet: &Packet,
         now: Now,
         outbox: &mut Outbox,
-    ) {
+    ) -> Option<Counter> {
         self.has_proxied |= routing.policy.proxy.is_used;
         let source = match routing.policy.peers.sender(packet.source) {
             Some(peer) => Some(Source { peer, may_call: true, remote }),
@@ -193,10 +202,16 @@ impl Engine {
             // Half of all packets. No ACK is ever answered, so a redirect server need not read one.
             Some(_) if !self.has_proxied && packet.bytes.starts_with(b"ACK ") => Some(Counter::Ack),
             Some(source) => self.handle_from(source, routing, packet, now, outbox),
-        };
-        if let Some(outcome) = outcome {
-            self.shared.counters.add(outcome, 1);
+        }?;
+        self.shared.counters.add(outcome, 1);
+        if let Some((source, verdict)) = source.zip(outcome.verdict()) {
+            self.shared.counters.add_for_peer(source.peer, verdict);
         }
+        Some(outcome)
+    }
+
+    pub fn addresses(&self) -> &Addresses {
+        &self.shared.addresses
     }
 
     pub fn counters(&self) -> &Counters {
@@ -324,11 +339,17 @@ impl Engine {
             && !routing.policy.network.is_emergency(call.uri)
             && !limit.admits(now.ticks_ms)
         {
-            return Some(request.answer(outbox, Status::UNAVAILABLE, Counter::RateLimited));
+            return Some(request.refuse(
+                routing,
+                call,
+                (Status::UNAVAILABLE, Counter::RateLimited),
+                now,
+                outbox,
+            ));
         }
         let answered = decide(routing, memory, counters, call, |call, decision| {
             counters.note(decision);
-            redirect::answer(request, routing, call, decision, outbox)
+            redirect::answer(request, routing, call, decision, now, outbox)
         });
         answered.map_err(|(dip, number)| outbox.ask(dip, number, Waiter::packet(request.packet))).ok()
     }

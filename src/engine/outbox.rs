@@ -1,11 +1,11 @@
 //! What one batch of packets gives rise to: messages, packed end to end in one buffer,
-//! packets that belong to other workers, and errands.
+//! packets that belong to other workers, errands, and call records.
 
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{BranchId, Errand, Local, OwnedPacket, Packet, Question, Waiter};
+use super::{BranchId, Errand, Local, OwnedPacket, Packet, Question, Records, Waiter};
 use crate::number::Number;
 use crate::route::RemoteDip;
 use crate::sip::{MAX_MESSAGE_BYTES, Out};
@@ -63,6 +63,7 @@ pub struct Outbox {
     messages: Vec<Outgoing>,
     handed_over: Vec<(usize, OwnedPacket)>,
     errands: Vec<Errand>,
+    pub records: Records,
 }
 
 impl Outbox {
@@ -73,6 +74,7 @@ impl Outbox {
             messages: Vec::with_capacity(capacity),
             handed_over: Vec::new(),
             errands: Vec::new(),
+            records: Records::default(),
         }
     }
 
@@ -120,6 +122,10 @@ impl Outbox {
     /// Each packet with the worker that it is for, in the order received.
     pub fn take_handed_over(&mut self) -> impl Iterator<Item = (usize, OwnedPacket)> {
         self.handed_over.drain(..)
+    }
+
+    pub fn count_handed_over(&self) -> usize {
+        self.handed_over.len()
     }
 
     #[inline]

@@ -109,7 +109,7 @@ pub struct Addresses(pub Arc<[Endpoint]>);
 
 impl Addresses {
     /// Our address as the other end knows it.
-    pub(super) fn known_as(&self, local: Local) -> Option<SocketAddr> {
+    pub fn known_as(&self, local: Local) -> Option<SocketAddr> {
         let listener = self.0.get(usize::from(local.listener))?.address;
         Some(SocketAddr::new(local.address.unwrap_or(listener.ip()), listener.port()))
     }

@@ -1,7 +1,7 @@
 //! A decision as a redirect: the status, and the Contacts in order of preference.
 
 use super::request::Request;
-use super::{Counter, Outbox};
+use super::{Counter, Now, Outbox};
 use crate::route::{Call, Decision, Dialect, Dip, Peer, Refusal, Routing, Target};
 use crate::sip::{Out, Status};
 use crate::snapshot::FOREVER;
@@ -59,21 +59,38 @@ pub(super) fn answer(
     routing: &Routing,
     call: &Call,
     decision: &Decision,
+    now: Now,
     outbox: &mut Outbox,
 ) -> Counter {
-    request.answer_with(outbox, |out| {
-        let expected = expected(routing, call, decision);
-        request.begin_answer(out, expected.status);
-        if expected.outcome != Counter::Redirected {
-            return expected.outcome;
+    let mut answer = expected(routing, call, decision);
+    let outcome = request.answer_with(outbox, |out| {
+        request.begin_answer(out, answer.status);
+        if answer.outcome == Counter::Redirected && !write_rows(out, routing, call, decision) {
+            answer = UNCHANGED;
+            out.rewind(0);
+            request.begin_answer(out, answer.status);
         }
-        if write_rows(out, routing, call, decision) {
-            return Counter::Redirected;
-        }
-        out.rewind(0);
-        request.begin_answer(out, UNCHANGED.status);
-        UNCHANGED.outcome
-    })
+        answer.outcome
+    });
+    if request.is_recorded(routing) {
+        outbox
+            .records
+            .begin(now, request.packet.source)
+            .describe(routing, Some(request.message), call, Some(decision))
+            .next_hop(first_named(routing, decision, outcome), None)
+            .end(Some(answer.status.code), outcome);
+    }
+    outcome
+}
+
+/// The peer that a redirect's first Contact names.
+pub(super) fn first_named<'a>(
+    routing: &'a Routing,
+    decision: &Decision,
+    outcome: Counter,
+) -> Option<&'a Peer> {
+    let route = decision.route.ok().flatten().filter(|_| outcome == Counter::Redirected)?;
+    routing.policy.peers.get(*route.via.first()?)
 }
 
 /// A Contact that equals the Request-URI would send the client round in a circle (RFC 3261 8.3).

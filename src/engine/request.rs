@@ -3,7 +3,7 @@
 use siphasher::sip::SipHasher13;
 
 use super::{Addresses, Counter, Envelope, Now, Outbox, Packet};
-use crate::route::{Call, Flow, Peer};
+use crate::route::{Call, Flow, Peer, Routing};
 use crate::sip::{self, Address, Fault, Feedback, Message, Origin, Out, Status, Uri, Via};
 
 /// The key of the hashes that others must not be able to predict.
@@ -109,6 +109,29 @@ impl<'a> Request<'a> {
             self.begin_answer(out, status);
             outcome
         })
+    }
+
+    /// Answers a call that gets no routing decision, and records it.
+    pub fn refuse(
+        &self,
+        routing: &Routing,
+        call: &Call,
+        (status, outcome): (Status, Counter),
+        now: Now,
+        outbox: &mut Outbox,
+    ) -> Counter {
+        let outcome = self.answer(outbox, status, outcome);
+        if self.is_recorded(routing) {
+            let record = outbox.records.begin(now, self.packet.source);
+            record.describe(routing, Some(self.message), call, None).end(Some(status.code), outcome);
+        }
+        outcome
+    }
+
+    /// A request inside a dialog is no call of its own.
+    #[inline]
+    pub fn is_recorded(&self, routing: &Routing) -> bool {
+        routing.policy.records_calls && self.received_to_tag.is_none()
     }
 
     /// `write` calls [`Self::begin_answer`], adds any headers, and returns the outcome.

@@ -21,7 +21,7 @@ mod workbook;
 pub use dates::{DateOrder, parse_time};
 pub use faults::{Fault, Faults, ImportError, defuse_formula};
 pub use layout::Format;
-pub use numbers::parse_number;
+pub use numbers::{parse_number, parse_prefix};
 pub use reader::{Import, Input};
 
 /// The longest line, and so the longest row.

@@ -29,6 +29,20 @@ impl Latencies {
         self.0.len()
     }
 
+    /// How many fall in each bucket, given their ascending upper bounds. The last takes the rest.
+    pub fn counts_within<const N: usize>(&self, bounds_ns: [u64; N]) -> [u64; N] {
+        let mut counts = [0; N];
+        for step in self.0.iter_recorded() {
+            let bucket = bounds_ns.partition_point(|&bound| bound < step.value_iterated_to());
+            counts[bucket.min(N - 1)] += step.count_at_value();
+        }
+        counts
+    }
+
+    pub fn total_seconds(&self) -> f64 {
+        self.0.mean() * self.0.len() as f64 / 1e9
+    }
+
     pub fn microseconds_at(&self, quantile: f64) -> f64 {
         (self.0.value_at_quantile(quantile) as f64 / 100.0).round() / 10.0
     }

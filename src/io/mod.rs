@@ -29,7 +29,7 @@ pub use inherited::take_inherited;
 pub use latency::Latencies;
 pub use listener::{Features, Listener};
 pub use mail::Mail;
-pub use stream::{Links, StreamListener, StreamService, StreamThreads, Tls};
+pub use stream::{Links, StreamListener, StreamService, StreamThreads, Tls, listen_on};
 pub use worker::{Service, WorkerHandle};
 pub use workers::{IoSettings, Workers};
 pub use xdp::{Datagram, InterfaceStatus, Xdp, XdpPath};

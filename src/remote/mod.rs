@@ -9,9 +9,11 @@ mod finding;
 mod http_client;
 mod sip_client;
 mod sources;
+mod web;
 
 pub use dipper::{Dipper, SourceStatus};
 pub use sources::Sources;
+pub use web::{WebClient, read_token};
 
 use crate::engine::Counter;
 

@@ -1,9 +1,7 @@
-//! The caller's number: reading it, and checking that the peer that sent the call serves it.
+//! The check that the peer that sent a call serves its caller's number.
 
-use super::decide::read_number;
 use super::{Call, Numbering};
-use crate::number::{Number, PrefixMap};
-use crate::sip::{Address, Subscriber, Uri, list_items};
+use crate::number::PrefixMap;
 use crate::snapshot::Query;
 
 /// The numbers that a peer's network serves.
@@ -28,7 +26,7 @@ pub enum CallerStanding {
 impl CallerCheck {
     #[inline(never)]
     pub(super) fn judge(&self, call: &Call, numbering: &Numbering) -> CallerStanding {
-        let Some(number) = caller_of(call) else { return CallerStanding::Anonymous };
+        let Some(number) = call.caller() else { return CallerStanding::Anonymous };
         let query = Query { number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller: None };
         let record = numbering.table.lookup(&query).best.map(|row| row.record).unwrap_or_default();
         let is_listed = self.carriers.iter().any(|carrier| carrier.as_bytes() == record.carrier);
@@ -40,17 +38,4 @@ impl CallerCheck {
         };
         if is_served { CallerStanding::Served } else { CallerStanding::Foreign }
     }
-}
-
-/// A trusted P-Asserted-Identity, else From.
-pub(super) fn caller_of(call: &Call) -> Option<Number> {
-    let number_in = |address: &[u8]| {
-        let subscriber = Subscriber::new(Uri::parse(Address::parse(address)?.uri).ok()?.user);
-        let dialled = subscriber.dialled()?;
-        Some(read_number(dialled.has_plus, &dialled.digits, &subscriber, call.peer)?.0)
-    };
-    list_items(call.asserted_identity)
-        .filter(|_| call.peer.trusted)
-        .find_map(number_in)
-        .or_else(|| number_in(call.from))
 }

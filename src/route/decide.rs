@@ -1,13 +1,12 @@
 //! The steps of the decision, in order.
 
-use super::caller::caller_of;
 use super::dip::{Outcome, dip};
 use super::{
     Callee, CallerStanding, Decision, Dialect, Dip, Mode, Network, Numbering, Peer, Policy, QueryPolicy,
     Refusal, Remote, Route, RouteBy, Routes, Routing, Target, Transport,
 };
 use crate::number::{Code, DialPlan, Number, RnPattern};
-use crate::sip::{Dialled, Message, Out, Portability, Scheme, Subscriber, Uri};
+use crate::sip::{Address, Dialled, Message, Out, Portability, Scheme, Subscriber, Uri, list_items};
 use crate::snapshot::{Hit, PatternKind, Query, Timestamp, Validity};
 
 /// Why a decision is wanted.
@@ -64,6 +63,12 @@ impl<'a> Call<'a> {
         Some((number, marks))
     }
 
+    /// A trusted P-Asserted-Identity, else From.
+    pub fn caller(&self) -> Option<Number> {
+        let asserted = list_items(self.asserted_identity).filter(|_| self.peer.trusted);
+        asserted.chain([self.from]).find_map(|address| self.peer.number_in(Address::parse(address)?.uri))
+    }
+
     #[inline]
     pub(super) fn query_policy(&self, network: &Network) -> QueryPolicy {
         match self.occasion {
@@ -85,6 +90,15 @@ impl<'a> Call<'a> {
             let dialect = peer.dialect.as_deref().unwrap_or(Dialect::standard());
             dialect.write_uri(out, self.uri, decision, Some(target), peer.plan);
         }
+    }
+}
+
+impl Peer {
+    /// The number in a URI from this peer.
+    pub fn number_in(&self, uri: &[u8]) -> Option<Number> {
+        let subscriber = Subscriber::new(Uri::parse(uri).ok()?.user);
+        let dialled = subscriber.dialled()?;
+        Some(read_number(dialled.has_plus, &dialled.digits, &subscriber, self)?.0)
     }
 }
 
@@ -169,7 +183,7 @@ impl<'a> Decision<'a> {
 /// Bars and translates, which happens dip or no dip.
 #[inline]
 fn read_row<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, call: &Call) -> Result<(), Refusal> {
-    let caller = if numbering.table.has_caller_rows() { caller_of(call) } else { None };
+    let caller = if numbering.table.has_caller_rows() { call.caller() } else { None };
     let query = Query { number: callee.number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller };
     let is_barred;
     (is_barred, callee.validity) = numbering.table.lookup_into(&query, &mut callee.row);
@@ -256,7 +270,7 @@ fn split_porting_prefix<'d>(dialled: &'d Dialled, peer: &Peer) -> (Option<Code>,
 
 /// Also says whether the number stayed bare digits, for want of a dial plan.
 #[inline]
-pub(super) fn read_number(
+fn read_number(
     has_plus: bool,
     digits: &[u8],
     subscriber: &Subscriber,

@@ -35,8 +35,7 @@ pub(super) fn dip<'a>(
         record.and_then(|record| record.hosted)
     };
     let is_in_our_ranges = || network.ranges.matches(callee.number.digits());
-    let is_hosted_with =
-        |rn: Option<&Code>| stated_hosted.unwrap_or_else(|| rn.map_or_else(is_in_our_ranges, is_ours));
+    let is_hosted_with = |rn: Option<&Code>| network.hosts(&callee.number, stated_hosted, rn);
     let marks = &mut callee.marks;
     marks.cic.take_if(|cic| !is_foreign_cic(cic));
 

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU16;
 
 use ipnet::IpNet;
 
@@ -41,6 +42,8 @@ pub struct Peer {
     pub large_over_udp: bool,
     pub probe_interval_ms: Option<u64>,
     pub rate_limit: Option<RateLimit>,
+    /// Its place in the workers' counters, which a router gives it; 0 is no place.
+    pub counted_at: AtomicU16,
 }
 
 impl Peer {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Hops, Mode, Peer, Peers, RemoteDips, Routes, Transport, Zone};
-use crate::number::{DialPlan, Number, PrefixMap};
+use crate::number::{Code, DialPlan, Number, PrefixMap};
 use crate::sip::{Dialled, Scheme, Subscriber, Uri};
 use crate::snapshot::{Table, Timestamp};
 
@@ -45,6 +45,7 @@ pub struct Policy {
     pub redirect_permanently: bool,
     /// How long a client may keep a redirect.
     pub redirect_expires_seconds: Option<u32>,
+    pub records_calls: bool,
     pub proxy: ProxyPolicy,
     pub remote_dips: RemoteDips,
     pub zone: Zone,
@@ -113,6 +114,13 @@ impl Network {
         // The test for a plus spares nearly every call a second reading of its number.
         uri.scheme == Scheme::Emergency
             || !uri.user.starts_with(b"+") && Subscriber::new(uri.user).dialled().is_some_and(is_listed)
+    }
+
+    /// Whether this network serves a number, given its row's `hosted` and its RN.
+    #[inline]
+    pub fn hosts(&self, number: &Number, stated: Option<bool>, rn: Option<&Code>) -> bool {
+        let by_rn = |rn: &Code| self.own_rns.matches(rn.as_bytes());
+        stated.unwrap_or_else(|| rn.map_or_else(|| self.ranges.matches(number.digits()), by_rn))
     }
 
     /// Whether "no row" means "not ported" for this number.

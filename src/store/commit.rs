@@ -4,7 +4,7 @@ use super::draft::{Draft, Sink};
 use super::rewrite::{Product, Rewrite};
 use super::{
     Census, Changes, Counts, DEFAULT_KEEP_GENERATIONS, Difference, Event, EventKind, Generation,
-    MAX_OVERLAY_PATTERNS, Manifest, Scrutiny, Store, StoreError, differences,
+    MAX_OVERLAY_PATTERNS, Manifest, Receipt, Scrutiny, Store, StoreError, differences,
 };
 use crate::snapshot::{Table, Timestamp};
 
@@ -16,6 +16,8 @@ pub struct Options<'a> {
     pub checked_base: Option<u64>,
     /// `None` keeps the directory's current setting.
     pub keep_generations: Option<u32>,
+    /// If history has a change with this key, that one is returned and none is made.
+    pub receipt: Option<Receipt>,
     /// Write nothing, and tell this of each key that would change.
     pub dry_run: Option<&'a mut dyn FnMut(&Difference)>,
     /// Hears how many rows have been written.
@@ -26,6 +28,8 @@ pub struct Options<'a> {
 #[derive(Debug)]
 pub struct Commit {
     pub event: Event,
+    /// It was made earlier, for the same receipt.
+    pub is_replay: bool,
     /// Removing old generations failed. The change itself stands.
     pub cleanup_error: Option<StoreError>,
 }
@@ -34,6 +38,9 @@ impl Store {
     /// Replaces the whole table.
     pub fn build(&self, changes: Changes, options: Options) -> Result<Commit, StoreError> {
         let _lock = self.lock()?;
+        if let Some(earlier) = self.replay(&options)? {
+            return Ok(earlier);
+        }
         // A build is the way out of a damaged generation, so it must not need that one.
         let current = match self.load_last_good() {
             Err(error) if error.is_newer_format() => return Err(error),
@@ -45,6 +52,9 @@ impl Store {
     /// Applies deltas to the current table, or to an empty one if there is none.
     pub fn apply(&self, changes: Changes, options: Options) -> Result<Commit, StoreError> {
         let _lock = self.lock()?;
+        if let Some(earlier) = self.replay(&options)? {
+            return Ok(earlier);
+        }
         let load =
             |scrutiny| self.load_newest(scrutiny).map_err(|error| StoreError::UnsoundCurrent(error.into()));
         let fits_overlay = |table: &Table| table.overlay_patterns() + changes.rows() <= MAX_OVERLAY_PATTERNS;
@@ -67,11 +77,14 @@ impl Store {
         &self,
         target: Option<u64>,
         now: Timestamp,
-        keep: Option<u32>,
+        options: Options,
     ) -> Result<Commit, StoreError> {
         let newest = || self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()));
         newest()?;
         let _lock = self.lock()?;
+        if let Some(earlier) = self.replay(&options)? {
+            return Ok(earlier);
+        }
         let newest = newest()?;
         let from = match self.manifest(newest) {
             Err(error) if error.is_newer_format() => return Err(error),
@@ -92,11 +105,18 @@ impl Store {
         let still_in = self.lineage(target);
         let event = Event {
             restored: Some(target),
+            receipt: options.receipt,
             undid: self.lineage(newest).into_iter().filter(|change| !still_in.contains(change)).collect(),
             ..new_event(newest + 1, now, EventKind::Rollback, counts, &restored.manifest.census)
         };
-        let keep_generations = keep.unwrap_or(from.as_ref().unwrap_or(&restored.manifest).keep_generations);
+        let keep_generations =
+            options.keep_generations.unwrap_or(from.as_ref().unwrap_or(&restored.manifest).keep_generations);
         self.commit(Manifest { event, keep_generations, ..restored.manifest })
+    }
+
+    fn replay(&self, options: &Options) -> Result<Option<Commit>, StoreError> {
+        let earlier = options.receipt.as_ref().map(|receipt| self.made_for(receipt)).transpose()?.flatten();
+        Ok(earlier.map(|event| Commit { event, is_replay: true, cleanup_error: None }))
     }
 
     /// The changes that a generation holds, newest first, as far back as manifests are kept.
@@ -135,11 +155,14 @@ impl Store {
                 }
             }
         };
-        let event =
-            |counts, census: &Census| Event { files, ..new_event(generation, now, kind, counts, census) };
+        let event = |counts, census: &Census| Event {
+            files,
+            receipt: options.receipt,
+            ..new_event(generation, now, kind, counts, census)
+        };
         if is_dry_run {
             let (census, counts) = rewrite(&mut Sink::default())?;
-            return Ok(Commit { event: event(counts, &census), cleanup_error: None });
+            return Ok(Commit { event: event(counts, &census), is_replay: false, cleanup_error: None });
         }
 
         let draft = Draft::create(self.tables().join("draft.tmp"))?;
@@ -162,7 +185,11 @@ impl Store {
 
     fn commit(&self, manifest: Manifest) -> Result<Commit, StoreError> {
         self.write_manifest(&manifest)?;
-        Ok(Commit { cleanup_error: self.prune(manifest.keep_generations).err(), event: manifest.event })
+        Ok(Commit {
+            cleanup_error: self.prune(manifest.keep_generations).err(),
+            is_replay: false,
+            event: manifest.event,
+        })
     }
 }
 
@@ -182,5 +209,6 @@ fn new_event(generation: u64, now: Timestamp, kind: EventKind, counts: Counts, c
         rows: census.rows,
         restored: None,
         undid: Vec::new(),
+        receipt: None,
     }
 }

@@ -94,7 +94,7 @@ pub(super) fn write_whole(path: &Path, bytes: &[u8]) -> Result<(), StoreError> {
     draft.install(path)
 }
 
-pub(super) fn create_durably(directory: &Path) -> io::Result<()> {
+pub fn create_durably(directory: &Path) -> io::Result<()> {
     if directory.as_os_str().is_empty() || directory.is_dir() {
         return Ok(());
     }

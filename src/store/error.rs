@@ -20,6 +20,8 @@ pub enum StoreError {
     Empty(PathBuf),
     #[error("generation {0} is not kept; `portway history` lists those that are")]
     NotKept(u64),
+    #[error("the key {key:?} belongs to generation {generation}, which another request made")]
+    KeyReused { key: String, generation: u64 },
     #[error("there is no earlier change to go back to")]
     NothingToUndo,
     #[error(

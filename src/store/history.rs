@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use super::directory::list;
 use super::draft::write_whole;
 use super::error::At;
-use super::{Event, Store, StoreError};
+use super::{Event, Receipt, Store, StoreError};
 
 /// Past this size the older half of the log is dropped. It is some 25,000 changes.
 const MAX_LOG_BYTES: u64 = 8 << 20;
@@ -31,6 +31,23 @@ impl Store {
             }
         }
         Ok(events.into_values().collect())
+    }
+
+    /// The change that this request has made already, if history remembers one.
+    pub fn made_for(&self, receipt: &Receipt) -> Result<Option<Event>, StoreError> {
+        let kept = self.generations()?.into_iter().filter_map(|kept| Some(self.manifest(kept).ok()?.event));
+        let kept: Vec<Event> = kept.collect();
+        // Parsing the whole log would take longer than the change does.
+        let (log, spelled) = (self.read_log()?, serde_json::Value::from(&*receipt.key).to_string());
+        let finder = memchr::memmem::Finder::new(&spelled);
+        let logged = log.split(|&byte| byte == b'\n').filter(|line| finder.find(line).is_some());
+        let mut events = kept.into_iter().chain(logged.filter_map(|line| serde_json::from_slice(line).ok()));
+        match events.find(|event| event.receipt.as_ref().is_some_and(|own| own.key == receipt.key)) {
+            Some(event) if event.receipt.as_ref() != Some(receipt) => {
+                Err(StoreError::KeyReused { key: receipt.key.clone(), generation: event.generation })
+            }
+            found => Ok(found),
+        }
     }
 
     /// Removes all but the newest `keep` generations, and each file that none of those needs.

@@ -50,6 +50,37 @@ pub struct Event {
     /// For a rollback, the builds and deltas that it undid, newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub undid: Vec<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub receipt: Option<Receipt>,
+}
+
+impl Event {
+    pub fn as_history(&self, is_kept: bool) -> serde_json::Value {
+        let mut line = serde_json::json!(self);
+        line["kept"] = is_kept.into();
+        line
+    }
+
+    /// Without what only a real change has.
+    pub fn as_dry_run(&self) -> serde_json::Value {
+        let mut summary = serde_json::json!(self.counts);
+        (summary["rows"], summary["dry_run"]) = (self.rows.into(), true.into());
+        summary
+    }
+}
+
+/// Identifies a request that may be repeated, and must make only one change.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Receipt {
+    pub key: String,
+    /// A hash of what was asked for, so that a key that is used again for something else is noticed.
+    pub fingerprint: String,
+}
+
+impl Receipt {
+    pub fn new(key: String, request: &[u8]) -> Self {
+        Self { key, fingerprint: format!("{:016x}", XxHash3_64::oneshot(request)) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -21,8 +21,9 @@ pub use changes::{Action, Changes, Row, RowContent};
 pub use commit::{Commit, Options};
 pub use diff::{Difference, KeyChange, differences};
 pub use directory::{Generation, Scrutiny, Store};
+pub use draft::create_durably;
 pub use error::StoreError;
-pub use manifest::{Census, Counts, Event, EventKind, Manifest, Source};
+pub use manifest::{Census, Counts, Event, EventKind, Manifest, Receipt, Source};
 pub use merge::Merged;
 pub use timeline::settled;
 

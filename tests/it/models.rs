@@ -313,12 +313,12 @@ proptest! {
                     generations.push((model, undo));
                 }
                 6 => {
-                    prop_assert_eq!(store.rollback(None, now, None).is_ok(), !undo.is_empty());
+                    prop_assert_eq!(store.rollback(None, now, Options::default()).is_ok(), !undo.is_empty());
                     generations.extend(undo.last().map(|&target| generations[target].clone()));
                 }
                 7 => {
                     let target = random.usize(..generations.len());
-                    store.rollback(Some(target as u64 + 1), now, None).unwrap();
+                    store.rollback(Some(target as u64 + 1), now, Options::default()).unwrap();
                     generations.push(generations[target].clone());
                 }
                 // The two halves of a merge are separate steps, so that anything can happen between them.

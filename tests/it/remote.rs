@@ -1,16 +1,16 @@
 //! The real binary's remote dips: against Knot DNS and Kamailio, and against services that are slow, down or lying.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::sync::mpsc;
 
 use crate::enum_answers::name_of;
 use crate::on_each_datapath;
 use crate::proxy_wire::{place_calls, proxy};
-use crate::support::link::phone_ip;
 use crate::support::peers::{kamailio, knot};
 use crate::support::router::{Process, Router};
 use crate::support::sip::Phone;
+use crate::support::web::{WebServer, http};
 use crate::support::{SAMPLE, Site, own_address, wait_for};
 
 on_each_datapath!(sipp_calls_are_proxied_after_a_remote_dip);
@@ -45,42 +45,10 @@ fn marks(phone: &Phone, number: &str) -> String {
         .map_or(gist.clone(), |rest| rest.split('@').next().unwrap().to_owned())
 }
 
-/// Answers each request with what `answer` gives for its head, until it is dropped.
-struct WebServer {
-    address: SocketAddr,
-    requests: mpsc::Receiver<String>,
-}
-
 impl WebServer {
-    fn start(answer: impl Fn(&str) -> String + Send + Clone + 'static) -> Self {
-        let (listener, (seen, requests)) =
-            (TcpListener::bind((phone_ip(false), 0)).unwrap(), mpsc::channel());
-        let address = listener.local_addr().unwrap();
-        std::thread::spawn(move || {
-            for mut stream in listener.incoming().flatten() {
-                let head: String = BufReader::new(&stream)
-                    .lines()
-                    .map_while(Result::ok)
-                    .take_while(|line| !line.is_empty())
-                    .map(|line| line + "\n")
-                    .collect();
-                let answer = answer.clone();
-                if seen.send(head.clone()).is_err() {
-                    return;
-                }
-                std::thread::spawn(move || stream.write_all(answer(&head).as_bytes()));
-            }
-        });
-        Self { address, requests }
-    }
-
     fn source(&self) -> String {
         format!("http = 'http://{}/v1/numbers/{{number}}'", self.address)
     }
-}
-
-fn http(status: &str, body: &str) -> String {
-    format!("HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
 #[test]

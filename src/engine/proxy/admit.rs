@@ -66,14 +66,22 @@ impl Proxy {
         });
         match loop_mark.map(|loop_mark| (self.plan(sender, incoming), loop_mark)) {
             Ok(((Next::Answer(status, outcome, headers), _), _)) => {
-                request.answer_with(sender.outbox, |out| {
+                let outcome = request.answer_with(sender.outbox, |out| {
                     request.begin_answer(out, status);
                     out.put(headers);
                     outcome
-                })
+                });
+                if request.is_recorded(sender.routing) {
+                    let record = sender.outbox.records.begin(sender.now, request.packet.source);
+                    record.described_by(&self.planner.description).end(Some(status.code), outcome);
+                }
+                outcome
             }
             Ok(((next, routes), loop_mark)) => self.begin(sender, incoming, next, routes, loop_mark),
-            Err((status, outcome)) => request.answer(sender.outbox, status, outcome),
+            Err(refusal) => {
+                let call = request.call(incoming.peer, incoming.uri, sender.now);
+                request.refuse(sender.routing, &call, refusal, sender.now, sender.outbox)
+            }
         }
     }
 
@@ -197,6 +205,7 @@ impl Proxy {
                 has_been_refused: false,
                 is_cancelled: false,
                 cancel_reasons: Box::default(),
+                description: if is_initial { self.planner.description[..].into() } else { Box::default() },
             })),
             scheduled_at: NEVER,
             counted_bytes: 0,

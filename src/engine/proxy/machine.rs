@@ -17,6 +17,7 @@ use crate::sip::{Message, Status, Via, scan_seconds};
 const MAX_RETRY_AFTER_MS: u64 = 3_600_000;
 /// After TCP has failed for a large request, UDP is used for this long.
 const AVOID_TCP_MS: u64 = 60_000;
+const CANCELLED: (Status, Counter) = (Status::TERMINATED, Counter::Cancel);
 
 impl Transaction {
     /// Sends the request to the next hop that is in service, or answers upstream if none is left.
@@ -33,15 +34,15 @@ impl Transaction {
         let has_another = next.is_some_and(|next| forwarding.untried[..next].iter().any(is_usable));
         forwarding.untried.truncate(next.map_or(0, |next| next + 1));
         let Some(attempt) = forwarding.untried.pop() else {
-            let (status, counter) = match forwarding {
-                _ if forwarding.is_cancelled => (Status::TERMINATED, None),
+            let (status, outcome) = match forwarding {
+                _ if forwarding.is_cancelled => return self.answer(sender, request, CANCELLED),
                 _ if forwarding.has_been_refused || forwarding.branches.is_empty() => {
-                    (Status::SERVER_ERROR, Some(Counter::NoNextHop))
+                    (Status::SERVER_ERROR, Counter::NoNextHop)
                 }
-                _ => (Status::TIMEOUT, Some(Counter::TimedOut)),
+                _ => (Status::TIMEOUT, Counter::TimedOut),
             };
-            counter.into_iter().for_each(|counter| sender.count(counter));
-            return self.answer(sender, request, status);
+            sender.count(outcome);
+            return self.answer(sender, request, (status, outcome));
         };
         if !forwarding.branches.is_empty() {
             sender.count(Counter::Failover);
@@ -68,7 +69,7 @@ impl Transaction {
             }),
             None => {
                 self.with_branch(index, close);
-                self.answer(sender, request, Status::TOO_LARGE);
+                self.answer(sender, request, (Status::TOO_LARGE, Counter::AnswerTooLarge));
             }
         }
     }
@@ -85,7 +86,7 @@ impl Transaction {
     ) -> bool {
         let now = sender.now.ticks_ms;
         if self.is_invite && code / 100 == 2 {
-            self.on_acceptance(sender, index, response, via);
+            self.on_acceptance(sender, index, code, response, via);
             return true;
         }
         let is_invite = self.is_invite;
@@ -131,13 +132,14 @@ impl Transaction {
     }
 
     /// Every 2xx to an INVITE goes upstream, however late: it has made a dialog that only the caller can end.
-    fn on_acceptance(&mut self, sender: &mut Sender, index: usize, response: &Message, via: &Via) {
+    fn on_acceptance(&mut self, sender: &mut Sender, index: usize, code: u16, response: &Message, via: &Via) {
         sender.forward_response(self, response, via);
         self.with_branch(index, |branch| {
             close(branch);
             branch.state = ClientState::Accepted;
         });
         if self.state == ServerState::Proceeding {
+            sender.record(self, Some(index), code, Counter::Forwarded);
             self.finish(sender, ServerState::Accepted, Box::default());
         }
     }
@@ -190,15 +192,17 @@ impl Transaction {
             // Some phones answer a cancelled INVITE with the CANCEL's one Via, so the caller gets our own words.
             let status =
                 if code == Status::TERMINATED.code { Status::TERMINATED } else { Status::BAD_GATEWAY };
-            return self.with_request(|this, request| this.answer(sender, request, status));
+            return self
+                .with_request(|this, request| this.answer(sender, request, (status, Counter::Forwarded)));
         }
         if !moves_on {
             let relayed = sender.relay(self, response, via);
+            sender.record(self, Some(index), code, Counter::Forwarded);
             return self.finish(sender, ServerState::Completed, relayed);
         }
         self.with_request(|this, request| {
             if is_looping {
-                this.answer(sender, request, Status::LOOP)
+                this.answer(sender, request, (Status::LOOP, Counter::Loop))
             } else {
                 this.try_next(sender, request)
             }
@@ -244,7 +248,7 @@ impl Transaction {
         forwarding.cancel_reasons =
             cancel.rows_named("reason", "").take(4).flat_map(|reason| reason.row).copied().collect();
         if let LateDip::Awaited { .. } = forwarding.late_dip {
-            return self.with_request(|this, request| this.answer(sender, request, Status::TERMINATED));
+            return self.with_request(|this, request| this.answer(sender, request, CANCELLED));
         }
         let Some(index) = forwarding.branches.iter().position(Branch::is_awaited) else { return };
         // The caller has hung up, and should not wait half a minute for a silent hop.
@@ -341,18 +345,23 @@ impl Transaction {
         self.ends_at = self.ends_at.max(now + TIMEOUT_MS);
     }
 
-    pub(super) fn answer(&mut self, sender: &mut Sender, request: &Message, status: Status) {
-        self.answer_with(sender, request, status, &[]);
+    /// Ends it with a response of our own. The outcome is for its call record.
+    pub(super) fn answer(&mut self, sender: &mut Sender, request: &Message, ending: (Status, Counter)) {
+        self.answer_with(sender, request, ending, &[]);
     }
 
     pub(super) fn answer_with(
         &mut self,
         sender: &mut Sender,
         request: &Message,
-        status: Status,
+        (status, outcome): (Status, Counter),
         headers: &[u8],
     ) {
         let response = sender.answer(self, request, status, headers);
+        // Our own redirect has named its next hop already.
+        let last_tried =
+            self.forwarding.as_ref().and_then(|forwarding| forwarding.branches.len().checked_sub(1));
+        sender.record(self, last_tried.filter(|_| outcome != Counter::Redirected), status.code, outcome);
         self.finish(sender, ServerState::Completed, response);
     }
 
@@ -364,7 +373,8 @@ impl Transaction {
             self.retransmit = Retransmit::start(&self.upstream.flow, now);
         }
         let Some(forwarding) = &mut self.forwarding else { return };
-        (forwarding.untried, forwarding.late_dip) = (Vec::new(), LateDip::No);
+        (forwarding.untried, forwarding.late_dip, forwarding.description) =
+            (Vec::new(), LateDip::No, Box::default());
         // Only an INVITE's branches can need an ACK or a CANCEL, and an accepted one needs neither.
         if !self.is_invite || forwarding.branches.iter().all(|branch| branch.state == ClientState::Accepted) {
             self.forwarding = None;

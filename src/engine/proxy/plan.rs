@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::send::Sender;
 use super::targets::{Attempt, Planner};
+use crate::engine::record::Record;
 use crate::engine::{Counter, decide, redirect};
 use crate::number::Number;
 use crate::route::{Call, Decision, Dip, Occasion, Refusal, RemoteDip};
@@ -35,13 +36,29 @@ impl Next {
 impl Planner {
     #[inline]
     pub fn plan(&mut self, sender: &Sender, call: &Call, request: &Message, call_hash: u32) -> Next {
-        let planned = decide(sender.routing, sender.memory, sender.counters, call, |call, decision| {
+        let routing = sender.routing;
+        let is_recorded = routing.policy.records_calls && call.occasion != Occasion::Dialog;
+        self.description.clear();
+        let planned = decide(routing, sender.memory, sender.counters, call, |call, decision| {
             if call.occasion != Occasion::Dialog {
                 sender.counters.note(decision);
             }
-            self.next_for(sender, call, decision, request, call_hash)
+            let next = self.next_for(sender, call, decision, request, call_hash);
+            if is_recorded {
+                let record =
+                    Record(&mut self.description).describe(routing, Some(request), call, Some(decision));
+                if let Next::Answer(_, outcome, _) = next {
+                    record.next_hop(redirect::first_named(routing, decision, outcome), None);
+                }
+            }
+            next
         });
-        planned.unwrap_or_else(|(dip, number)| Next::Ask(dip, number))
+        planned.unwrap_or_else(|(dip, number)| {
+            if is_recorded {
+                Record(&mut self.description).describe(routing, Some(request), call, None);
+            }
+            Next::Ask(dip, number)
+        })
     }
 
     #[inline]

@@ -22,7 +22,7 @@ impl Transaction {
                     .attempts
                     .retain(|new| !forwarding.branches.iter().any(|old| old.attempt.is_same_as(new)));
                 if let Some(status) = release.filter(|_| targets.attempts.is_empty()) {
-                    return self.answer(sender, request, status);
+                    return self.answer(sender, request, (status, Counter::Released));
                 }
                 targets.attempts.reverse();
                 forwarding.untried = targets.attempts;
@@ -37,9 +37,9 @@ impl Transaction {
                 forwarding.late_dip = LateDip::Awaited { until_ms, release };
                 sender.outbox.ask(dip, number, Waiter::Transaction(self.key));
             }
-            Next::Answer(status, _, headers) => {
+            Next::Answer(status, outcome, headers) => {
                 let status = release.filter(|_| status == Status::NOT_FOUND).unwrap_or(status);
-                self.answer_with(sender, request, status, &headers)
+                self.answer_with(sender, request, (status, outcome), &headers)
             }
         }
     }
@@ -86,11 +86,14 @@ impl Transaction {
             // A reload may have taken the peer away meanwhile.
             let Some((peer, uri)) = routing.policy.peers.sender(this.upstream.source()).zip(uri.as_ref())
             else {
-                return this.answer(sender, request, Status::UNAVAILABLE);
+                return this.answer(sender, request, (Status::UNAVAILABLE, Counter::UnknownSource));
             };
             let call = Call::of(request, peer, uri, sender.now.seconds());
             let occasion = if release.is_some() { Occasion::Release } else { this.occasion };
             let next = planner.plan(sender, &Call { occasion, remote, ..call }, request, this.call_hash);
+            if let Some(forwarding) = &mut this.forwarding {
+                forwarding.description = planner.description[..].into();
+            }
             this.carry_out(sender, next, request, release);
         });
     }

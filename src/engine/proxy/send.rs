@@ -172,6 +172,23 @@ impl Sender<'_> {
         keep(transaction, kept)
     }
 
+    /// Ends the call's record, if it has one, with the branch that gave the answer or was the last tried.
+    #[inline]
+    pub fn record(&mut self, transaction: &Transaction, index: Option<usize>, code: u16, outcome: Counter) {
+        let Some(forwarding) = transaction.forwarding.as_ref().filter(|kept| !kept.description.is_empty())
+        else {
+            return;
+        };
+        let address =
+            index.and_then(|index| forwarding.branches.get(index)).map(|branch| branch.attempt.flow.remote);
+        self.outbox
+            .records
+            .begin(self.now, transaction.upstream.source())
+            .described_by(&forwarding.description)
+            .next_hop(address.and_then(|address| self.routing.peer_at(address)), address)
+            .end(Some(code), outcome);
+    }
+
     pub fn repeat_response(&mut self, transaction: &Transaction) {
         if !transaction.last_response.is_empty() {
             self.send(&transaction.upstream.flow, transaction.call_hash, None, |out| {

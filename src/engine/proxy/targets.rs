@@ -43,10 +43,12 @@ impl Attempt {
     }
 }
 
-/// Holds the buffer that URIs are written in.
+/// Holds the buffers that planning writes in.
 #[derive(Debug, Default)]
 pub struct Planner {
     scratch: Vec<u8>,
+    /// The last plan's part of a call record; empty if its call gets none.
+    pub description: Vec<u8>,
 }
 
 impl Planner {

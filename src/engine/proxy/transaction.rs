@@ -149,6 +149,8 @@ pub struct Forwarding {
     pub is_cancelled: bool,
     /// Whole Reason rows for our CANCELs.
     pub cancel_reasons: Box<[u8]>,
+    /// Its call record, less how it ends; empty if it gets none.
+    pub description: Box<[u8]>,
 }
 
 #[derive(Debug)]
@@ -214,6 +216,7 @@ impl Transaction {
                 + OVERHEAD
                 + forwarding.request.len()
                 + forwarding.cancel_reasons.len()
+                + forwarding.description.len()
                 + attempts
         });
         (size_of::<Self>() + OVERHEAD + self.last_response.len() + forwarding) as u32

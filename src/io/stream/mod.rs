@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use links::Links;
-pub use thread::{StreamListener, StreamThreads};
+pub use thread::{StreamListener, StreamThreads, listen_on};
 
 use super::Service;
 
@@ -37,6 +37,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, Default)]
 pub struct Tls {
     pub server: Option<Arc<rustls::ServerConfig>>,
+    /// As `server`, but it asks for no client certificate, since HTTP has tokens.
+    pub web_server: Option<Arc<rustls::ServerConfig>>,
     pub client: Option<Arc<rustls::ClientConfig>>,
 }
 

@@ -33,19 +33,8 @@ pub struct StreamListener {
 
 impl StreamListener {
     pub fn bind(endpoint: Endpoint) -> io::Result<Self> {
-        let address = endpoint.address;
-        let bind = || {
-            let socket =
-                socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
-            socket.set_reuse_address(true)?;
-            if address.is_ipv6() {
-                socket.set_only_v6(true)?;
-            }
-            socket.bind(&address.into())?;
-            socket.listen(1024)?;
-            Self::over(endpoint, socket.into())
-        };
-        bind().map_err(|error| crate::io::listener::explain(endpoint, &error))
+        let bound = listen_on(endpoint.address).and_then(|socket| Self::over(endpoint, socket.into()));
+        bound.map_err(|error| crate::io::listener::explain(endpoint, &error))
     }
 
     /// From a socket that is listening already.
@@ -58,6 +47,19 @@ impl StreamListener {
     pub fn descriptor(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }
+}
+
+/// A socket that does not block, and that takes IPv6 alone if its address is that.
+pub fn listen_on(address: SocketAddr) -> io::Result<std::net::TcpListener> {
+    let socket = socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(1024)?;
+    socket.set_nonblocking(true)?;
+    Ok(socket.into())
 }
 
 /// The threads end with the process.

@@ -5,6 +5,7 @@ pub mod link;
 pub mod peers;
 pub mod router;
 pub mod sip;
+pub mod web;
 
 // The benchmarks' load generator, which checks every answer.
 #[allow(dead_code)]

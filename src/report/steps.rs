@@ -1,6 +1,6 @@
 //! A routing decision in words, step by step.
 
-use super::output::Columns;
+use super::Columns;
 use crate::route::{Call, Callee, CallerStanding, Decision, Dip, Refusal, Routing};
 use crate::sip::Subscriber;
 

@@ -1,0 +1,140 @@
+//! A row as the columns of a table file.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use serde_json::{Map, Value};
+
+use crate::import::defuse_formula;
+use crate::number::Number;
+use crate::snapshot::{ALWAYS, FOREVER, Pattern, PatternKind, Record, Timestamp};
+
+pub const COLUMNS: [&str; 13] = [
+    "number",
+    "last",
+    "rn",
+    "carrier",
+    "cic",
+    "rate_code",
+    "target",
+    "hosted",
+    "valid_from",
+    "valid_until",
+    "tenant",
+    "caller",
+    "action",
+];
+
+/// A row's values, in the order of [`COLUMNS`].
+pub struct Columns([String; COLUMNS.len()]);
+
+impl Columns {
+    /// As a table file holds it.
+    pub fn of(pattern: Pattern, record: &Record) -> Self {
+        Self::for_number(pattern, record, pattern.first().filter(|_| pattern.kind() == PatternKind::Number))
+    }
+
+    /// With the RN that the row gives `number`, in place of its pattern.
+    pub fn for_number(pattern: Pattern, record: &Record, number: Option<Number>) -> Self {
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        let global = |digits: &[u8]| {
+            Number::from_digits(digits).map_or_else(|| text(digits), |number| number.to_string())
+        };
+        Self([
+            pattern.number_column(),
+            pattern.last().map(|last| last.to_string()).unwrap_or_default(),
+            number
+                .and_then(|number| record.rn_for(&number))
+                .map_or_else(|| text(record.rn), |rn| rn.to_string()),
+            text(record.carrier),
+            text(record.cic),
+            text(record.rate_code),
+            global(record.target),
+            record.hosted.map_or("", |hosted| if hosted { "yes" } else { "no" }).to_owned(),
+            time_text(record.valid_from),
+            time_text(record.valid_until),
+            text(record.tenant),
+            global(record.caller),
+            if record.deleted { "delete" } else { "" }.to_owned(),
+        ])
+    }
+
+    /// From names and values that somebody else gave. The table's reader judges the values.
+    pub fn from_named<'a>(named: impl IntoIterator<Item = (&'a str, &'a str)>) -> Result<Self, String> {
+        let mut row = Self(Default::default());
+        for (name, value) in named {
+            let column = COLUMNS.iter().position(|known| *known == name);
+            let column =
+                column.ok_or_else(|| format!("{name:?} is no column; they are {}", COLUMNS.join(", ")))?;
+            // Or a value could start a row of its own.
+            if value.contains(char::is_control) {
+                return Err(format!("its {name} holds a control character"));
+            }
+            value.clone_into(&mut row.0[column]);
+        }
+        // The reader would pass over such a row as blank or a comment.
+        match row.0[0].contains(|c: char| c.is_ascii_digit()) && !row.0[0].contains(['#', ',', '"']) {
+            true => Ok(row),
+            false => Err(format!("its number, {:?}, is not a number", row.0[0])),
+        }
+    }
+
+    /// A line of a table file whose header is [`COLUMNS`], without its end.
+    pub fn to_csv(&self) -> String {
+        let mut line = String::with_capacity(64);
+        for (name, value) in self.named() {
+            let is_text = matches!(name, "carrier" | "rate_code" | "tenant");
+            let value = if is_text { Cow::from(defuse_formula(value)) } else { value.into() };
+            // Any of these could be taken for a delimiter in a file that is edited and read back.
+            if value.contains([',', '"', ';', '|']) {
+                line.push_str(&format!("\"{}\"", value.replace('"', "\"\"")));
+            } else {
+                line.push_str(&value);
+            }
+            line.push(',');
+        }
+        line.pop();
+        line
+    }
+
+    /// A row that names only the key of `record`, and an action.
+    pub fn action_on(pattern: Pattern, record: &Record, action: &str) -> Self {
+        let mut row =
+            Self::of(pattern, &Record { tenant: record.tenant, caller: record.caller, ..Record::default() });
+        row.0[COLUMNS.len() - 1] = action.to_owned();
+        row
+    }
+
+    /// Each value with its column's name.
+    fn named(&self) -> impl Iterator<Item = (&str, &str)> {
+        COLUMNS.into_iter().zip(self.0.iter().map(String::as_str))
+    }
+
+    /// The columns that are not empty.
+    pub fn to_json(&self) -> Map<String, Value> {
+        self.filled().map(|(name, value)| (name.to_owned(), value.into())).collect()
+    }
+
+    fn filled(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.named().filter(|(_, value)| !value.is_empty())
+    }
+}
+
+/// A table file with these rows.
+pub fn table_file(rows: &[Columns]) -> String {
+    [COLUMNS.join(",")].into_iter().chain(rows.iter().map(Columns::to_csv)).map(|line| line + "\n").collect()
+}
+
+impl Display for Columns {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.0[0])?;
+        self.filled().skip(1).try_for_each(|(name, value)| write!(formatter, " {name}={value}"))
+    }
+}
+
+fn time_text(time: Timestamp) -> String {
+    match time {
+        ALWAYS | FOREVER => String::new(),
+        _ => jiff::Timestamp::from_second(time).map(|time| time.to_string()).unwrap_or_default(),
+    }
+}
