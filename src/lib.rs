@@ -2,13 +2,14 @@
 //! tests and the benchmarks; it is not offered as an API.
 //!
 //! Imports point one way, from the top of this list to the bottom:
-//! `cli`; `control`; `config`, `report`; `remote`, `import`; `io`; `engine`, `store`; `route`; `snapshot`, `sip`, `dns`; `number`.
+//! `cli`; `control`; `fleet`; `config`, `report`; `remote`, `import`; `io`; `engine`, `store`; `route`; `snapshot`, `sip`, `dns`; `number`.
 
 pub mod cli;
 pub mod config;
 pub mod control;
 pub mod dns;
 pub mod engine;
+pub mod fleet;
 pub mod import;
 pub mod io;
 pub mod number;

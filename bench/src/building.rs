@@ -14,6 +14,8 @@ use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio}
 use crate::rig::{Rig, succeed};
 use crate::table::Generated;
 
+const BUILD_COLUMNS: [&str; 6] = ["builder", "numbers", "time", "CPU time", "peak memory", "bytes a number"];
+
 struct Build {
     seconds: f64,
     cpu_seconds: f64,
@@ -22,7 +24,7 @@ struct Build {
 }
 
 /// Runs a command that leaves its result in `directory`, made afresh.
-fn timed_build(rig: &Rig, command: &Command, directory: &Path) -> anyhow::Result<Build> {
+fn timed_build(rig: &Rig, command: &Command, directory: &Path, input: Stdio) -> anyhow::Result<Build> {
     let _ = fs::remove_dir_all(directory);
     fs::create_dir(directory)?;
     let mut timed = Command::new("taskset");
@@ -30,6 +32,7 @@ fn timed_build(rig: &Rig, command: &Command, directory: &Path) -> anyhow::Result
         .args(["-c", &format!("{},{}", rig.load_core, rig.server_core), "/usr/bin/time", "-f", "%M %U %S"])
         .arg(command.get_program())
         .args(command.get_args())
+        .stdin(input)
         .stdout(Stdio::null());
     let started = Instant::now();
     let output = timed.output().context("cannot run /usr/bin/time")?;
@@ -49,7 +52,7 @@ fn timed_build(rig: &Rig, command: &Command, directory: &Path) -> anyhow::Result
 
 fn portway_build(rig: &Rig, table: Generated) -> anyhow::Result<Build> {
     let data = rig.path(&format!("built-{}", table.ported));
-    timed_build(rig, portway_on(&data, "build").arg(contenders::csv(rig, table)?), &data)
+    timed_build(rig, portway_on(&data, "build").arg(contenders::csv(rig, table)?), &data, Stdio::null())
 }
 
 fn print_build(name: &str, table: Generated, builds: &[Build]) {
@@ -76,13 +79,10 @@ pub fn build(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
 
     let builds = interleave(3, scale.rounds.min(5), |index| match index {
         0 => portway_build(rig, table),
-        1 => timed_build(rig, &tinycdb, &rig.path("cdb")),
+        1 => timed_build(rig, &tinycdb, &rig.path("cdb"), Stdio::null()),
         _ => portway_build(rig, large),
     })?;
-    heading(
-        "Building from unsorted text, with two cores",
-        &["builder", "numbers", "time", "CPU time", "peak memory", "bytes a number"],
-    );
+    heading("Building from unsorted text, with two cores", &BUILD_COLUMNS);
     print_build("Portway", table, &builds[0]);
     print_build("tinycdb", table, &builds[1]);
     print_build("Portway", large, &builds[2]);
@@ -125,4 +125,17 @@ pub fn start(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         );
     }
     Ok(())
+}
+
+/// A thousand times as many numbers, which are streamed, since their text would be too large to keep.
+pub fn largest(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
+    let tables = [1, 1000].map(|times| Generated { ported: times * scale.numbers });
+    let data = [contenders::data_directory(rig, tables[0])?, rig.path("largest")];
+    let (reader, writer) = std::io::pipe()?;
+    let writing = std::thread::spawn(move || tables[1].write_csv(writer));
+    let build = timed_build(rig, portway_on(&data[1], "build").arg("-"), &data[1], reader.into())?;
+    ensure!(writing.join().is_ok_and(|written| written.is_ok()), "the build did not read the whole table");
+    heading("A build from a pipe", &BUILD_COLUMNS);
+    print_build("Portway", tables[1], &[build]);
+    crate::redirect::compare_sizes(rig, scale, tables, &data)
 }

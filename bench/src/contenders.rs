@@ -49,12 +49,14 @@ pub struct Setup<'a> {
     pub name: &'static str,
     pub io: IoMode,
     pub busy_poll_us: u64,
+    pub workers: usize,
     /// Top-level keys for the configuration.
     pub keys: &'a str,
 }
 
 impl<'a> Setup<'a> {
-    pub const URING: Self = Self { name: "io_uring", io: IoMode::Uring, busy_poll_us: 0, keys: "" };
+    pub const URING: Self =
+        Self { name: "io_uring", io: IoMode::Uring, busy_poll_us: 0, workers: 1, keys: "" };
     pub const SOCKET: Self = Self { name: "recvmmsg", io: IoMode::Socket, ..Self::URING };
     pub const XDP: Self = Self { name: "AF_XDP", io: IoMode::Xdp, ..Self::URING };
     /// Long enough never to sleep in a round, and short enough to leave the core to the next contender.
@@ -106,7 +108,8 @@ pub fn portway_from(
     fs::write(
         &config,
         format!(
-            "data = {data:?}\nworkers = 1\nio = {:?}\n{polling}{}\n{xdp}[sip]\nlisten = {listen:?}\n{settings}\n{peer}\n",
+            "data = {data:?}\nworkers = {}\nio = {:?}\n{polling}{}\n{xdp}[sip]\nlisten = {listen:?}\n{settings}\n{peer}\n",
+            setup.workers,
             setup.io.name(),
             setup.keys
         ),

@@ -29,7 +29,7 @@ fn expression(number: u64, rn: u64) -> String {
     format!("!^.*$!tel:+{number};npdi;rn=+{rn}!")
 }
 
-fn query(number: u64) -> anyhow::Result<Vec<u8>> {
+pub fn query(number: u64) -> anyhow::Result<Vec<u8>> {
     Ok(Message::query()
         .add_query(Query::query(Name::from_ascii(name_of(number))?, RecordType::NAPTR))
         .to_vec()?)
@@ -49,7 +49,7 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     }
     // Each round has numbers of its own, so that none finds them in a cache.
     let mut rows = std::iter::repeat_with(|| table.rows()).flatten();
-    servers.iter().try_for_each(|server| check(server, table))?;
+    servers.iter().try_for_each(|server| check(server.address, table.rows().take(CHECKED)))?;
     let rounds = interleave(servers.len(), scale.rounds, |index| {
         let questions = rig.path("questions");
         fs::write(
@@ -58,7 +58,7 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         )?;
         dnsperf(rig, &servers[index], &questions)
     })?;
-    servers.iter().try_for_each(|server| check(server, table))?;
+    servers.iter().try_for_each(|server| check(server.address, table.rows().take(CHECKED)))?;
 
     heading(
         &format!("ENUM over {}, {} NAPTR records; no answer wrong or lost", rig.describe(), table.ported),
@@ -122,15 +122,16 @@ fn knot(rig: &Rig, table: Generated) -> anyhow::Result<Server> {
     Ok(knot)
 }
 
-fn check(server: &Server, table: Generated) -> anyhow::Result<()> {
+/// Asks about each number, and reads its answer whole.
+pub fn check(server: SocketAddr, rows: impl Iterator<Item = (u64, u64)>) -> anyhow::Result<()> {
     let (socket, mut buffer) = (UdpSocket::bind("0.0.0.0:0")?, [0; 2048]);
     socket.set_read_timeout(Some(Duration::from_secs(5)))?;
-    for (number, rn) in table.rows().take(CHECKED) {
-        socket.send_to(&query(number)?, server.address)?;
+    for (number, rn) in rows {
+        socket.send_to(&query(number)?, server)?;
         let length = socket.recv(&mut buffer)?;
         let answers = Message::from_vec(&buffer[..length])?.answers;
         let is_right = matches!(&answers[..], [only] if matches!(&only.data, RData::NAPTR(naptr) if *naptr.regexp == *expression(number, rn).as_bytes()));
-        ensure!(is_right, "{} answers {answers:?} for +{number}", server.name);
+        ensure!(is_right, "{server} answers {answers:?} for +{number}");
     }
     Ok(())
 }

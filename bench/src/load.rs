@@ -39,6 +39,11 @@ pub trait Script {
 
     /// `rn` is `None` for anything but a well-formed 302 for this number.
     fn is_right(&mut self, call: u64, number: u64, rn: Option<Option<u64>>) -> bool;
+
+    /// The host that Contacts name, if not the server itself.
+    fn next_hop(&self) -> Option<std::net::SocketAddr> {
+        None
+    }
 }
 
 impl Script for Generated {
@@ -76,7 +81,8 @@ pub fn run(
     script: &mut impl Script,
     is_over: impl Fn(Duration, u64) -> bool,
 ) -> io::Result<Report> {
-    let cast = Cast::new(traffic, wire.transport(), &wire.sources()?, wire.server_address()?);
+    let mut cast = Cast::new(traffic, wire.transport(), &wire.sources()?, wire.server_address()?);
+    script.next_hop().into_iter().for_each(|next_hop| cast.expect_contacts_at(next_hop));
     let messages = cast.any();
     let latency_ns = Histogram::new_with_max(60_000_000_000, 3).map_err(io::Error::other)?;
     let mut report =

@@ -5,6 +5,7 @@ mod calls;
 mod contenders;
 mod engine;
 mod enum_queries;
+mod fleet;
 mod floor;
 mod frames;
 mod latency;
@@ -16,6 +17,7 @@ mod proxying;
 mod redirect;
 mod rig;
 mod server;
+mod soak;
 mod table;
 mod watching;
 mod wire;
@@ -84,8 +86,17 @@ enum Command {
     Enum,
     /// Dips per CPU second with metrics scraped, and with call records
     Watched,
+    /// Time from `fleet publish` to live on three nodes
+    Fleet,
     /// Every benchmark above
     All,
+    /// A build of a thousand times as many numbers, and dips per CPU second with them
+    Largest,
+    /// Mixed traffic with swaps, reloads and malformed packets, for a long time
+    Soak {
+        #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u16).range(1..))]
+        minutes: u16,
+    },
     /// Dips per CPU second beside other Portway binaries
     Against {
         #[arg(required = true)]
@@ -145,6 +156,9 @@ fn main() -> anyhow::Result<()> {
         Command::Tcp => &[proxying::tcp],
         Command::Enum => &[enum_queries::run],
         Command::Watched => &[watching::run],
+        Command::Fleet => &[fleet::run],
+        Command::Largest => &[building::largest],
+        Command::Soak { minutes } => return soak::run(&Rig::new()?, scale, minutes.into()),
         Command::All => &[
             redirect::run,
             latency::run,
@@ -160,6 +174,7 @@ fn main() -> anyhow::Result<()> {
             proxying::tcp,
             enum_queries::run,
             watching::run,
+            fleet::run,
         ],
         Command::Against { programs, io } => {
             let rig = Rig::new()?;

@@ -138,10 +138,18 @@ impl Cast {
         &self.0[super::table::mix(call) as usize % self.0.len()]
     }
 
+    pub fn expect_contacts_at(&mut self, next_hop: SocketAddr) {
+        self.0[0].1.contact_tail = contact_tail(next_hop);
+    }
+
     /// Answers are read the same way for all.
     pub fn any(&self) -> &Messages {
         &self.0[0].1
     }
+}
+
+fn contact_tail(host: SocketAddr) -> Vec<u8> {
+    format!("@{host};user=phone>\r\n").into_bytes()
 }
 
 #[derive(Debug)]
@@ -182,7 +190,7 @@ impl Messages {
         Self {
             invite: Form::new(&invite),
             ack: Form::new(&format!("ACK {}CSeq: 1 ACK\nContent-Length: 0", common.replace(earlier_via, ""))),
-            contact_tail: format!("@{server};user=phone>\r\n").into_bytes(),
+            contact_tail: contact_tail(server),
             branch: Finder::new(";branch=z9hG4bK-"),
             to: Finder::new("\r\nTo: "),
             contact: Finder::new("\r\nContact: <sip:+"),

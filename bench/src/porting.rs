@@ -17,13 +17,13 @@ use crate::rig::{Rig, pin, succeed};
 use crate::server::Server;
 use crate::table::{Generated, write_csv};
 
-const DELTA_ROWS: u64 = 1000;
+pub const DELTA_ROWS: u64 = 1000;
 const FIRST_NEW_RN: u64 = 447_980_000;
 
 /// Dials the numbers of a delta, and expects its RN.
-struct Ported {
-    table: Generated,
-    serial: u64,
+pub struct Ported {
+    pub table: Generated,
+    pub serial: u64,
 }
 
 impl Ported {
@@ -33,7 +33,7 @@ impl Ported {
             .map(|row| (self.table.dialled(self.serial * DELTA_ROWS + row), FIRST_NEW_RN + self.serial))
     }
 
-    fn write(&self, rig: &Rig) -> anyhow::Result<PathBuf> {
+    pub fn write(&self, rig: &Rig) -> anyhow::Result<PathBuf> {
         write_csv(self.rows(), File::create(rig.path("delta.csv"))?)?;
         Ok(rig.path("delta.csv"))
     }

@@ -98,8 +98,17 @@ pub fn stages(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
 
 /// A hundred times as many numbers, dialled at random.
 pub fn scale(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
-    let mut tables = [1, 100].map(|times| Generated { ported: times * scale.numbers });
+    let tables = [1, 100].map(|times| Generated { ported: times * scale.numbers });
     let data = [contenders::data_directory(rig, tables[0])?, contenders::data_directory(rig, tables[1])?];
+    compare_sizes(rig, scale, tables, &data)
+}
+
+pub fn compare_sizes(
+    rig: &Rig,
+    scale: Scale,
+    mut tables: [Generated; 2],
+    data: &[PathBuf; 2],
+) -> anyhow::Result<()> {
     heading(
         &format!("Dips per CPU second with {} numbers against {}", tables[1].ported, tables[0].ported),
         &["server", "uniform", "mixed"],

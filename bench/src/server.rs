@@ -52,23 +52,8 @@ impl Server {
         log: &Path,
         probe: impl Fn(SocketAddr) -> Vec<u8>,
     ) -> anyhow::Result<Self> {
-        let log_file = File::create(log)?;
         let started = Instant::now();
-        let child = command
-            .process_group(0)
-            .stdin(Stdio::null())
-            .stdout(log_file.try_clone()?)
-            .stderr(log_file)
-            .spawn()?;
-        let mut server = Self {
-            name: name.to_owned(),
-            address,
-            link,
-            idle_polling: None,
-            start_time: Duration::ZERO,
-            child,
-        };
-
+        let mut server = Self::spawn(name, link, address, command, File::create(log)?)?;
         let socket = UdpSocket::bind("0.0.0.0:0")?;
         socket.connect(address)?;
         let question = probe(socket.local_addr()?);
@@ -83,6 +68,26 @@ impl Server {
         }
         server.start_time = started.elapsed();
         Ok(server)
+    }
+
+    /// Without waiting for it to answer.
+    pub fn spawn(
+        name: &str,
+        link: Link,
+        address: SocketAddr,
+        command: &mut Command,
+        log: File,
+    ) -> anyhow::Result<Self> {
+        let child =
+            command.process_group(0).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?;
+        Ok(Self {
+            name: name.to_owned(),
+            address,
+            link,
+            idle_polling: None,
+            start_time: Duration::ZERO,
+            child,
+        })
     }
 
     pub fn id(&self) -> u32 {

@@ -1,7 +1,7 @@
 //! `portway build` and `portway apply`, which read the same files in the same way.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -16,7 +16,7 @@ use crate::config::{Config, parse_country};
 use crate::control::{Command, Routers, now};
 use crate::import::{DateOrder, Faults, Format, Import, Input};
 use crate::number::DialPlan;
-use crate::store::{Changes, Commit, Difference, EventKind, Options, Store};
+use crate::store::{Changes, Commit, Difference, EventKind, Options, Store, StoreError};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -52,10 +52,10 @@ pub struct ApplyArgs {
 pub struct CommonArgs {
     /// The files, in order; - is standard input
     #[arg(required = true, value_name = "FILE")]
-    files: Vec<PathBuf>,
+    pub files: Vec<PathBuf>,
     /// Say what would change, and change nothing
     #[arg(long)]
-    dry_run: bool,
+    pub dry_run: bool,
     /// Leave bad rows out, and write them to a file in the data directory's rejects/
     #[arg(long)]
     skip_bad: bool,
@@ -63,8 +63,8 @@ pub struct CommonArgs {
     #[arg(long, value_name = "CC", value_parser = parse_country, help_heading = "Format")]
     country: Option<&'static DialPlan>,
     /// A known layout: arcep, bdpn, brazil, jerasoft, npac, ofcom, pdbt or portabilling
-    #[arg(long, value_name = "NAME", value_parser = Format::layout, help_heading = "Format")]
-    layout: Option<Format>,
+    #[arg(long, value_name = "NAME", value_parser = parse_layout, help_heading = "Format")]
+    layout: Option<(String, Format)>,
     /// Fill a field from text and columns, by position from 1 or by header: 'number=+44{1}*'
     #[arg(long, value_name = "FIELD=TEMPLATE", help_heading = "Format")]
     map: Vec<String>,
@@ -80,6 +80,10 @@ pub struct CommonArgs {
     /// The encoding, such as windows-1251 [default: detected]
     #[arg(long, value_name = "NAME", value_parser = parse_encoding, help_heading = "Format")]
     encoding: Option<&'static Encoding>,
+}
+
+fn parse_layout(name: &str) -> Result<(String, Format), String> {
+    Ok((name.to_owned(), Format::layout(name)?))
 }
 
 fn parse_delimiter(text: &str) -> Result<u8, String> {
@@ -98,8 +102,27 @@ fn parse_encoding(name: &str) -> Result<&'static Encoding, String> {
 }
 
 impl CommonArgs {
-    fn format(&self, config: &Config) -> Result<Format, Usage> {
-        let mut format = self.layout.clone().unwrap_or_default();
+    /// The flags that decide what rows the files give.
+    pub fn describe_format(&self) -> String {
+        let (country, encoding) = (self.country.map(|plan| plan.country), self.encoding.map(Encoding::name));
+        let layout = self.layout.as_ref().map(|(name, _)| name);
+        format!(
+            "{:?}",
+            (
+                country,
+                layout,
+                &self.map,
+                &self.filters,
+                self.date_order,
+                self.delimiter,
+                encoding,
+                self.skip_bad
+            )
+        )
+    }
+
+    pub fn format(&self, config: &Config) -> Result<Format, Usage> {
+        let mut format = self.layout.clone().unwrap_or_default().1;
         format.country = self.country.or(format.country).or(config.policy.network.plan);
         format.date_order = self.date_order.or(format.date_order);
         (format.delimiter, format.encoding) = (self.delimiter, self.encoding);
@@ -121,11 +144,10 @@ pub fn run(
     output: &mut Output,
 ) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
-    let (changes, rejects) = read_files(args, &args.format(&config)?, &store)?;
-    if let Some((count, path)) = &rejects {
-        tell(format_args!("{count} bad row(s) were left out, and are in {}", path.display()));
-        ensure!(changes.rows() > 0, "every row is bad, so nothing was changed");
+    if !args.dry_run {
+        refuse_in_a_fleet(&config, &store)?;
     }
+    let (changes, rejects) = read_files(args, &args.format(&config)?, &store, None)?;
 
     let bar = progress_bar(Some(changes.rows()), "writing {wide_bar} {human_pos}/{human_len} rows");
     let mut listed = Ok(());
@@ -134,12 +156,10 @@ pub fn run(
             listed = diff::describe(difference, output);
         }
     };
-    // Only a shortcut, so a router that cannot be asked just means a slower check.
-    let live_bases: Vec<Option<u64>> = Routers::of(store.root()).ask(Command::LiveBase).unwrap_or_default();
     let options = Options {
         force,
         receipt: None,
-        checked_base: live_bases.into_iter().flatten().next(),
+        checked_base: live_base(&store),
         keep_generations: config.keep_generations,
         dry_run: args.dry_run.then_some(&mut list),
         progress: Some(&|rows| bar.set_position(rows)),
@@ -164,6 +184,18 @@ pub fn run(
     announce(&commit, summary, &store, output)
 }
 
+pub fn refuse_in_a_fleet(config: &Config, store: &Store) -> Result<(), StoreError> {
+    match config.startup.fleet {
+        Some(_) => Err(StoreError::InFleet(store.root().to_owned())),
+        None => store.refuse_if_in_fleet(),
+    }
+}
+
+/// Only a shortcut, so a router that cannot be asked just means a slower check.
+pub fn live_base(store: &Store) -> Option<u64> {
+    Routers::of(store.root()).ask::<Option<u64>>(Command::LiveBase).ok()?.into_iter().flatten().next()
+}
+
 /// Has every running router answer from a new generation, and then reports it.
 pub fn announce(
     commit: &Commit,
@@ -186,11 +218,12 @@ pub fn announce(
     )
 }
 
-/// Also returns how many rows were left out, and where they are.
-fn read_files(
+/// Also returns how many rows were left out, and where they are. `piped` stands in for standard input.
+pub fn read_files(
     args: &CommonArgs,
     format: &Format,
     store: &Store,
+    piped: Option<&File>,
 ) -> anyhow::Result<(Changes, Option<(u64, PathBuf)>)> {
     let mut changes = store.changes(now())?;
     let rejects_name =
@@ -201,7 +234,7 @@ fn read_files(
         Faults::default()
     };
     for path in &args.files {
-        let (name, mut bytes, length) = open(path).with_context(|| path.display().to_string())?;
+        let (name, mut bytes, length) = open(path, piped).with_context(|| path.display().to_string())?;
         let bar = progress_bar(length, "reading {wide_bar} {bytes}/{total_bytes} {eta}");
         let mut import = Import {
             format,
@@ -213,12 +246,21 @@ fn read_files(
         bar.finish_and_clear();
         notes?.into_iter().for_each(tell);
     }
-    Ok((changes, faults.finish()?))
+    let rejects = faults.finish()?;
+    if let Some((count, path)) = &rejects {
+        tell(format_args!("{count} bad row(s) were left out, and are in {}", path.display()));
+        ensure!(changes.rows() > 0, "every row is bad, so nothing was changed");
+    }
+    Ok((changes, rejects))
 }
 
-fn open(path: &Path) -> io::Result<(String, Box<dyn Read>, Option<u64>)> {
+fn open(path: &Path, piped: Option<&File>) -> io::Result<(String, Box<dyn Read>, Option<u64>)> {
     if path == Path::new("-") {
-        return Ok(("standard input".to_owned(), Box::new(io::stdin().lock()), None));
+        let bytes: Box<dyn Read> = match piped {
+            Some(mut copy) => copy.rewind().and_then(|()| copy.try_clone()).map(Box::new)?,
+            None => Box::new(io::stdin().lock()),
+        };
+        return Ok(("standard input".to_owned(), bytes, None));
     }
     let file = File::open(path)?;
     let length = Some(file.metadata()?.len()).filter(|&length| length > 0);

@@ -29,6 +29,7 @@ pub fn describe(event: &Event) -> String {
     let files: Vec<String> =
         event.files.iter().map(|file| format!("{} (sha256 {})", file.name, file.sha256)).collect();
     let what = match event.kind {
+        EventKind::Build if files.is_empty() => "build from a node's own table".to_owned(),
         EventKind::Build => format!("build {}", files.join(", ")),
         EventKind::Apply => format!("apply {}", files.join(", ")),
         EventKind::Rollback => format!("rollback to {}", event.restored.unwrap_or_default()),

@@ -3,8 +3,10 @@
 use std::fmt;
 
 use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
 pub fn start(level: Level) {
@@ -13,7 +15,13 @@ pub fn start(level: Level) {
         .with_target(false)
         .with_max_level(level)
         .log_internal_errors(false);
-    if is_the_journal() { log.event_format(ForJournald).init() } else { log.init() }
+    // The NATS client logs every attempt to connect, and its errors reach our own log anyway.
+    let wanted = Targets::new().with_default(level).with_target("async_nats", LevelFilter::OFF);
+    if is_the_journal() {
+        log.event_format(ForJournald).finish().with(wanted).init()
+    } else {
+        log.finish().with(wanted).init()
+    }
 }
 
 /// The variable is inherited, so it counts only if it names the very stream that we have.

@@ -6,6 +6,7 @@ mod check;
 mod demo;
 mod diff;
 mod dump;
+mod fleet;
 mod history;
 mod location;
 mod logging;
@@ -83,6 +84,8 @@ enum Command {
     Status(status::Args),
     /// Show the running router's messages as they pass
     Trace(trace::Args),
+    /// Change the table of every router in a fleet, or see how far each has come
+    Fleet(fleet::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -123,6 +126,7 @@ fn run(command: Command, location: &Location, output: &mut Output) -> anyhow::Re
         Command::Rollback(args) => rollback::run(&args, location, output),
         Command::Check(_) => check::run(location, output),
         Command::Reload(_) => reload::run(location, output),
+        Command::Fleet(args) => fleet::run(&args, location, output),
         Command::Trace(args) => trace::run(&args, location, output),
         Command::Status(args) => status::run(&args, location, output),
     }

@@ -16,6 +16,7 @@ pub struct Args {
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
+    change::refuse_in_a_fleet(&config, &store)?;
     let options = Options { keep_generations: config.keep_generations, ..Options::default() };
     let commit = store.rollback(args.generation, now(), options)?;
     change::announce(&commit, serde_json::json!(commit.event), &store, output)?;

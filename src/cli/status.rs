@@ -64,6 +64,13 @@ fn describe(status: &Status) -> String {
     ];
     lines
         .extend(status.generation_age_seconds.map(|seconds| format!("generation age: {}", span_of(seconds))));
+    lines.extend(status.fleet.iter().map(|fleet| {
+        let standing = fleet
+            .error
+            .as_ref()
+            .map_or("level".to_owned(), |error| format!("behind for {:.0}s: {error}", fleet.lag_seconds));
+        format!("fleet: node {} of {}, {standing}", fleet.node, fleet.name)
+    }));
     lines.extend(status.http.iter().map(|url| format!("status page: {url}/")));
     lines.extend(status.interfaces.iter().map(|interface| format!("AF_XDP on {interface}")));
     lines.extend(status.alarms.values().map(|message| format!("ALARM: {message}")));

@@ -11,7 +11,7 @@ use ipnet::{IpNet, Ipv4Net};
 use toml::Spanned;
 
 use super::values::{CodeValue, NumberPrefix};
-use super::{Config, Hep, MAX_WORKERS, Problem, Startup, TlsFiles, dips, http, schema, zone};
+use super::{Config, Hep, MAX_WORKERS, Problem, Startup, TlsFiles, dips, fleet, http, schema, zone};
 use crate::engine::Memory;
 use crate::io::{IoSettings, MAX_LISTENERS};
 use crate::number::{DialPlan, PrefixMap};
@@ -68,6 +68,7 @@ pub fn compile(file: schema::File, directory: &Path) -> Result<Config, Problem> 
         listen: listen(file.sip.listen, !enum_listen.is_empty())?,
         enum_listen,
         http_listen,
+        fleet: file.fleet.map(|table| fleet::compile(table, directory)).transpose()?,
         dip_cache_size: within(file.dip_cache_size, "dip_cache_size", 1000..=100_000_000)?
             .unwrap_or(Memory::DEFAULT_ANSWERS),
     };

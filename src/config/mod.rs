@@ -3,6 +3,7 @@
 
 mod compile;
 mod dips;
+mod fleet;
 mod http;
 mod schema;
 mod tls;
@@ -15,6 +16,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use fleet::FleetSettings;
 pub use http::{ClearingHouse, DEFAULT_HTTP_PORT, Http, HttpListener, Role};
 pub use schema::Hep;
 pub use tls::TlsFiles;
@@ -47,6 +49,7 @@ pub struct Startup {
     pub listen: Vec<(Transport, SocketAddr)>,
     pub enum_listen: Vec<SocketAddr>,
     pub http_listen: Vec<HttpListener>,
+    pub fleet: Option<FleetSettings>,
     pub dip_cache_size: usize,
 }
 

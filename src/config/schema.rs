@@ -36,6 +36,7 @@ pub struct File {
     pub enum_: Option<super::zone::EnumKeys>,
     pub dip: Vec<Spanned<super::dips::DipKeys>>,
     pub call_records: Option<PathBuf>,
+    pub fleet: Option<Spanned<super::fleet::FleetKeys>>,
     pub hep: Option<Hep>,
     pub http: Option<super::http::HttpKeys>,
     pub clearing_house: Option<Spanned<super::ClearingHouse>>,

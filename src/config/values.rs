@@ -99,6 +99,22 @@ text_value!(
         .ok_or_else(|| "it is not a domain name, such as e164.arpa, of at most 223 characters".to_owned())
 );
 text_value!(HepCollector(SocketAddr) = |text| parse_address(text.strip_prefix("udp:").unwrap_or(text), 9060));
+text_value!(
+    NatsServer(String) = |text| {
+        let url =
+            text.parse::<hyper::Uri>().ok().filter(|url| matches!(url.scheme_str(), Some("nats" | "tls")));
+        url.filter(|_| !text.contains('@')).map(|_| text.to_owned()).ok_or_else(|| {
+            "write it as in nats://192.0.2.5:4222 or tls://nats.example.net, with no password".to_owned()
+        })
+    }
+);
+text_value!(
+    FleetName(String) = |text| {
+        let is_sound = (1..=64).contains(&text.len())
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        is_sound.then(|| text.to_owned()).ok_or_else(|| "use 1 to 64 letters, digits and hyphens".to_owned())
+    }
+);
 text_value!(HttpAddress(HttpListener) = parse_http_address);
 text_value!(
     Url(String) = |text| plain_url(text)

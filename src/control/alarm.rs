@@ -13,16 +13,22 @@ pub enum Alarm {
     RecordsFailing,
     /// An order cannot be sent to the clearing house, or its delta cannot be applied.
     OrderStuck,
+    /// This node has not known for a while that it has every change.
+    FleetLag,
+    /// Its content is not what the log or another node has.
+    FleetDiverged,
 }
 
 impl Alarm {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 8] = [
         Self::StaleGeneration,
         Self::RefusedDelta,
         Self::RefusedConfig,
         Self::MergeFailed,
         Self::RecordsFailing,
         Self::OrderStuck,
+        Self::FleetLag,
+        Self::FleetDiverged,
     ];
 
     pub fn name(self) -> String {

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use super::alarm::Alarm;
 use super::incoming::Incoming;
+use super::keeper::Keeper;
 use super::learner::Learner;
+use super::member::{Auditor, BEAT};
 use super::merger::Merger;
 use super::watch::Monitor;
 
@@ -26,13 +28,28 @@ pub fn start(monitor: &Arc<Monitor>, incoming: Option<Incoming>) -> io::Result<(
         keeper.listeners.iter().for_each(|listener| _ = listener.acks_dropped());
         let failure = keeper.records.failure();
         keeper.state().set_alarm(Alarm::RecordsFailing, failure);
+        keeper.member.iter().for_each(|member| member.check_alarms(keeper));
         merger.iter_mut().for_each(|merger| merger.step(keeper));
     })?;
     every(Duration::from_secs(1), "resolver", keeper, |keeper| keeper.refresh_names())?;
+    if keeper.member.is_some() {
+        join_the_fleet(keeper)?;
+    }
     let mut learner = Learner::default();
     every(5 * TICK, "learner", keeper, move |keeper| learner.step(keeper, &keeper.learner_counters))?;
     incoming.map_or(Ok(()), |mut incoming| {
         every(TICK, "incoming", keeper, move |keeper| while incoming.apply_next(keeper) {})
+    })
+}
+
+fn join_the_fleet(keeper: &Arc<Keeper>) -> io::Result<()> {
+    let mut auditor = Auditor::default();
+    every(Duration::ZERO, "follower", keeper, |keeper| {
+        keeper.member.iter().for_each(|member| member.follow(keeper))
+    })?;
+    every(BEAT, "reporter", keeper, |keeper| keeper.member.iter().for_each(|member| member.report(keeper)))?;
+    every(2 * TICK, "auditor", keeper, move |keeper| {
+        keeper.member.iter().for_each(|member| auditor.step(keeper, member))
     })
 }
 

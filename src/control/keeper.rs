@@ -9,16 +9,18 @@ use super::http::Access;
 use super::learner::Lessons;
 use super::live::{Live, numbering};
 use super::lock;
+use super::member::Member;
 use super::orders::House;
 use super::prepared::Prepared;
 use super::resolver::Resolver;
 use super::watch::{CallRecords, HepExport, HepSettings, PeerPlaces};
 use crate::config::Config;
 use crate::engine::{Addresses, Counters, Memory, Protocol};
+use crate::fleet::Following;
 use crate::io::{Listener, Mail};
 use crate::remote::Dipper;
 use crate::route::{Hops, Policy, Routing};
-use crate::store::{Generation, Manifest, Scrutiny, Store, StoreError};
+use crate::store::{Generation, Manifest, Position, Scrutiny, Store, StoreError};
 
 #[derive(Debug)]
 pub struct State {
@@ -28,6 +30,8 @@ pub struct State {
     pub alarms: BTreeMap<Alarm, String>,
     pub access: Arc<Access>,
     pub house: Option<Arc<House>>,
+    /// The directory is on its way through a fleet's log, and what it holds must not go live yet.
+    pub is_held: bool,
     peer_places: PeerPlaces,
     is_draining: bool,
     /// The generation that last failed to load, so that polling does not read it all again.
@@ -45,6 +49,7 @@ pub struct Keeper {
     pub dipper: Dipper,
     pub lessons: Lessons,
     pub learner_counters: Counters,
+    pub member: Option<Member>,
     pub records: CallRecords,
     pub export_counters: Arc<Counters>,
     hep: Mutex<Option<HepExport>>,
@@ -71,13 +76,19 @@ impl Keeper {
             alarms: BTreeMap::new(),
             access: Arc::default(),
             house: None,
+            is_held: false,
             peer_places: PeerPlaces::default(),
             unloadable: None,
             is_draining: false,
         };
         let memory = Arc::new(Memory::new(config.startup.dip_cache_size));
+        let fleet = config.startup.fleet.clone();
+        if let Err(error) = store.set_follows_a_fleet(fleet.is_some()) {
+            tracing::warn!("cannot mark whether this node follows a fleet: {error}");
+        }
         let export_counters = Arc::<Counters>::default();
         let keeper = Self {
+            member: fleet.map(|settings| Member::new(settings, store.clone())).transpose()?,
             records: CallRecords::start(Arc::clone(&export_counters))?,
             export_counters,
             hep: Mutex::default(),
@@ -157,7 +168,7 @@ impl Keeper {
         let on_disk = self.newest_on_disk();
         let state = self.state();
         let live = state.generation.as_ref().map(|live| (live.number(), Some(live.manifest.clone())));
-        let is_news = on_disk != live && on_disk != state.unloadable;
+        let is_news = on_disk != live && on_disk != state.unloadable && !state.is_held;
         drop(state);
         if is_news {
             // A failure has raised the alarm.
@@ -168,6 +179,15 @@ impl Keeper {
     /// The id of the base that is live, and so has been checked.
     pub fn live_base(&self) -> Option<u64> {
         self.state().generation.as_ref().map(|live| live.manifest.base)
+    }
+
+    pub fn live_position(&self) -> Option<Position> {
+        self.state().generation.as_ref()?.manifest.position
+    }
+
+    pub fn following(&self) -> Following<'static> {
+        let keep_generations = self.state().config.keep_generations;
+        Following { checked_base: self.live_base(), keep_generations, on_starting_afresh: None }
     }
 
     /// Reads the certificates and resolves new names first, so that calls never see a half-ready configuration.

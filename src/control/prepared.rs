@@ -16,6 +16,7 @@ pub struct Prepared {
 
 impl Prepared {
     pub fn read(config: &Config) -> anyhow::Result<Self> {
+        config.startup.fleet.iter().try_for_each(crate::fleet::check_files)?;
         Ok(Self {
             tls: config.tls.load()?,
             access: Access::read(&config.http)?,

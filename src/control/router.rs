@@ -223,6 +223,7 @@ impl Router {
                     || old.enum_listen != new.enum_listen
                     || old.http_listen != new.http_listen,
             ),
+            ("[fleet]", old.fleet != new.fleet),
             ("dip_cache_size", old.dip_cache_size != new.dip_cache_size),
         ];
         if let Some((key, _)) = changes.iter().find(|(_, is_changed)| *is_changed) {

@@ -151,7 +151,8 @@ impl Snapshot {
         self.section(self.header.cell_bounds_at, self.header.cells_at)
     }
 
-    pub(super) fn bytes(&self) -> &[u8] {
+    /// The whole file.
+    pub fn bytes(&self) -> &[u8] {
         &self.file
     }
 

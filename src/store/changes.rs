@@ -93,6 +93,11 @@ impl Changes {
         &self.scratch_directory
     }
 
+    /// The files so far.
+    pub fn sources(&self) -> &[Source] {
+        &self.sources
+    }
+
     pub fn rows(&self) -> u64 {
         self.rows
     }

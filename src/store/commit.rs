@@ -34,25 +34,37 @@ pub struct Commit {
     pub cleanup_error: Option<StoreError>,
 }
 
+/// A rollback that is worked out and not yet made.
+pub(super) struct Rollback {
+    pub manifest: Manifest,
+    pub restored: Table,
+    /// `None` if it is damaged.
+    pub current: Option<Generation>,
+}
+
 impl Store {
     /// Replaces the whole table.
     pub fn build(&self, changes: Changes, options: Options) -> Result<Commit, StoreError> {
         let _lock = self.lock()?;
-        if let Some(earlier) = self.replay(&options)? {
+        if let Some(earlier) = self.screen(&options)? {
             return Ok(earlier);
         }
-        // A build is the way out of a damaged generation, so it must not need that one.
-        let current = match self.load_last_good() {
-            Err(error) if error.is_newer_format() => return Err(error),
-            loaded => loaded.ok().and_then(|(generation, _)| generation),
-        };
+        let current = self.load_for_replacing()?;
         self.commit_rows(EventKind::Build, current.as_ref(), Product::Replacement, changes, options)
+    }
+
+    /// A build is the way out of a damaged generation, so it must not need that one.
+    pub(super) fn load_for_replacing(&self) -> Result<Option<Generation>, StoreError> {
+        match self.load_last_good() {
+            Err(error) if error.is_newer_format() => Err(error),
+            loaded => Ok(loaded.ok().and_then(|(generation, _)| generation)),
+        }
     }
 
     /// Applies deltas to the current table, or to an empty one if there is none.
     pub fn apply(&self, changes: Changes, options: Options) -> Result<Commit, StoreError> {
         let _lock = self.lock()?;
-        if let Some(earlier) = self.replay(&options)? {
+        if let Some(earlier) = self.screen(&options)? {
             return Ok(earlier);
         }
         let load =
@@ -79,13 +91,19 @@ impl Store {
         now: Timestamp,
         options: Options,
     ) -> Result<Commit, StoreError> {
-        let newest = || self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()));
-        newest()?;
+        self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()))?;
         let _lock = self.lock()?;
-        if let Some(earlier) = self.replay(&options)? {
+        if let Some(earlier) = self.screen(&options)? {
             return Ok(earlier);
         }
-        let newest = newest()?;
+        let Rollback { mut manifest, .. } = self.plan_rollback(target, now)?;
+        manifest.event.receipt = options.receipt;
+        manifest.keep_generations = options.keep_generations.unwrap_or(manifest.keep_generations);
+        self.commit(manifest)
+    }
+
+    pub(super) fn plan_rollback(&self, target: Option<u64>, now: Timestamp) -> Result<Rollback, StoreError> {
+        let newest = self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()))?;
         let from = match self.manifest(newest) {
             Err(error) if error.is_newer_format() => return Err(error),
             from => from.ok(),
@@ -99,22 +117,26 @@ impl Store {
 
         // A damaged generation can be rolled back too; only the counts are then unknown.
         let mut counts = Counts::default();
-        if let Ok(current) = self.load(newest, Scrutiny::Beyond(&restored.table)) {
+        let current = self.load(newest, Scrutiny::Beyond(&restored.table)).ok();
+        if let Some(current) = &current {
             differences(&current.table, &restored.table, now).for_each(|key| counts.count(key.change()));
         }
         let still_in = self.lineage(target);
         let event = Event {
             restored: Some(target),
-            receipt: options.receipt,
             undid: self.lineage(newest).into_iter().filter(|change| !still_in.contains(change)).collect(),
             ..new_event(newest + 1, now, EventKind::Rollback, counts, &restored.manifest.census)
         };
-        let keep_generations =
-            options.keep_generations.unwrap_or(from.as_ref().unwrap_or(&restored.manifest).keep_generations);
-        self.commit(Manifest { event, keep_generations, ..restored.manifest })
+        let keep_generations = from.as_ref().unwrap_or(&restored.manifest).keep_generations;
+        let manifest = Manifest { event, keep_generations, position: None, ..restored.manifest };
+        Ok(Rollback { manifest, restored: restored.table, current })
     }
 
-    fn replay(&self, options: &Options) -> Result<Option<Commit>, StoreError> {
+    /// Returns the change that this request has made already, if it has.
+    fn screen(&self, options: &Options) -> Result<Option<Commit>, StoreError> {
+        if options.dry_run.is_none() {
+            self.refuse_if_in_fleet()?;
+        }
         let earlier = options.receipt.as_ref().map(|receipt| self.made_for(receipt)).transpose()?.flatten();
         Ok(earlier.map(|event| Commit { event, is_replay: true, cleanup_error: None }))
     }
@@ -155,11 +177,8 @@ impl Store {
                 }
             }
         };
-        let event = |counts, census: &Census| Event {
-            files,
-            receipt: options.receipt,
-            ..new_event(generation, now, kind, counts, census)
-        };
+        let event =
+            |counts, census: &Census| Event { files, ..new_event(generation, now, kind, counts, census) };
         if is_dry_run {
             let (census, counts) = rewrite(&mut Sink::default())?;
             return Ok(Commit { event: event(counts, &census), is_replay: false, cleanup_error: None });
@@ -180,10 +199,11 @@ impl Store {
             change: generation,
             undo_to: current.map(Generation::number),
             keep_generations: options.keep_generations.or(inherited_keep).unwrap_or(DEFAULT_KEEP_GENERATIONS),
+            position: None,
         })
     }
 
-    fn commit(&self, manifest: Manifest) -> Result<Commit, StoreError> {
+    pub(super) fn commit(&self, manifest: Manifest) -> Result<Commit, StoreError> {
         self.write_manifest(&manifest)?;
         Ok(Commit {
             cleanup_error: self.prune(manifest.keep_generations).err(),
@@ -194,11 +214,17 @@ impl Store {
 }
 
 /// A cut download or a wrong file most often shows as a table that is far too small.
-fn refuse_shrinking(new: u64, current: u64) -> Result<(), StoreError> {
+pub(super) fn refuse_shrinking(new: u64, current: u64) -> Result<(), StoreError> {
     if new * 2 < current { Err(StoreError::Shrinks { new, current }) } else { Ok(()) }
 }
 
-fn new_event(generation: u64, now: Timestamp, kind: EventKind, counts: Counts, census: &Census) -> Event {
+pub(super) fn new_event(
+    generation: u64,
+    now: Timestamp,
+    kind: EventKind,
+    counts: Counts,
+    census: &Census,
+) -> Event {
     let time = jiff::Timestamp::from_second(now).unwrap_or_default();
     Event {
         generation,

@@ -66,14 +66,24 @@ pub fn differences<'a>(
     after: &'a Table,
     now: Timestamp,
 ) -> impl Iterator<Item = Difference<'a>> {
-    let cells: Box<dyn Iterator<Item = (Pattern, &[u8], &[u8])>> = if before.base.id() == after.base.id() {
+    cell_pairs(before, after).flat_map(move |(pattern, old, new)| cell_differences(pattern, old, new, now))
+}
+
+/// A pattern with its cell in each of two tables.
+type CellPair<'a> = (Pattern, &'a [u8], &'a [u8]);
+
+/// Those of every pattern in which the tables may differ.
+pub(super) fn cell_pairs<'a>(
+    before: &'a Table,
+    after: &'a Table,
+) -> Box<dyn Iterator<Item = CellPair<'a>> + 'a> {
+    if before.base.id() == after.base.id() {
         let touched = join(before.overlay_entries(), after.overlay_entries());
         Box::new(touched.map(|(pattern, ..)| (pattern, before.cell(pattern), after.cell(pattern))))
     } else {
         let all = join(before.entries(), after.entries());
         Box::new(all.map(|(pattern, old, new)| (pattern, old.unwrap_or_default(), new.unwrap_or_default())))
-    };
-    cells.flat_map(move |(pattern, old, new)| cell_differences(pattern, old, new, now))
+    }
 }
 
 pub(super) fn cell_differences<'a>(

@@ -58,12 +58,7 @@ impl Draft {
         &self,
         produce: impl FnOnce(&mut Sink) -> Result<T, StoreError>,
     ) -> Result<(Snapshot, T), StoreError> {
-        let mut writer = Writer::new(&self.file).at(&self.path)?;
-        let result = produce(&mut Sink { writer: Some((&mut writer, &self.path)), known_cells: Vec::new() })?;
-        writer.finish().at(&self.path)?;
-        let snapshot = Snapshot::map(&self.file)
-            .map_err(|cause| StoreError::Snapshot { path: self.path.clone(), cause })?;
-        Ok((snapshot, result))
+        write_snapshot(&self.file, &self.path, produce)
     }
 
     /// Lets the slow part of [`Self::install`] happen outside a lock.
@@ -85,6 +80,20 @@ impl Drop for Draft {
         // After `install` there is nothing under this name.
         let _ = fs::remove_file(&self.path);
     }
+}
+
+/// `path` names the file in errors.
+pub(super) fn write_snapshot<T>(
+    file: &File,
+    path: &Path,
+    produce: impl FnOnce(&mut Sink) -> Result<T, StoreError>,
+) -> Result<(Snapshot, T), StoreError> {
+    let mut writer = Writer::new(file).at(path)?;
+    let result = produce(&mut Sink { writer: Some((&mut writer, path)), known_cells: Vec::new() })?;
+    writer.finish().at(path)?;
+    let snapshot =
+        Snapshot::map(file).map_err(|cause| StoreError::Snapshot { path: path.to_owned(), cause })?;
+    Ok((snapshot, result))
 }
 
 /// Replaces `path` in one step. The caller holds the writer lock.

@@ -22,6 +22,12 @@ pub enum StoreError {
     NotKept(u64),
     #[error("the key {key:?} belongs to generation {generation}, which another request made")]
     KeyReused { key: String, generation: u64 },
+    #[error(
+        "{} follows a fleet, and a change here alone would set it apart from the other nodes; use `portway fleet \
+         publish`, or restart the router without [fleet] to leave",
+        .0.display()
+    )]
+    InFleet(PathBuf),
     #[error("there is no earlier change to go back to")]
     NothingToUndo,
     #[error(

@@ -84,7 +84,7 @@ impl Store {
         Ok(())
     }
 
-    fn append_to_log(&self, events: &[Event]) -> Result<(), StoreError> {
+    pub(super) fn append_to_log(&self, events: &[Event]) -> Result<(), StoreError> {
         let path = self.log_path();
         let mut lines = Vec::new();
         for event in events {
@@ -115,7 +115,7 @@ impl Store {
         }
     }
 
-    fn log_path(&self) -> PathBuf {
+    pub(super) fn log_path(&self) -> PathBuf {
         self.root().join("history.jsonl")
     }
 }

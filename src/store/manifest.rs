@@ -23,6 +23,16 @@ pub struct Manifest {
     /// The generation that was current before that change, which a plain rollback restores.
     pub undo_to: Option<u64>,
     pub keep_generations: u32,
+    /// For a generation that came from a fleet's log.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position: Option<Position>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub sequence: u64,
+    /// Random, so that a log that has been lost and begun again cannot pass for the old one.
+    pub id: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,6 +88,12 @@ pub struct Receipt {
 }
 
 impl Receipt {
+    /// For a key that a user gives. With no space, it cannot be one of those that a router makes for itself.
+    pub fn check_key(key: &str) -> Result<(), String> {
+        let is_sound = (1..=255).contains(&key.len()) && key.bytes().all(|byte| byte.is_ascii_graphic());
+        if is_sound { Ok(()) } else { Err("a key is 1 to 255 ASCII characters, with no space".to_owned()) }
+    }
+
     pub fn new(key: String, request: &[u8]) -> Self {
         Self { key, fingerprint: format!("{:016x}", XxHash3_64::oneshot(request)) }
     }
@@ -149,6 +165,12 @@ pub(super) fn count_keys(cell: &[u8]) -> u64 {
 }
 
 impl Manifest {
+    /// The same wherever this generation is, however it has been merged.
+    pub fn identity(&self) -> u64 {
+        let of_event = || XxHash3_64::oneshot(serde_json::json!(self.event).to_string().as_bytes());
+        self.position.map_or_else(of_event, |position| position.id)
+    }
+
     /// A line with the format version and the checksum of the JSON that follows it.
     pub(super) fn encode(&self) -> serde_json::Result<String> {
         let body = serde_json::to_string_pretty(self)? + "\n";

@@ -33,6 +33,8 @@ impl Store {
         if from.table.overlay.is_none() {
             return Ok(None);
         }
+        // By the log's clock, so that what a node holds does not depend on when it merged.
+        let now = if from.manifest.position.is_some() { from.manifest.event.time.as_second() } else { now };
         let draft = Draft::create(self.tables().join("merge.tmp"))?;
         let (base, (census, _)) = draft.write_snapshot(|sink| {
             let rewrite = Rewrite::new(Product::Base, now, Census::default(), sink);

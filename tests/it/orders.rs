@@ -87,9 +87,7 @@ fn a_port_in_is_sent_until_it_is_taken_and_once_confirmed_moves_on_its_date() {
         json!({"action": "port_in", "id": order.rsplit('/').next(), "number": THEIRS, "due": due,
             "rn": "+447991818012345", "account": "A-1", "pin": "secret-pin"})
     );
-    wait_for("the alarm", || {
-        router.status()["alarms"]["order_stuck"].as_str().map(|text| assert!(text.contains("503")))
-    });
+    assert!(router.wait_for_alarm("order_stuck").contains("503"));
     assert!(api.get(&order).ok()["error"].as_str().unwrap().contains("503"));
     assert!(api.get("/metrics").text.contains("portway_pending_orders 1\n"));
 
@@ -248,6 +246,6 @@ fn a_stored_order_is_finished_once_and_a_damaged_one_is_not_passed_over() {
         site.write("data/orders/other.json", content);
         let (router, api) = serve(&site, NETWORK);
         api.get("/v1/orders").refused(503, &["other.json", needle]);
-        wait_for("the alarm", || router.status()["alarms"].get("order_stuck").cloned());
+        router.wait_for_alarm("order_stuck");
     }
 }

@@ -227,9 +227,7 @@ fn a_full_disk_raises_an_alarm_and_a_path_that_cannot_be_opened_is_refused() {
     let router = Router::start(&site, &["--config", "portway.toml"]);
     assert_eq!(router.phone().dip("+447700900123").code(), 302);
     router.wait_for_count("exports", "records_dropped", 1);
-    wait_for("the alarm", || {
-        router.status()["alarms"]["records_failing"].as_str().map(|text| assert!(text.contains("No space")))
-    });
+    assert!(router.wait_for_alarm("records_failing").contains("No space"));
 
     site.write("portway.toml", "call_records = 'nowhere/calls.jsonl'");
     site.run(&["reload"]).refused(&["nowhere/calls.jsonl"]);
@@ -237,5 +235,5 @@ fn a_full_disk_raises_an_alarm_and_a_path_that_cannot_be_opened_is_refused() {
     site.run(&["reload"]).ok();
     router.phone().dip("+447700900123");
     expect(&site, 0, json!({"status": 302}));
-    wait_for("the alarm to end", || (router.status()["alarms"] == json!({})).then_some(()));
+    router.wait_for_no_alarm();
 }

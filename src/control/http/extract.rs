@@ -9,9 +9,9 @@ use serde::de::DeserializeOwned;
 
 use super::Refusal;
 use super::server::PATIENCE;
+use crate::store::Receipt;
 
 const MAX_JSON_BYTES: usize = 1 << 20;
-const MAX_KEY_BYTES: usize = 255;
 const DEFAULT_LISTED: usize = 100;
 const MAX_LISTED: usize = 1000;
 
@@ -45,14 +45,10 @@ impl<S: Sync> FromRequestParts<S> for IdempotencyKey {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
         let key = parts.headers.get("idempotency-key").map(|key| {
-            // With no space, it cannot be one of the keys that the router makes for itself.
-            let is_sound =
-                |key: &&str| (1..=MAX_KEY_BYTES).contains(&key.len()) && !key.contains([' ', '\t']);
-            key.to_str().ok().filter(is_sound).map(str::to_owned).ok_or_else(|| {
-                Refusal::bad_request(format!(
-                    "an Idempotency-Key is 1 to {MAX_KEY_BYTES} ASCII characters, with no space"
-                ))
-            })
+            let key = String::from_utf8_lossy(key.as_bytes()).into_owned();
+            Receipt::check_key(&key)
+                .map(|()| key)
+                .map_err(|reason| Refusal::bad_request(format!("Idempotency-Key: {reason}")))
         });
         key.transpose().map(Self)
     }

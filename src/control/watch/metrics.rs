@@ -99,6 +99,13 @@ impl Metrics {
         );
         self.gauge("table_rows", "The keys in the live table.", Some(status.rows));
         self.gauge("overlay_entries", "The entries that wait to be merged.", Some(status.overlay_entries));
+        let lag = status.fleet.as_ref().map(|fleet| (Vec::new(), fleet.lag_seconds));
+        self.add(
+            MetricType::Gauge,
+            "fleet_lag_seconds",
+            "Since this node last knew that it had every change.",
+            lag,
+        );
         let alarms = Alarm::ALL
             .map(|alarm| (vec![("alarm", alarm.name())], f64::from(status.alarms.contains_key(&alarm))));
         self.add(MetricType::Gauge, "alarm", "Whether each alarm stands.", alarms);

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::reading::{Counts, Reading};
 use super::{Monitor, Sample};
 use crate::control::alarm::Alarm;
+use crate::control::member::FleetStatus;
 use crate::engine::{Addresses, Counter, CounterGroup, Endpoint, Protocol};
 use crate::io::{InterfaceStatus, IoMode, Latencies, Xdp};
 use crate::remote::SourceStatus;
@@ -36,6 +37,8 @@ pub struct Status {
     /// The numbers, prefixes and ranges that wait to be merged.
     pub overlay_entries: u64,
     pub alarms: BTreeMap<Alarm, String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fleet: Option<FleetStatus>,
     pub open_connections: usize,
     #[serde(default)]
     pub peers: Vec<PeerStatus>,
@@ -117,6 +120,7 @@ impl Monitor {
             let workers = self.workers();
             (workers.mode, workers.xdp.iter().flat_map(Xdp::interfaces).collect())
         };
+        let fleet = keeper.member.as_ref().map(|member| member.status(keeper));
         let (state, now) = (keeper.state(), crate::io::now());
         let next_hops = state.hops.iter().map(|hop| HopStatus {
             peer: state.config.policy.peers.get(hop.peer).map(|peer| peer.name.clone()).unwrap_or_default(),
@@ -140,6 +144,7 @@ impl Monitor {
             rows: generation.map_or(0, |live| live.manifest.census.rows),
             overlay_entries: generation.map_or(0, |live| live.table.overlay_patterns()),
             alarms: state.alarms.clone(),
+            fleet,
             open_connections: self.streams.links.count(),
             peers: peers(&reading, before, last),
             next_hops: next_hops.collect(),

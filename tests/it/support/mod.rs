@@ -2,6 +2,7 @@
 
 pub mod engine;
 pub mod link;
+pub mod nats;
 pub mod peers;
 pub mod router;
 pub mod sip;

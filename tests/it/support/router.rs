@@ -119,6 +119,17 @@ impl<'a> Router<'a> {
         wait_for(&format!("{name} to reach {count}"), || (self.status()[group][name] == count).then_some(()));
     }
 
+    /// Its message.
+    #[track_caller]
+    pub fn wait_for_alarm(&self, name: &str) -> String {
+        wait_for(name, || Some(self.status()["alarms"][name].as_str()?.to_owned()))
+    }
+
+    #[track_caller]
+    pub fn wait_for_no_alarm(&self) {
+        wait_for("the alarms to end", || self.status()["alarms"].as_object()?.is_empty().then_some(()));
+    }
+
     /// A figure from /proc, such as `VmRSS` in kilobytes.
     pub fn process_figure(&self, name: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();

@@ -1,0 +1,162 @@
+//! `portway fleet publish`.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use serde_json::json;
+
+use super::fleet_of;
+use super::status::is_silent;
+use crate::cli::change::{self, CommonArgs, live_base, read_files};
+use crate::cli::output::tell;
+use crate::cli::{Location, Output};
+use crate::config::Config;
+use crate::control::{Command, Routers, now};
+use crate::fleet::{Fleet, Following, Publication, random_key};
+use crate::store::{Commit, EventKind, Proposal, Receipt, Store};
+
+/// For the nodes that are running to say that they answer from it.
+const WAIT_FOR_NODES: Duration = Duration::from_secs(10);
+
+#[derive(Debug, clap::Args)]
+#[command(
+    mut_arg("files", |files| files.required(false).required_unless_present_any(["rollback", "current"])),
+    after_help = "\
+It runs on a node, whose data directory is first brought up to date. It returns once every node that is
+running answers from the change, or after ten seconds. Publishing the latest change again does nothing.
+
+Examples:
+  portway fleet publish --config portway.toml todays-ports.csv
+  portway fleet publish --config portway.toml --full --layout ofcom S7.csv
+  portway fleet publish --config portway.toml --rollback 41"
+)]
+pub struct Args {
+    #[command(flatten)]
+    common: CommonArgs,
+    /// The files replace the whole table, as with build
+    #[arg(long)]
+    full: bool,
+    /// Bring back this generation, or undo the latest change not yet undone
+    #[arg(long, value_name = "GENERATION", conflicts_with_all = ["files", "full", "dry_run"])]
+    rollback: Option<Option<u64>>,
+    /// Give every node this node's table as it stands, to start a fleet or to mend one
+    #[arg(long, conflicts_with_all = ["files", "full", "dry_run", "rollback"])]
+    current: bool,
+    /// Accept a table of under half the current size, or from a node that the log does not lead on from
+    #[arg(long)]
+    force: bool,
+    /// An idempotency key: a change that has it already is not made again
+    #[arg(long, value_parser = parse_key)]
+    key: Option<String>,
+}
+
+fn parse_key(text: &str) -> Result<String, String> {
+    Receipt::check_key(text).map(|()| text.to_owned())
+}
+
+pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
+    let (config, store) = location.open()?;
+    let fleet = fleet_of(&config, store.clone())?;
+    if args.common.dry_run {
+        let kind = if args.full { EventKind::Build } else { EventKind::Apply };
+        return change::run(kind, &args.common, args.force, location, output);
+    }
+    let commit = publish(args, &config, &store, &fleet)?;
+    let event = &commit.event;
+    if let Err(error) = Routers::of(store.root()).ask::<Option<u64>>(Command::Refresh) {
+        tell(format_args!("warning: {error:#}"));
+    }
+    let (live, behind) = wait_for_nodes(&fleet, event.generation)
+        .inspect_err(|error| tell(format_args!("warning: it is not known which nodes have it: {error:#}")))
+        .unwrap_or_default();
+    if !behind.is_empty() {
+        tell(format_args!("warning: it is not live yet on {}; each takes it when it can", behind.join(", ")));
+    }
+    let mut summary = json!(event);
+    (summary["replayed"], summary["live_on"], summary["behind"]) =
+        (commit.is_replay.into(), json!(live), json!(behind));
+    output.result(
+        &summary,
+        format_args!(
+            "generation {} {}, and live on {} of {} node(s): {}; {} rows",
+            event.generation,
+            if commit.is_replay { "was published already" } else { "is published" },
+            live.len(),
+            live.len() + behind.len(),
+            event.counts,
+            event.rows
+        ),
+    )
+}
+
+fn publish(args: &Args, config: &Config, store: &Store, fleet: &Fleet) -> anyhow::Result<Commit> {
+    let (format, checked_base) = (args.common.format(config)?, live_base(store));
+    // A delta is read again if another change comes first.
+    let is_piped = !args.full && args.common.files.iter().any(|file| file == Path::new("-"));
+    let piped = is_piped.then(|| {
+        let mut copy = store.scratch_file()?;
+        std::io::copy(&mut std::io::stdin(), &mut copy).context("standard input").map(|_| copy)
+    });
+    let piped = piped.transpose()?;
+    let read = || read_files(&args.common, &format, store, piped.as_ref()).map(|(changes, _)| changes);
+    let mut changes = (!args.common.files.is_empty()).then(read).transpose()?;
+
+    let hashes: Vec<&str> =
+        changes.iter().flat_map(|changes| changes.sources()).map(|file| &*file.sha256).collect();
+    let request = json!([
+        args.full,
+        args.current,
+        args.rollback.is_some(),
+        args.rollback,
+        hashes,
+        args.common.describe_format()
+    ]);
+    let receipt = Receipt::new(args.key.clone().map_or_else(random_key, Ok)?, request.to_string().as_bytes());
+    let hashes_read: Vec<String> = hashes.into_iter().map(str::to_owned).collect();
+    let mut propose = || -> anyhow::Result<Proposal> {
+        if let Some(target) = args.rollback {
+            return Ok(store.propose_rollback(target, now())?);
+        } else if args.current {
+            return Ok(store.propose_current(now())?);
+        }
+        let changes = changes.take().map_or_else(read, Ok)?;
+        let is_unchanged = changes.sources().iter().map(|file| &file.sha256).eq(&hashes_read);
+        anyhow::ensure!(
+            is_unchanged,
+            "another change came first, and the files do not read the same again; repeat it"
+        );
+        Ok(if args.full {
+            store.propose_table(changes, args.force)
+        } else {
+            store.propose_delta(changes, checked_base)
+        }?)
+    };
+    fleet.publish(Publication {
+        receipt,
+        // These two do something new each time.
+        may_repeat_the_latest: args.key.is_none() && !args.current && args.rollback != Some(None),
+        force: args.force,
+        following: Following {
+            checked_base,
+            keep_generations: config.keep_generations,
+            on_starting_afresh: None,
+        },
+        propose: &mut propose,
+    })
+}
+
+/// The names of those that answer from `generation`, and of the rest.
+fn wait_for_nodes(fleet: &Fleet, generation: u64) -> anyhow::Result<(Vec<String>, Vec<String>)> {
+    let started = Instant::now();
+    loop {
+        let (live, behind): (Vec<_>, Vec<_>) = (fleet.nodes()?.into_iter())
+            .partition(|node| node.report.position.is_some() && node.report.generation >= Some(generation));
+        if behind.iter().all(is_silent) || started.elapsed() > WAIT_FOR_NODES {
+            let [live, behind] =
+                [live, behind].map(|nodes| nodes.into_iter().map(|node| node.report.node).collect());
+            return Ok((live, behind));
+        }
+        std::thread::sleep(Duration::from_millis(5) + started.elapsed() / 20);
+    }
+}

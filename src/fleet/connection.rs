@@ -1,0 +1,167 @@
+//! One connection to NATS, with a deadline on everything that is asked of it.
+
+use std::fmt::Display;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use async_nats::jetstream::stream::{self, Stream};
+use async_nats::{Client, ConnectOptions, jetstream};
+use tokio::runtime::Handle;
+use tokio::task::AbortHandle;
+
+use super::Listener;
+use crate::config::{FleetSettings, TlsFiles};
+use crate::remote::read_token;
+
+/// Long enough for a round trip between continents, and short enough to pass over a server that has gone silent.
+pub const ANSWER_WITHIN: Duration = Duration::from_secs(3);
+const MAX_REPLICAS: usize = 3;
+const MAX_CREDENTIALS_BYTES: u64 = 64 << 10;
+
+/// NATS could not be reached, or could not do it. It is worth trying again.
+#[derive(Debug, thiserror::Error)]
+#[error("NATS: cannot {doing}: {cause}")]
+pub struct Away {
+    doing: &'static str,
+    cause: String,
+}
+
+impl Away {
+    pub(super) fn error(doing: &'static str, cause: impl Display) -> anyhow::Error {
+        Self { doing, cause: cause.to_string() }.into()
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Connection {
+    pub client: Client,
+    pub jetstream: jetstream::Context,
+    pub runtime: Handle,
+    pub fleet: String,
+    pub replicas: usize,
+    listening: Option<AbortHandle>,
+    is_given_up: AtomicBool,
+}
+
+impl Connection {
+    /// It reads the credentials and the certificates afresh.
+    pub fn open(
+        settings: &FleetSettings,
+        runtime: &Handle,
+        listener: Option<Listener>,
+    ) -> anyhow::Result<Self> {
+        let connecting = options(settings)?.connect(&settings.servers[..]);
+        let client = runtime.block_on(connecting).map_err(|error| Away::error("connect", error))?;
+        let _inside = runtime.enter();
+        let mut connection = Self {
+            jetstream: jetstream::new(client.clone()),
+            client,
+            runtime: runtime.clone(),
+            fleet: settings.name.clone(),
+            replicas: settings.servers.len().min(MAX_REPLICAS),
+            listening: None,
+            is_given_up: AtomicBool::new(false),
+        };
+        connection.listening = listener.map(|listener| connection.listen(listener)).transpose()?;
+        Ok(connection)
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.is_given_up.load(Relaxed)
+            && self.client.connection_state() == async_nats::connection::State::Connected
+    }
+
+    pub fn give_up_if(&self, is_hopeless: bool) {
+        self.is_given_up.fetch_or(is_hopeless, Relaxed);
+    }
+
+    pub fn subject(&self, rest: &str) -> String {
+        format!("portway.{}.{rest}", self.fleet)
+    }
+
+    /// `doing` follows "cannot" in the error.
+    pub fn wait<T, E: Display>(
+        &self,
+        doing: &'static str,
+        work: impl IntoFuture<Output = Result<T, E>>,
+    ) -> anyhow::Result<T> {
+        self.wait_for(ANSWER_WITHIN, doing, work)
+    }
+
+    pub fn wait_for<T, E: Display>(
+        &self,
+        patience: Duration,
+        doing: &'static str,
+        work: impl IntoFuture<Output = Result<T, E>>,
+    ) -> anyhow::Result<T> {
+        match self.runtime.block_on(async { tokio::time::timeout(patience, work).await }) {
+            Ok(result) => result.map_err(|error| Away::error(doing, error)),
+            Err(_) => Err(Away::error(doing, "no answer in time")),
+        }
+    }
+
+    /// With its state as of now. One that exists is taken as it is, so an operator may set it up otherwise.
+    pub fn stream(&self, name: &str, config: stream::Config) -> anyhow::Result<Stream> {
+        let config = stream::Config {
+            name: format!("{}_{name}", self.fleet),
+            subjects: vec![self.subject(&format!("{name}.*"))],
+            num_replicas: self.replicas,
+            ..config
+        };
+        self.wait("open a stream", self.jetstream.get_or_create_stream(config))
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.listening.iter().for_each(AbortHandle::abort);
+    }
+}
+
+/// Reads what a connection would, and makes none.
+pub fn check_files(settings: &FleetSettings) -> anyhow::Result<()> {
+    let (certificate, key) = settings.identity.clone().unzip();
+    TlsFiles { certificate, key, ca: settings.ca.clone(), ..TlsFiles::default() }.load()?;
+    options(settings).map(drop)
+}
+
+fn options(settings: &FleetSettings) -> anyhow::Result<ConnectOptions> {
+    let is_tls = settings.servers.iter().any(|server| server.starts_with("tls:"));
+    let mut options =
+        (settings.credentials_file.as_deref().map_or(Ok(ConnectOptions::new()), credentials)?)
+            .name(format!("portway {}", settings.node))
+            .require_tls(is_tls || settings.ca.is_some() || settings.identity.is_some())
+            .connection_timeout(ANSWER_WITHIN)
+            .ping_interval(ANSWER_WITHIN)
+            .ignore_discovered_servers()
+            // We connect again ourselves. Left to go on trying, it would send an old request at any later time.
+            .max_reconnects(settings.servers.len())
+            .reconnect_delay_callback(|_| Duration::ZERO);
+    if let Some(ca) = &settings.ca {
+        options = options.add_root_certificates(ca.clone());
+    }
+    if let Some((certificate, key)) = &settings.identity {
+        options = options.add_client_certificate(certificate.clone(), key.clone());
+    }
+    Ok(options)
+}
+
+/// A `.creds` file, an NKey seed, `USER:PASSWORD`, or a token.
+fn credentials(path: &Path) -> anyhow::Result<ConnectOptions> {
+    let at = || format!("{}: cannot read credentials", path.display());
+    ensure!(path.metadata().with_context(at)?.len() <= MAX_CREDENTIALS_BYTES, "{}: it is too large", at());
+    let text = String::from_utf8_lossy(&std::fs::read(path).with_context(at)?).into_owned();
+    if text.contains("BEGIN NATS USER JWT") {
+        return ConnectOptions::with_credentials(&text).with_context(at);
+    }
+    let line = read_token(path)?;
+    Ok(match line.split_once(':') {
+        Some((user, password)) => {
+            ConnectOptions::with_user_and_password(user.to_owned(), password.to_owned())
+        }
+        None if line.starts_with("SU") && line.len() == 58 => ConnectOptions::with_nkey(line),
+        None => ConnectOptions::with_token(line),
+    })
+}

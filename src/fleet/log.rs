@@ -1,0 +1,104 @@
+//! The stream of entries. Every read goes to its leader, so none is stale.
+
+use anyhow::ensure;
+use async_nats::jetstream::context::PublishErrorKind;
+use async_nats::jetstream::message::{PublishMessage, StreamMessage};
+use async_nats::jetstream::stream::{Config, RawMessageError, RawMessageErrorKind, Stream};
+
+use super::connection::{Away, Connection};
+use super::entry::Entry;
+
+/// Of a message's limit, for its headers.
+const HEADER_ROOM: usize = 1024;
+
+/// The log as it was when it was opened.
+pub(super) struct Log<'a> {
+    pub connection: &'a Connection,
+    stream: Stream,
+    pub first: u64,
+    pub last: u64,
+}
+
+impl<'a> Log<'a> {
+    pub fn open(connection: &'a Connection) -> anyhow::Result<Self> {
+        let stream = connection.stream("log", Config { deny_delete: true, ..Config::default() })?;
+        let info = stream.cached_info();
+        // With no leader any replica answers, from what it happens to have.
+        if info.cluster.as_ref().is_some_and(|cluster| cluster.leader.is_none()) {
+            return Err(Away::error("read the log", "its servers have no leader"));
+        }
+        let (first, last) = (info.state.first_sequence, info.state.last_sequence);
+        Ok(Self { connection, stream, first, last })
+    }
+
+    /// It differs for a log that has been removed and made again.
+    pub fn created(&self) -> i128 {
+        self.stream.cached_info().created.unix_timestamp_nanos()
+    }
+
+    pub fn get(&self, sequence: u64) -> anyhow::Result<Option<Entry>> {
+        self.read(self.stream.get_raw_message(sequence))
+    }
+
+    pub fn last_whole(&self) -> anyhow::Result<Option<Entry>> {
+        self.read(self.stream.get_last_raw_message_by_subject(&self.connection.subject("log.whole")))
+    }
+
+    /// The entry of the latest generation.
+    pub fn head(&self) -> anyhow::Result<Option<Entry>> {
+        let patch =
+            self.read(self.stream.get_last_raw_message_by_subject(&self.connection.subject("log.patch")))?;
+        Ok(patch.into_iter().chain(self.last_whole()?).max_by_key(|entry| entry.position().sequence))
+    }
+
+    /// The most that an entry may hold.
+    pub fn room(&self) -> usize {
+        self.connection.client.max_payload().saturating_sub(HEADER_ROOM)
+    }
+
+    /// Appends only if nobody else has since the log was opened, and returns whether it did.
+    pub fn append(&self, entry: &Entry) -> anyhow::Result<bool> {
+        let (connection, payload) = (self.connection, entry.encode());
+        ensure!(
+            payload.len() <= self.room(),
+            "its entry has {} bytes, which is over NATS's max_payload",
+            payload.len()
+        );
+        let subject = connection.subject(if entry.is_whole() { "log.whole" } else { "log.patch" });
+        let message = PublishMessage::build().payload(payload.into()).expected_last_sequence(self.last);
+        connection.wait("append to the log", async {
+            match connection.jetstream.send_publish(subject, message).await?.await {
+                Err(error) if error.kind() == PublishErrorKind::WrongLastSequence => Ok(false),
+                acknowledged => acknowledged.map(|_| true),
+            }
+        })
+    }
+
+    /// Removes the entries before `sequence`, and returns when that one was stored, in seconds since 1970.
+    pub fn cut_before(&self, sequence: u64) -> anyhow::Result<Option<i64>> {
+        // NATS 2.9 takes "before the first" to mean everything.
+        if sequence > self.first.max(1) {
+            self.connection.wait("cut the log", self.stream.purge().sequence(sequence))?;
+        }
+        let first =
+            self.connection.wait("read the log", unless_absent(self.stream.get_raw_message(sequence)))?;
+        Ok(first.map(|message| message.time.unix_timestamp()))
+    }
+
+    fn read(
+        &self,
+        request: impl Future<Output = Result<StreamMessage, RawMessageError>>,
+    ) -> anyhow::Result<Option<Entry>> {
+        let message = self.connection.wait("read the log", unless_absent(request))?;
+        message.map(|message| Entry::decode(message.sequence, &message.payload)).transpose()
+    }
+}
+
+pub(super) async fn unless_absent(
+    request: impl Future<Output = Result<StreamMessage, RawMessageError>>,
+) -> Result<Option<StreamMessage>, RawMessageError> {
+    match request.await {
+        Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
+        message => message.map(Some),
+    }
+}

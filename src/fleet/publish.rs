@@ -1,0 +1,249 @@
+//! Appends a change to the log, once, however often that has to be tried.
+
+use std::sync::{Arc, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{bail, ensure};
+
+use super::entry::{Entry, Files};
+use super::follow::{Follower, Following};
+use super::log::Log;
+use super::objects::Objects;
+use super::{Adrift, Away, Fleet};
+use crate::snapshot::Snapshot;
+use crate::store::{Commit, Content, Event, EventKind, Heading, Proposal, Receipt};
+
+/// Long enough for NATS to choose a new leader. The time that a table takes to build or store does not count.
+const KEEP_TRYING_FOR: Duration = Duration::from_secs(20);
+/// A patch takes its time from the generation before it if that is later, which must then not be by much.
+const MAX_CLOCK_SKEW_SECONDS: i64 = 300;
+const MAX_PAST_EVENTS: usize = 1000;
+
+pub struct Publication<'a> {
+    /// It is how a retry finds that the change is in the log already.
+    pub receipt: Receipt,
+    /// Count the latest generation as this change if it has the same fingerprint, whatever its key.
+    pub may_repeat_the_latest: bool,
+    /// Replace the fleet's table from a node that is adrift, although the log is not empty.
+    pub force: bool,
+    pub following: Following<'a>,
+    /// Works the change out against the data directory. It is called again if another change comes first.
+    pub propose: &'a mut dyn FnMut() -> anyhow::Result<Proposal>,
+}
+
+#[derive(Default)]
+struct Attempts {
+    proposal: Option<Proposal>,
+    /// The ids of the files that are in the object store.
+    stored: Vec<u64>,
+    /// Whether the log may have it.
+    has_sent: bool,
+    failing_since: Option<Instant>,
+}
+
+impl Fleet {
+    /// Returns once the change is in the log, and in this node's directory.
+    pub fn publish(&self, mut publication: Publication) -> anyhow::Result<Commit> {
+        let _turn = self.publishing.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut attempts = Attempts::default();
+        loop {
+            let failure = match self.connected(|connection| {
+                self.attempt(&Log::open(connection)?, &mut publication, &mut attempts)
+            }) {
+                Ok(Some(event)) => {
+                    return Ok(Commit { event, is_replay: !attempts.has_sent, cleanup_error: None });
+                }
+                Ok(None) => None,
+                Err(error) => Some(error),
+            };
+            let has_time =
+                attempts.failing_since.get_or_insert_with(Instant::now).elapsed() < KEEP_TRYING_FOR;
+            match failure {
+                None if has_time => {}
+                Some(error) if has_time && error.is::<Away>() => {
+                    std::thread::sleep(Duration::from_millis(200))
+                }
+                failure => {
+                    let error = failure.unwrap_or_else(|| {
+                        Away::error("append to the log", "other changes keep coming first")
+                    });
+                    let key = &publication.receipt.key;
+                    return Err(match attempts.has_sent {
+                        true => error.context(format!(
+                            "the change may be published or not; repeat it with the key {key:?}"
+                        )),
+                        false => error,
+                    });
+                }
+            }
+        }
+    }
+
+    /// The change's event, once this node has adopted it. `None` calls for another attempt.
+    fn attempt(
+        &self,
+        log: &Log,
+        publication: &mut Publication,
+        attempts: &mut Attempts,
+    ) -> anyhow::Result<Option<Event>> {
+        let at_hand =
+            attempts.proposal.iter().flat_map(|proposal| files_of(&proposal.content)).collect::<Vec<_>>();
+        let follower = Follower { fleet: self, log, following: publication.following, at_hand: &at_hand };
+        let adrift = match follower.catch_up() {
+            Err(error) if !error.is::<Away>() && (error.is::<Adrift>() || publication.force) => Some(error),
+            caught_up => caught_up.map(|()| None)?,
+        };
+        let own = self.store.newest_manifest()?;
+        let is_the_same = |event: &Event| {
+            event.receipt.as_ref().is_some_and(|own| own.fingerprint == publication.receipt.fingerprint)
+        };
+        let latest = own
+            .as_ref()
+            .map(|own| own.event.clone())
+            .filter(|event| publication.may_repeat_the_latest && is_the_same(event));
+        if let Some(event) =
+            self.store.made_for(&publication.receipt)?.or(latest).filter(|_| adrift.is_none())
+        {
+            return Ok(Some(event));
+        }
+
+        let identity = own.as_ref().map(|own| own.identity());
+        let still_holds = |Proposal { heading, .. }: &Proposal| {
+            let is_from_files_alone =
+                heading.event.kind == EventKind::Build && !heading.event.files.is_empty();
+            is_from_files_alone || heading.follows == identity
+        };
+        let proposal = match attempts.proposal.take().filter(still_holds) {
+            Some(proposal) => proposal,
+            None => (publication.propose)()?,
+        };
+        let Proposal { heading, content } = attempts.proposal.insert(proposal);
+        // This node's router may have adopted more meanwhile, and then the log has moved on too.
+        if matches!(content, Content::Patch(_)) && heading.follows != identity {
+            return Ok(None);
+        }
+        match (&content, adrift) {
+            (Content::Whole(_), None) => {}
+            (Content::Whole(_), Some(_)) if log.last == 0 || publication.force => {}
+            (Content::Whole(_), Some(adrift)) => {
+                return Err(adrift.context("the log is not empty, so replacing its table needs --force"));
+            }
+            (Content::Patch(_), Some(adrift)) => return Err(adrift),
+            (Content::Patch(_), None) if own.as_ref().is_none_or(|own| own.position.is_none()) => {
+                bail!(
+                    "the fleet has no table yet; publish this node's with `portway fleet publish --current`, or a file with --full"
+                )
+            }
+            (Content::Patch(_), None) => {
+                let ahead = heading.event.time.as_second() - jiff::Timestamp::now().as_second();
+                ensure!(
+                    ahead <= MAX_CLOCK_SKEW_SECONDS,
+                    "the latest generation was made {ahead} seconds from now; a clock is wrong"
+                );
+            }
+        }
+        let mut heading = heading.clone();
+        heading.event.receipt = Some(publication.receipt.clone());
+        if let Content::Whole(_) = content {
+            // An entry that cannot be read is the reason for a forced one.
+            let head = log.head().or_else(|error| if error.is::<Away>() { Err(error) } else { Ok(None) })?;
+            let before =
+                own.iter().map(|own| own.event.generation).chain(head.map(|head| head.generation())).max();
+            put_after(&mut heading, before, identity);
+        }
+        let stored_before = attempts.stored.len();
+        let entry = self.entry_for(log, (random()?, heading), content, &mut attempts.stored)?;
+        if attempts.stored.len() > stored_before {
+            attempts.failing_since = None;
+        }
+        let had_sent = std::mem::replace(&mut attempts.has_sent, true);
+        if log.append(&entry)? {
+            log.connection.spread_news();
+            attempts.failing_since = None;
+        } else {
+            attempts.has_sent = had_sent;
+        }
+        Ok(None)
+    }
+
+    /// Puts in the object store what does not fit in the entry, and is not among `stored`.
+    pub(super) fn entry_for(
+        &self,
+        log: &Log,
+        (id, heading): (u64, Heading),
+        content: &Content,
+        stored: &mut Vec<u64>,
+    ) -> anyhow::Result<Entry> {
+        let node = self.settings.node.clone();
+        let (files, past) = match content {
+            Content::Patch(patch) => (Files::Patch(patch.id()), Vec::new()),
+            Content::Whole(table) => (
+                Files::Whole {
+                    base: table.base.id(),
+                    overlay: table.overlay.as_ref().map(|overlay| overlay.id()),
+                },
+                self.recent_past(heading.event.generation, log.room() / 2)?,
+            ),
+        };
+        let mut entry =
+            Entry { id, node, heading, files, restates: None, past, sequence: 0, inline: Default::default() };
+        match content {
+            Content::Patch(patch) if patch.bytes().len() <= log.room() / 2 => {
+                entry.inline = patch.bytes().to_vec().into()
+            }
+            _ => {
+                let objects = Objects::open(log.connection)?;
+                // Those of the latest whole table are not being removed meanwhile.
+                let lasting = log.last_whole().ok().flatten().map(|whole| whole.ids()).unwrap_or_default();
+                for file in files_of(content) {
+                    if !(stored.contains(&file.id())
+                        || lasting.contains(&file.id()) && objects.has(file.id()))
+                    {
+                        objects.put(&file)?;
+                        stored.push(file.id());
+                    }
+                }
+            }
+        }
+        Ok(entry)
+    }
+
+    fn recent_past(&self, before: u64, mut room: usize) -> anyhow::Result<Vec<Event>> {
+        let earlier = self
+            .store
+            .history()?
+            .into_iter()
+            .rev()
+            .map(|(event, _)| event)
+            .filter(|event| event.generation < before);
+        let fits = |event: &Event| {
+            room.checked_sub(serde_json::json!(event).to_string().len() + 1).map(|left| room = left).is_some()
+        };
+        Ok(earlier.take(MAX_PAST_EVENTS).take_while(fits).collect())
+    }
+}
+
+/// For a change that was given none.
+pub fn random_key() -> anyhow::Result<String> {
+    Ok(format!("{:016x}", random()?))
+}
+
+fn random() -> anyhow::Result<u64> {
+    getrandom::u64().map_err(|error| anyhow::anyhow!("{error}"))
+}
+
+/// A whole table does not depend on what it follows, so it is renumbered rather than built again.
+fn put_after(heading: &mut Heading, before: Option<u64>, follows: Option<u64>) {
+    let generation = before.map_or(1, |before| before + 1);
+    if heading.change == heading.event.generation {
+        (heading.change, heading.undo_to) = (generation, before);
+    }
+    (heading.event.generation, heading.follows) = (generation, follows);
+}
+
+fn files_of(content: &Content) -> Vec<Arc<Snapshot>> {
+    match content {
+        Content::Patch(patch) => vec![Arc::clone(patch)],
+        Content::Whole(table) => table.overlay.iter().chain([&table.base]).cloned().collect(),
+    }
+}

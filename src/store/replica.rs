@@ -1,0 +1,176 @@
+//! A directory that follows a fleet: it makes no change of its own, and adopts the fleet's under the same numbers.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::directory::list;
+use super::draft::{Draft, create_durably, write_whole};
+use super::error::At;
+use super::rewrite::{Product, Rewrite};
+use super::{
+    Census, Content, DEFAULT_KEEP_GENERATIONS, Event, MAX_OVERLAY_PATTERNS, Manifest, Options, Position,
+    Proposal, Scrutiny, Store, StoreError,
+};
+use crate::snapshot::{Snapshot, Table, Timestamp, join};
+
+impl Store {
+    /// While it follows a fleet, [`Store::build`], [`Store::apply`] and [`Store::rollback`] refuse.
+    pub fn set_follows_a_fleet(&self, follows: bool) -> Result<(), StoreError> {
+        let mark = self.fleet_mark();
+        match (follows, mark.exists()) {
+            (true, false) => self.create_directories().and_then(|()| fs::write(&mark, "").at(&mark)),
+            (false, true) => fs::remove_file(&mark).at(&mark),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn refuse_if_in_fleet(&self) -> Result<(), StoreError> {
+        if self.fleet_mark().exists() { Err(StoreError::InFleet(self.root().to_owned())) } else { Ok(()) }
+    }
+
+    /// `None` if there is none, or it is damaged.
+    pub fn newest_manifest(&self) -> Result<Option<Manifest>, StoreError> {
+        match self.newest()?.map(|newest| self.manifest(newest)).transpose() {
+            Err(StoreError::DamagedManifest { .. }) => Ok(None),
+            // A writer has moved on and removed it.
+            Err(StoreError::NotKept(gone)) if self.newest()? != Some(gone) => self.newest_manifest(),
+            found => found,
+        }
+    }
+
+    /// One of this directory's files, if it is here and sound.
+    pub fn sound_snapshot(&self, id: u64) -> Option<Arc<Snapshot>> {
+        let snapshot = Snapshot::open(&self.snapshot_path(id)).ok()?;
+        (snapshot.id() == id && snapshot.check().is_ok()).then(|| Arc::new(snapshot))
+    }
+
+    /// Makes a proposal the newest generation, and stores its position in the same step. It does nothing, and
+    /// returns false, unless the newest one's identity is still `expected`. `past` joins the history.
+    pub fn adopt(
+        &self,
+        Proposal { heading, content }: Proposal,
+        (position, past): (Position, &[Event]),
+        expected: Option<u64>,
+        options: &Options,
+    ) -> Result<bool, StoreError> {
+        let _lock = self.lock()?;
+        let own = self.newest_manifest()?;
+        if own.as_ref().map(Manifest::identity) != expected {
+            return Ok(false);
+        }
+        let (generation, newest) = (heading.event.generation, self.newest()?);
+        let is_of_our_line = expected.is_some() && heading.follows == expected
+            || own.as_ref().is_some_and(|own| own.position.is_some());
+        let displaces = newest.is_some_and(|newest| !is_of_our_line || newest >= generation);
+        if displaces {
+            self.set_aside()?;
+        }
+        let (base, overlay) = match content {
+            Content::Whole(table) => {
+                (self.install(&table.base)?, table.overlay.map(|file| self.install(&file)).transpose()?)
+            }
+            Content::Patch(patch) => self.install_patched(&patch, heading.event.time.as_second(), options)?,
+        };
+        let inherited_keep = own.map(|own| own.keep_generations);
+        let manifest = Manifest {
+            event: heading.event,
+            base,
+            overlay,
+            census: heading.census,
+            change: heading.change,
+            undo_to: heading.undo_to,
+            keep_generations: options.keep_generations.or(inherited_keep).unwrap_or(DEFAULT_KEEP_GENERATIONS),
+            position: Some(position),
+        };
+        if displaces {
+            self.displace_with(&manifest)?;
+        }
+        if !past.is_empty() {
+            self.append_to_log(past)?;
+        }
+        // A failure to tidy up is met again by the next change.
+        self.commit(manifest).map(|_| true)
+    }
+
+    fn install_patched(
+        &self,
+        patch: &Snapshot,
+        now: Timestamp,
+        options: &Options,
+    ) -> Result<(u64, Option<u64>), StoreError> {
+        let unsound = |error: StoreError| StoreError::UnsoundCurrent(error.into());
+        let Table { base, overlay } = self
+            .current(options.checked_base.map_or(Scrutiny::Checksums, Scrutiny::Trusting))
+            .map_err(unsound)?
+            .table;
+        let (overlay, ()) = self.write_scratch(|sink| {
+            join(overlay.iter().flat_map(|overlay| overlay.entries()), patch.entries())
+                .filter(|(pattern, _, new)| {
+                    new.is_none_or(|new| new != base.get(*pattern).unwrap_or_default())
+                })
+                .try_for_each(|(pattern, old, new)| sink.push(pattern, new.or(old).unwrap_or_default()))
+        })?;
+        if overlay.patterns() <= MAX_OVERLAY_PATTERNS {
+            return Ok((base.id(), Some(self.install(&overlay)?)));
+        }
+        // Damage must never be copied into a new base, under a fresh checksum.
+        base.check()
+            .map_err(|cause| unsound(StoreError::Snapshot { path: self.snapshot_path(base.id()), cause }))?;
+        let (table, draft) =
+            (Table { base, overlay: Some(overlay) }, Draft::create(self.tables().join("draft.tmp"))?);
+        let (merged, _) = draft.write_snapshot(|sink| {
+            Rewrite::new(Product::Base, now, Census::default(), sink)
+                .run(table.entries(), self.changes(now)?.into_sorted()?)
+        })?;
+        draft.install(&self.snapshot_path(merged.id())).map(|()| (merged.id(), None))
+    }
+
+    fn install(&self, snapshot: &Snapshot) -> Result<u64, StoreError> {
+        if self.sound_snapshot(snapshot.id()).is_none() {
+            write_whole(&self.snapshot_path(snapshot.id()), snapshot.bytes())?;
+        }
+        Ok(snapshot.id())
+    }
+
+    /// Keeps the generations that a fleet's table displaces, as a data directory of their own under `replaced/`.
+    fn set_aside(&self) -> Result<(), StoreError> {
+        let name = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.6fZ").to_string();
+        let aside = Store::new(self.root().join("replaced").join(name));
+        for (from, to) in [(self.tables(), aside.tables()), (self.manifests(), aside.manifests())] {
+            create_durably(&to).at(&to)?;
+            for name in list(&from)?.into_iter().filter(|name| !name.ends_with(".tmp")) {
+                let (from, to) = (from.join(&name), to.join(&name));
+                // Linking is refused for another user's file.
+                fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).map(drop)).at(&to)?;
+            }
+            fs::File::open(&to).and_then(|directory| directory.sync_all()).at(&to)?;
+        }
+        unless_absent(fs::rename(self.log_path(), aside.log_path())).at(&self.log_path())?;
+        tracing::warn!(
+            "the fleet's table takes the place of this node's, which is kept in {}",
+            aside.root().display()
+        );
+        Ok(())
+    }
+
+    /// The old newest stays the newest until the others are gone, so a crash leaves it or `manifest` current.
+    fn displace_with(&self, manifest: &Manifest) -> Result<(), StoreError> {
+        let mut others = self.generations()?;
+        let newest = others.pop().filter(|&newest| newest != manifest.event.generation);
+        let remove =
+            |generation| fs::remove_file(self.manifest_path(generation)).at(&self.manifest_path(generation));
+        others.into_iter().try_for_each(remove)?;
+        self.write_manifest(manifest)?;
+        newest.into_iter().try_for_each(remove)
+    }
+
+    fn fleet_mark(&self) -> PathBuf {
+        self.root().join("fleet")
+    }
+}
+
+fn unless_absent(result: io::Result<()>) -> io::Result<()> {
+    result.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
