@@ -69,7 +69,7 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
             faults: &mut Faults::default(),
             progress: &|_| {},
         };
-        import.read(Input { name: String::new(), bytes: &mut rows.as_bytes(), receipt: None }).unwrap();
+        import.read(Input { name: String::new(), bytes: &mut rows.as_bytes(), arrival: None }).unwrap();
         store.apply(changes, Options::default()).unwrap();
     }
     let policy = Config::parse(CONFIG, "test".as_ref()).unwrap().policy;

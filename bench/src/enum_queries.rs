@@ -108,7 +108,7 @@ fn knot(rig: &Rig, table: Generated) -> anyhow::Result<Server> {
     )?;
     // It answers before its zone is loaded, and pins its workers to cores of its own choice.
     let started = Instant::now();
-    while let Err(error) = check(&knot, table) {
+    while let Err(error) = check(knot.address, table.rows().take(CHECKED)) {
         ensure!(started.elapsed() < Duration::from_secs(300), error);
         std::thread::sleep(Duration::from_millis(200));
     }

@@ -31,8 +31,9 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let servers = clients.map(|address| format!("nats://{address}"));
     let fleet = |node| format!("fleet = {{ servers = {servers:?}, node = 'n{node}' }}");
     let data = [0, 1, 2].map(|node| rig.path(&format!("node-{node}")));
-    let start =
-        |node| contenders::portway_with(rig, Setup { keys: &fleet(node), ..Setup::URING }, &data[node]);
+    let start = |node: usize| {
+        contenders::portway_with(rig, Setup { keys: &fleet(node), ..Setup::URING }, &data[node])
+    };
     let routers = (0..NODES).map(start).collect::<Result<Vec<_>, _>>()?;
     let config = rig.path("publisher.toml");
     fs::write(&config, format!("data = {:?}\n{}", data[0], fleet(0)))?;

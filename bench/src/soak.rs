@@ -100,7 +100,8 @@ pub fn run(rig: &Rig, scale: Scale, minutes: usize) -> anyhow::Result<()> {
     for minute in 1..=minutes {
         let parts = [Soak::redirect, Soak::proxy, Soak::query, Soak::send_rubbish, Soak::swap];
         let counts = std::thread::scope(|scope| {
-            let threads = parts.map(|part| scope.spawn(|| part(&soak)));
+            let soak = &soak;
+            let threads = parts.map(|part| scope.spawn(move || part(soak)));
             threads
                 .into_iter()
                 .map(|thread| Ok(thread.join().map_err(|_| anyhow!("a thread panicked"))??.to_string()))
@@ -211,7 +212,7 @@ impl Soak<'_> {
             write_csv((0..DELTA_ROWS).map(|row| (delta.0 + row, delta.1)), File::create(&file)?)?;
             succeed(portway_on(self.data, "apply").arg(&file))?;
             self.dip(2, Pace::Window(8), delta, |_, calls| calls >= 8)?;
-            if serial % 10 == 0 {
+            if serial.is_multiple_of(10) {
                 succeed(&mut portway_on(self.data, "reload"))?;
             }
             sleep(Duration::from_millis(500));

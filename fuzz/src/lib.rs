@@ -1,5 +1,5 @@
 //! What the fuzzers run: a function for each parser, which panics if the parser does or breaks a promise.
-//! The ordinary tests run them too, on the seeds and on every input in `findings/`.
+//! The ordinary tests run them too, on the seeds; an input that fails becomes a seed.
 
 pub mod files;
 pub mod rig;

@@ -49,7 +49,7 @@ static SETTING: LazyLock<(Routing, Addresses)> = LazyLock::new(|| {
 pub fn read(store: &Store, format: &Format, mut file: &[u8]) -> Result<Changes, ImportError> {
     let (mut changes, mut faults) = (store.changes(NOW)?, Faults::default());
     let mut import = Import { format, changes: &mut changes, faults: &mut faults, progress: &|_| {} };
-    import.read(Input { name: String::new(), bytes: &mut file, receipt: None })?;
+    import.read(Input { name: String::new(), bytes: &mut file, arrival: None })?;
     faults.finish().map(|_| changes)
 }
 

@@ -119,7 +119,7 @@ fn apply(store: &Store, name: &str, rows: &str) -> anyhow::Result<()> {
     let (mut changes, mut faults) = (store.changes(now())?, Faults::default());
     let mut import =
         Import { format: &Format::default(), changes: &mut changes, faults: &mut faults, progress: &|_| {} };
-    import.read(Input { name: name.to_owned(), bytes: &mut rows.as_bytes(), receipt: None })?;
+    import.read(Input { name: name.to_owned(), bytes: &mut rows.as_bytes(), arrival: None })?;
     faults.finish()?;
     store.apply(changes, Options::default())?;
     Ok(())

@@ -6,6 +6,7 @@ mod check;
 mod demo;
 mod diff;
 mod dump;
+mod files;
 mod fleet;
 mod history;
 mod location;

@@ -26,7 +26,7 @@ pub fn start(monitor: &Arc<Monitor>, incoming: Option<Incoming>) -> io::Result<(
         keeper.poll();
         // Often enough that the kernel's count cannot wrap unseen.
         keeper.listeners.iter().for_each(|listener| _ = listener.acks_dropped());
-        let failure = keeper.records.failure();
+        let failure = keeper.exports.records.failure();
         keeper.state().set_alarm(Alarm::RecordsFailing, failure);
         keeper.member.iter().for_each(|member| member.check_alarms(keeper));
         merger.iter_mut().for_each(|merger| merger.step(keeper));

@@ -19,7 +19,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(30);
 pub struct Incoming {
     incoming: PathBuf,
     done: PathBuf,
-    /// The receipt of the file that holds the rest back, and when it was refused.
+    /// The arrival of the file that holds the rest back, and when it was refused.
     refused: Option<(String, Instant)>,
 }
 
@@ -38,7 +38,7 @@ impl Incoming {
         else {
             return false;
         };
-        let Some((path, receipt)) = self.first_waiting() else {
+        let Some((path, arrival)) = self.first_waiting() else {
             self.refused = None;
             keeper.state().alarms.remove(&Alarm::RefusedDelta);
             return false;
@@ -46,17 +46,17 @@ impl Incoming {
         if self
             .refused
             .as_ref()
-            .is_some_and(|(refused, when)| *refused == receipt && when.elapsed() < RETRY_AFTER)
+            .is_some_and(|(refused, when)| *refused == arrival && when.elapsed() < RETRY_AFTER)
         {
             return false;
         }
-        match self.apply(keeper, &path, &receipt) {
+        match self.apply(keeper, &path, &arrival) {
             Ok(()) => {
                 self.refused = None;
                 keeper.state().alarms.remove(&Alarm::RefusedDelta);
             }
             Err(error) => {
-                self.refused = Some((receipt, Instant::now()));
+                self.refused = Some((arrival, Instant::now()));
                 let message = format!(
                     "{path:?} is refused, and holds back later files until it is replaced or removed: {error:#}"
                 );
@@ -66,7 +66,7 @@ impl Incoming {
         self.refused.is_none()
     }
 
-    /// With its receipt. Renaming a file changes its ctime, so each arrival has a new one.
+    /// With the mark of its arrival. Renaming a file changes its ctime, so each arrival has a new one.
     fn first_waiting(&self) -> Option<(PathBuf, String)> {
         let visible = fs::read_dir(&self.incoming)
             .ok()?
@@ -77,18 +77,18 @@ impl Incoming {
         Some((path, format!("{}-{}.{:09}", file.ino(), file.ctime(), file.ctime_nsec())))
     }
 
-    fn apply(&self, keeper: &Keeper, path: &Path, receipt: &str) -> anyhow::Result<()> {
+    fn apply(&self, keeper: &Keeper, path: &Path, arrival: &str) -> anyhow::Result<()> {
         let name = path.file_name().unwrap_or_default();
         // A crash between the commit and the move leaves a file that must not be applied again.
         let store = &keeper.store;
         let mut kept =
             store.generations()?.into_iter().rev().filter_map(|generation| store.manifest(generation).ok());
         let applied = kept.find(|manifest| {
-            manifest.event.files.iter().any(|file| file.receipt.as_deref() == Some(receipt))
+            manifest.event.files.iter().any(|file| file.arrival.as_deref() == Some(arrival))
         });
         let generation = match applied {
             Some(manifest) => manifest.event.generation,
-            None => commit(keeper, path, Input::name_of(Path::new(name)), receipt)?,
+            None => commit(keeper, path, Input::name_of(Path::new(name)), arrival)?,
         };
         keeper.refresh()?;
 
@@ -105,10 +105,10 @@ impl Incoming {
     }
 }
 
-fn commit(keeper: &Keeper, path: &Path, name: String, receipt: &str) -> anyhow::Result<u64> {
+fn commit(keeper: &Keeper, path: &Path, name: String, arrival: &str) -> anyhow::Result<u64> {
     // Without blocking, since opening a named pipe would otherwise wait for ever.
     let mut file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
     anyhow::ensure!(file.metadata()?.is_file(), "it is not a regular file");
-    let delta = Input { name, bytes: &mut file, receipt: Some(receipt.to_owned()) };
+    let delta = Input { name, bytes: &mut file, arrival: Some(arrival.to_owned()) };
     Ok(keeper.submit(Change::Delta(delta), None)?.event.generation)
 }

@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use arc_swap::ArcSwap;
+
 use super::alarm::Alarm;
+use super::exports::Exports;
 use super::hops::{hops_of, ordered_sources};
 use super::http::Access;
 use super::learner::Lessons;
@@ -13,7 +16,7 @@ use super::member::Member;
 use super::orders::House;
 use super::prepared::Prepared;
 use super::resolver::Resolver;
-use super::watch::{CallRecords, HepExport, HepSettings, PeerPlaces};
+use super::watch::{CallRecords, PeerPlaces};
 use crate::config::Config;
 use crate::engine::{Addresses, Counters, Memory, Protocol};
 use crate::fleet::Following;
@@ -28,10 +31,7 @@ pub struct State {
     pub generation: Option<Generation>,
     pub hops: Arc<Hops>,
     pub alarms: BTreeMap<Alarm, String>,
-    pub access: Arc<Access>,
     pub house: Option<Arc<House>>,
-    /// The directory is on its way through a fleet's log, and what it holds must not go live yet.
-    pub is_held: bool,
     peer_places: PeerPlaces,
     is_draining: bool,
     /// The generation that last failed to load, so that polling does not read it all again.
@@ -50,9 +50,9 @@ pub struct Keeper {
     pub lessons: Lessons,
     pub learner_counters: Counters,
     pub member: Option<Member>,
-    pub records: CallRecords,
-    pub export_counters: Arc<Counters>,
-    hep: Mutex<Option<HepExport>>,
+    pub exports: Exports,
+    /// Outside `state`, so that no HTTP request waits for a swap before it is let in.
+    pub access: ArcSwap<Access>,
     /// Taken before `state`, and held while a generation is checked, which `state` never is.
     loading: Mutex<()>,
     /// Taken before `state`, and held while names are looked up, which `state` never is.
@@ -74,9 +74,7 @@ impl Keeper {
             generation,
             hops: Arc::default(),
             alarms: BTreeMap::new(),
-            access: Arc::default(),
             house: None,
-            is_held: false,
             peer_places: PeerPlaces::default(),
             unloadable: None,
             is_draining: false,
@@ -86,12 +84,10 @@ impl Keeper {
         if let Err(error) = store.set_follows_a_fleet(fleet.is_some()) {
             tracing::warn!("cannot mark whether this node follows a fleet: {error}");
         }
-        let export_counters = Arc::<Counters>::default();
         let keeper = Self {
             member: fleet.map(|settings| Member::new(settings, store.clone())).transpose()?,
-            records: CallRecords::start(Arc::clone(&export_counters))?,
-            export_counters,
-            hep: Mutex::default(),
+            exports: Exports::start()?,
+            access: ArcSwap::default(),
             loading: Mutex::default(),
             dipper: Dipper::start(Arc::clone(&memory), mail)?,
             memory,
@@ -129,6 +125,9 @@ impl Keeper {
     pub fn refresh(&self) -> Result<Option<u64>, StoreError> {
         let _loading = lock(&self.loading);
         let live = self.state().generation.clone();
+        if self.store.is_catching_up() {
+            return Ok(live.as_ref().map(Generation::number));
+        }
         let loaded = self
             .store
             .load_newest(live.as_ref().map_or(Scrutiny::Checksums, |live| Scrutiny::Beyond(&live.table)));
@@ -168,7 +167,7 @@ impl Keeper {
         let on_disk = self.newest_on_disk();
         let state = self.state();
         let live = state.generation.as_ref().map(|live| (live.number(), Some(live.manifest.clone())));
-        let is_news = on_disk != live && on_disk != state.unloadable && !state.is_held;
+        let is_news = on_disk != live && on_disk != state.unloadable;
         drop(state);
         if is_news {
             // A failure has raised the alarm.
@@ -185,9 +184,9 @@ impl Keeper {
         self.state().generation.as_ref()?.manifest.position
     }
 
-    pub fn following(&self) -> Following<'static> {
+    pub fn following(&self) -> Following {
         let keep_generations = self.state().config.keep_generations;
-        Following { checked_base: self.live_base(), keep_generations, on_starting_afresh: None }
+        Following { checked_base: self.live_base(), keep_generations }
     }
 
     /// Reads the certificates and resolves new names first, so that calls never see a half-ready configuration.
@@ -197,11 +196,12 @@ impl Keeper {
         let mut resolver = lock(&self.resolver);
         resolver.refresh(&config);
         self.dipper.replace_sources(&config.policy.remote_dips)?;
-        self.replace_hep(hep);
-        self.records.switch_to(record_file);
+        self.exports.replace_hep(hep, &self.live);
+        self.exports.records.switch_to(record_file);
+        self.access.store(Arc::new(access));
         let mut state = self.state();
         state.peer_places.assign(&config.policy.peers);
-        (state.config, state.access, state.house) = (config, Arc::new(access), house.map(Arc::new));
+        (state.config, state.house) = (config, house.map(Arc::new));
         state.alarms.remove(&Alarm::RefusedConfig);
         self.live.replace_tls(tls);
         self.replace_hops(&mut state, &resolver);
@@ -211,26 +211,8 @@ impl Keeper {
     /// For a reload that is refused: the file may have been rotated all the same.
     pub fn reopen_records(&self) -> anyhow::Result<()> {
         let path = self.state().config.call_records.clone();
-        self.records.switch_to(path.as_deref().map(CallRecords::open).transpose()?);
+        self.exports.records.switch_to(path.as_deref().map(CallRecords::open).transpose()?);
         Ok(())
-    }
-
-    /// Writes and sends what the workers have left, once they have stopped.
-    pub fn finish_exports(&self) {
-        self.replace_hep(None);
-        self.records.switch_to(None);
-    }
-
-    fn replace_hep(&self, settings: Option<HepSettings>) {
-        let mut export = lock(&self.hep);
-        if export.as_ref().map(|export| &export.settings) != settings.as_ref() {
-            *export = None;
-            *export = settings.and_then(|settings| {
-                HepExport::start(settings, &self.live.taps, Arc::clone(&self.export_counters))
-                    .inspect_err(|error| tracing::error!("cannot export HEP: {error}"))
-                    .ok()
-            });
-        }
     }
 
     /// Looks up again the names whose records have expired.

@@ -105,6 +105,6 @@ fn apply(keeper: &Keeper, lessons: &[Lesson], table: &Table) -> anyhow::Result<(
     let peers: BTreeSet<&str> = lessons.iter().map(|lesson| &*lesson.peer).collect();
     let name = format!("301 from {}", Vec::from_iter(peers).join(", "));
     keeper
-        .submit(Change::Delta(Input { name, bytes: &mut &delta.into_inner()?[..], receipt: None }), None)?;
+        .submit(Change::Delta(Input { name, bytes: &mut &delta.into_inner()?[..], arrival: None }), None)?;
     Ok(keeper.refresh().map(drop)?)
 }

@@ -11,7 +11,7 @@ use super::alarm::Alarm;
 use super::keeper::Keeper;
 use super::lock;
 use crate::config::FleetSettings;
-use crate::fleet::{Adrift, Fleet, Following, Notice, Report};
+use crate::fleet::{Adrift, Fleet, Notice, Report};
 use crate::store::{Digester, Position, Store};
 
 /// The log is looked at this often even with no news, and a report is sent as often.
@@ -93,14 +93,8 @@ impl Member {
     /// Adopts what the log has and makes it live, and then waits for news.
     pub fn follow(&self, keeper: &Keeper) {
         let started = Instant::now();
-        let hold = || keeper.state().is_held = true;
-        let caught_up =
-            self.fleet.catch_up(Following { on_starting_afresh: Some(&hold), ..keeper.following() });
-        // A table that is only part of the way there would undo ports, unless there is nothing else to route from.
-        if caught_up.is_ok() || keeper.live_base().is_none() {
-            keeper.state().is_held = false;
-            keeper.poll();
-        }
+        let caught_up = self.fleet.catch_up(keeper.following());
+        keeper.poll();
         let mut standing = lock(&self.standing);
         let trouble = caught_up.as_ref().err().map(|error| format!("{error:#}"));
         match (&trouble, &standing.trouble) {
@@ -129,7 +123,8 @@ impl Member {
         let divergence = self.divergence();
         let standing = lock(&self.standing);
         let trouble = standing.trouble.as_deref().unwrap_or("it is still catching up");
-        let lag = (standing.level_at.elapsed() > LAG_TO_ALARM && !standing.is_adrift)
+        let is_stranded = standing.trouble.is_some() && keeper.store.is_catching_up();
+        let lag = ((standing.level_at.elapsed() > LAG_TO_ALARM || is_stranded) && !standing.is_adrift)
             .then(|| format!("this node may lack changes that the fleet has: {trouble}"));
         let divergence = standing.trouble.clone().filter(|_| standing.is_adrift).or(divergence);
         drop(standing);
@@ -201,6 +196,8 @@ pub struct Auditor {
     /// The position's id and the base: a merge is checked too.
     digested: Option<(u64, u64)>,
     checkpoint_at: Option<Instant>,
+    /// A new generation then brings no earlier attempt, since each may upload a table.
+    has_failed: bool,
 }
 
 impl Auditor {
@@ -213,11 +210,13 @@ impl Auditor {
             let digests = &mut lock(&member.standing).digests;
             digests.push_front((position.id, digest));
             digests.truncate(DIGESTS_KEPT);
-            self.checkpoint_at = None;
+            self.checkpoint_at = self.checkpoint_at.filter(|_| self.has_failed);
         }
         let is_sound = lock(&member.standing).trouble.is_none() && member.divergence().is_none();
         if is_sound && self.checkpoint_at.is_none_or(|at| at <= Instant::now()) {
-            match member.fleet.checkpoint(&live) {
+            let stored = member.fleet.checkpoint(&live);
+            self.has_failed = stored.is_err();
+            match stored {
                 Ok(false) => {}
                 Ok(true) => tracing::info!("generation {} is stored as the fleet's snapshot", live.number()),
                 Err(error) => tracing::warn!("cannot store a snapshot for the fleet: {error:#}"),

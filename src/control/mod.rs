@@ -5,6 +5,7 @@
 mod alarm;
 mod answering;
 mod client;
+mod exports;
 mod hops;
 mod housekeeping;
 mod http;

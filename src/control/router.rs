@@ -98,7 +98,7 @@ impl Router {
         self.drain()?;
         let status = self.monitor.status();
         let stopped = self.monitor.workers().stop();
-        self.keeper.finish_exports();
+        self.keeper.exports.finish();
         stopped.context("a worker failed")?;
         tracing::info!(
             "{}",
@@ -295,7 +295,7 @@ fn start_answering(
         let helpers = Helpers {
             dipper: keeper.dipper.clone(),
             lessons: keeper.lessons.clone(),
-            recorder: keeper.records.recorder(),
+            recorder: keeper.exports.records.recorder(),
             worker,
         };
         let engine = Engine::new(secret, addresses, Shard { index, count }, counters, memory);

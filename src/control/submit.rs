@@ -22,7 +22,7 @@ impl Keeper {
             Change::Delta(input) => format!("{:?}", input.name),
             Change::Rollback(_) => "a rollback".to_owned(),
         };
-        let Following { checked_base, keep_generations, .. } = self.following();
+        let Following { checked_base, keep_generations } = self.following();
         let commit = match (&self.member, change) {
             (Some(member), change) => self.publish(&member.fleet, change, receipt)?,
             (None, change) => {
@@ -57,7 +57,7 @@ impl Keeper {
     fn publish(&self, fleet: &Fleet, change: Change, mut receipt: Option<Receipt>) -> anyhow::Result<Commit> {
         let mut propose: Box<dyn FnMut() -> anyhow::Result<Proposal>> = match change {
             Change::Rollback(target) => Box::new(move || Ok(self.store.propose_rollback(target, now())?)),
-            Change::Delta(Input { name, bytes, receipt: arrival }) => {
+            Change::Delta(Input { name, bytes, arrival }) => {
                 // A file in incoming/ is tried again after a failure that may have been a success.
                 let of_arrival = |arrival| format!("incoming {} {arrival}", fleet.settings.node);
                 receipt = receipt.or(arrival.as_ref().map(|arrival| Receipt::new(of_arrival(arrival), &[])));
@@ -67,17 +67,16 @@ impl Keeper {
                 Box::new(move || {
                     copy.rewind()?;
                     let changes =
-                        self.read(Input { name: name.clone(), bytes: &mut copy, receipt: arrival.clone() })?;
+                        self.read(Input { name: name.clone(), bytes: &mut copy, arrival: arrival.clone() })?;
                     Ok(self.store.propose_delta(changes, self.live_base())?)
                 })
             }
         };
-        let hold = || self.state().is_held = true;
         fleet.publish(Publication {
             receipt: receipt.map_or_else(|| random_key().map(|key| Receipt::new(key, &[])), Ok)?,
             may_repeat_the_latest: false,
             force: false,
-            following: Following { on_starting_afresh: Some(&hold), ..self.following() },
+            following: self.following(),
             propose: &mut propose,
         })
     }

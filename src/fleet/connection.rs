@@ -112,6 +112,22 @@ impl Connection {
         };
         self.wait("open a stream", self.jetstream.get_or_create_stream(config))
     }
+
+    /// Messages go one by one, because a server before 2.9.22 that is killed can replay a purge of some as a purge
+    /// of all. It is no error if another node has been first.
+    pub fn remove(&self, stream: &Stream, sequence: u64) -> anyhow::Result<()> {
+        let subject = format!("STREAM.MSG.DELETE.{}", stream.cached_info().config.name);
+        let request = serde_json::json!({"seq": sequence, "no_erase": true});
+        let answer: serde_json::Value =
+            self.wait("remove a message", self.jetstream.request(subject, &request))?;
+        let refusal = answer["error"]["description"].as_str();
+        match refusal
+            .filter(|refusal| !refusal.contains("not found") && !refusal.contains("no message found"))
+        {
+            Some(refusal) => Err(Away::error("remove a message", refusal)),
+            None => Ok(()),
+        }
+    }
 }
 
 impl Drop for Connection {

@@ -8,12 +8,19 @@ use crate::store::{Event, Heading, Position};
 
 const FORMAT: u64 = 1;
 
-/// Snapshot ids, which name the objects.
+/// Snapshot ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Files {
     Patch(u64),
     Whole { base: u64, overlay: Option<u64> },
+}
+
+/// Each upload has a name of its own, so that none replaces what another entry names.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Object {
+    pub file: u64,
+    pub name: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,6 +29,9 @@ pub struct Entry {
     pub node: String,
     pub heading: Heading,
     pub files: Files,
+    /// Where the files are, unless one is inline.
+    #[serde(default)]
+    pub objects: Vec<Object>,
     /// For a checkpoint, which changes nothing: the sequence of the entry whose result it holds.
     pub restates: Option<u64>,
     /// With a whole table, the latest changes before it, so that a node that starts there knows their keys.
@@ -43,13 +53,6 @@ impl Entry {
 
     pub fn is_whole(&self) -> bool {
         matches!(self.files, Files::Whole { .. })
-    }
-
-    pub fn ids(&self) -> Vec<u64> {
-        match self.files {
-            Files::Patch(id) => vec![id],
-            Files::Whole { base, overlay } => overlay.into_iter().chain([base]).collect(),
-        }
     }
 
     pub fn encode(&self) -> Vec<u8> {

@@ -6,10 +6,10 @@ use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, ensure};
 
-use super::Fleet;
 use super::entry::{Entry, Files};
 use super::log::Log;
 use super::objects::Objects;
+use super::{Away, Fleet};
 use crate::snapshot::{Snapshot, Table};
 use crate::store::{Content, Manifest, Options, Proposal, StoreError};
 
@@ -29,18 +29,16 @@ pub(super) struct Progress {
 
 /// What a catch-up is given besides the log.
 #[derive(Clone, Copy, Default)]
-pub struct Following<'a> {
+pub struct Following {
     /// As in [`Options`].
     pub checked_base: Option<u64>,
     pub keep_generations: Option<u32>,
-    /// Hears before the directory is given a table that the log has later changes to.
-    pub on_starting_afresh: Option<&'a dyn Fn()>,
 }
 
 pub(super) struct Follower<'a> {
     pub fleet: &'a Fleet,
     pub log: &'a Log<'a>,
-    pub following: Following<'a>,
+    pub following: Following,
     /// Files that need not be fetched.
     pub at_hand: &'a [Arc<Snapshot>],
 }
@@ -65,7 +63,7 @@ impl Follower<'_> {
             )))
         };
         if progress.settled == state()? {
-            return Ok(());
+            return Ok(self.fleet.store.set_catching_up(false)?);
         }
         if progress.settled.is_none_or(|(created, ..)| created != self.log.created()) {
             self.log.connection.roster()?;
@@ -74,12 +72,12 @@ impl Follower<'_> {
             let before = state()?;
             match self.find_the_way() {
                 // Another process has moved the directory on meanwhile.
-                Err(error) if error.is::<Adrift>() && state()? != before => {}
+                Err(error) if !error.is::<Away>() && state()? != before => {}
                 found => break found?,
             }
         }
         progress.settled = state()?;
-        Ok(())
+        Ok(self.fleet.store.set_catching_up(false)?)
     }
 
     fn find_the_way(&self) -> anyhow::Result<()> {
@@ -110,7 +108,7 @@ impl Follower<'_> {
             Ok(Some(entry)) => entry.id == own.id,
             // It has been cut off; the next entry will say what it follows.
             Ok(None) => own.sequence <= self.log.last,
-            Err(error) if error.is::<super::Away>() => return Err(error),
+            Err(error) if error.is::<Away>() => return Err(error),
             Err(_) => false,
         };
         Ok(is_ours.then_some(own.sequence))
@@ -148,7 +146,7 @@ impl Follower<'_> {
             return Ok(false);
         }
         let sequence = whole.position().sequence;
-        self.following.on_starting_afresh.inspect(|tell| tell());
+        self.fleet.store.set_catching_up(true)?;
         self.adopt(whole, own.as_ref())?;
         self.go_on_from(sequence)
     }
@@ -169,7 +167,7 @@ impl Follower<'_> {
                 Content::Whole(Table { base: fetch(base)?, overlay: overlay.map(fetch).transpose()? })
             }
         };
-        let Following { checked_base, keep_generations, .. } = self.following;
+        let Following { checked_base, keep_generations } = self.following;
         let options = Options { checked_base, keep_generations, ..Options::default() };
         let is_next = own.is_some_and(|own| entry.heading.follows == Some(own.identity()));
         let place = (entry.position(), if is_next { &[] } else { &entry.past[..] });
@@ -187,7 +185,8 @@ impl Follower<'_> {
         }
         let mut file = store.scratch_file()?;
         if entry.inline.is_empty() {
-            Objects::open(self.log.connection)?.get(id, &file)?;
+            let object = entry.objects.iter().find(|object| object.file == id);
+            Objects::open(self.log.connection)?.get(object.context("its entry names no object")?, &file)?;
         } else {
             file.write_all(&entry.inline)?;
         }

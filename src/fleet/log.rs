@@ -21,7 +21,7 @@ pub(super) struct Log<'a> {
 
 impl<'a> Log<'a> {
     pub fn open(connection: &'a Connection) -> anyhow::Result<Self> {
-        let stream = connection.stream("log", Config { deny_delete: true, ..Config::default() })?;
+        let stream = connection.stream("log", Config::default())?;
         let info = stream.cached_info();
         // With no leader any replica answers, from what it happens to have.
         if info.cluster.as_ref().is_some_and(|cluster| cluster.leader.is_none()) {
@@ -46,9 +46,18 @@ impl<'a> Log<'a> {
 
     /// The entry of the latest generation.
     pub fn head(&self) -> anyhow::Result<Option<Entry>> {
-        let patch =
-            self.read(self.stream.get_last_raw_message_by_subject(&self.connection.subject("log.patch")))?;
-        Ok(patch.into_iter().chain(self.last_whole()?).max_by_key(|entry| entry.position().sequence))
+        let subject = self.connection.subject("log.patch");
+        let patch = self
+            .connection
+            .wait("read the log", unless_absent(self.stream.get_last_raw_message_by_subject(&subject)))?;
+        let whole = self.last_whole()?;
+        // One that a table has been forced past may be unreadable.
+        match patch
+            .filter(|patch| whole.as_ref().is_none_or(|whole| whole.position().sequence < patch.sequence))
+        {
+            Some(patch) => Entry::decode(patch.sequence, &patch.payload).map(Some),
+            None => Ok(whole),
+        }
     }
 
     /// The most that an entry may hold.
@@ -74,15 +83,15 @@ impl<'a> Log<'a> {
         })
     }
 
-    /// Removes the entries before `sequence`, and returns when that one was stored, in seconds since 1970.
-    pub fn cut_before(&self, sequence: u64) -> anyhow::Result<Option<i64>> {
-        // NATS 2.9 takes "before the first" to mean everything.
-        if sequence > self.first.max(1) {
-            self.connection.wait("cut the log", self.stream.purge().sequence(sequence))?;
-        }
-        let first =
+    /// In seconds since 1970.
+    pub fn stored_at(&self, sequence: u64) -> anyhow::Result<Option<i64>> {
+        let message =
             self.connection.wait("read the log", unless_absent(self.stream.get_raw_message(sequence)))?;
-        Ok(first.map(|message| message.time.unix_timestamp()))
+        Ok(message.map(|message| message.time.unix_timestamp()))
+    }
+
+    pub fn remove(&self, sequence: u64) -> anyhow::Result<()> {
+        self.connection.remove(&self.stream, sequence)
     }
 
     fn read(

@@ -1,8 +1,8 @@
 //! Keeps several routers' tables the same, through an ordered log in NATS JetStream. A node never needs it to route.
 //!
 //! `publish` appends a change that was worked out against the latest generation, and only if that is still the
-//! latest. `follow` adopts the entries in order. `checkpoint` adds whole tables, so that the log can be cut. `entry`
-//! is the format, and `log`, `objects` and `roster` are the three streams, over a `connection`.
+//! latest. `follow` adopts the entries in order. `checkpoint` adds whole tables, so that `trim` can cut the log.
+//! `entry` is the format, and `log`, `objects` and `roster` are the three streams, over a `connection`.
 
 mod checkpoint;
 mod connection;
@@ -12,6 +12,7 @@ mod log;
 mod objects;
 mod publish;
 mod roster;
+mod trim;
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -72,4 +73,8 @@ impl std::fmt::Debug for Fleet {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.settings.fmt(formatter)
     }
+}
+
+fn random() -> anyhow::Result<u64> {
+    getrandom::u64().map_err(|error| anyhow::anyhow!("{error}"))
 }

@@ -3,13 +3,14 @@
 use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 
-use super::entry::{Entry, Files};
+use super::entry::{Entry, Files, Object};
 use super::follow::{Follower, Following};
 use super::log::Log;
 use super::objects::Objects;
-use super::{Adrift, Away, Fleet};
+use super::trim::trim;
+use super::{Adrift, Away, Fleet, random};
 use crate::snapshot::Snapshot;
 use crate::store::{Commit, Content, Event, EventKind, Heading, Proposal, Receipt};
 
@@ -18,6 +19,7 @@ const KEEP_TRYING_FOR: Duration = Duration::from_secs(20);
 /// A patch takes its time from the generation before it if that is later, which must then not be by much.
 const MAX_CLOCK_SKEW_SECONDS: i64 = 300;
 const MAX_PAST_EVENTS: usize = 1000;
+const NO_TABLE_YET: &str = "the fleet has no table yet; publish a node's with `portway fleet publish --current`, or a file with --full";
 
 pub struct Publication<'a> {
     /// It is how a retry finds that the change is in the log already.
@@ -26,7 +28,7 @@ pub struct Publication<'a> {
     pub may_repeat_the_latest: bool,
     /// Replace the fleet's table from a node that is adrift, although the log is not empty.
     pub force: bool,
-    pub following: Following<'a>,
+    pub following: Following,
     /// Works the change out against the data directory. It is called again if another change comes first.
     pub propose: &'a mut dyn FnMut() -> anyhow::Result<Proposal>,
 }
@@ -34,8 +36,7 @@ pub struct Publication<'a> {
 #[derive(Default)]
 struct Attempts {
     proposal: Option<Proposal>,
-    /// The ids of the files that are in the object store.
-    stored: Vec<u64>,
+    stored: Vec<Object>,
     /// Whether the log may have it.
     has_sent: bool,
     failing_since: Option<Instant>,
@@ -93,6 +94,11 @@ impl Fleet {
             Err(error) if !error.is::<Away>() && (error.is::<Adrift>() || publication.force) => Some(error),
             caught_up => caught_up.map(|()| None)?,
         };
+        // Its key cannot be looked for, and to append again might undo the changes of others.
+        let adrift = match adrift {
+            Some(error) if attempts.has_sent => return Err(error),
+            adrift => adrift,
+        };
         let own = self.store.newest_manifest()?;
         let is_the_same = |event: &Event| {
             event.receipt.as_ref().is_some_and(|own| own.fingerprint == publication.receipt.fingerprint)
@@ -122,7 +128,12 @@ impl Fleet {
         if matches!(content, Content::Patch(_)) && heading.follows != identity {
             return Ok(None);
         }
+        let is_delta = heading.event.kind == EventKind::Apply;
         match (&content, adrift) {
+            // A few rows must never take the place of what the other nodes have.
+            (Content::Whole(_), adrift) if is_delta => {
+                return Err(adrift.unwrap_or_else(|| anyhow!(NO_TABLE_YET)));
+            }
             (Content::Whole(_), None) => {}
             (Content::Whole(_), Some(_)) if log.last == 0 || publication.force => {}
             (Content::Whole(_), Some(adrift)) => {
@@ -130,9 +141,7 @@ impl Fleet {
             }
             (Content::Patch(_), Some(adrift)) => return Err(adrift),
             (Content::Patch(_), None) if own.as_ref().is_none_or(|own| own.position.is_none()) => {
-                bail!(
-                    "the fleet has no table yet; publish this node's with `portway fleet publish --current`, or a file with --full"
-                )
+                bail!(NO_TABLE_YET)
             }
             (Content::Patch(_), None) => {
                 let ahead = heading.event.time.as_second() - jiff::Timestamp::now().as_second();
@@ -156,9 +165,11 @@ impl Fleet {
         if attempts.stored.len() > stored_before {
             attempts.failing_since = None;
         }
+        let previous = entry.is_whole().then(|| log.last_whole().ok().flatten()).flatten();
         let had_sent = std::mem::replace(&mut attempts.has_sent, true);
         if log.append(&entry)? {
             log.connection.spread_news();
+            trim(log, previous.as_ref());
             attempts.failing_since = None;
         } else {
             attempts.has_sent = had_sent;
@@ -172,7 +183,7 @@ impl Fleet {
         log: &Log,
         (id, heading): (u64, Heading),
         content: &Content,
-        stored: &mut Vec<u64>,
+        stored: &mut Vec<Object>,
     ) -> anyhow::Result<Entry> {
         let node = self.settings.node.clone();
         let (files, past) = match content {
@@ -185,23 +196,28 @@ impl Fleet {
                 self.recent_past(heading.event.generation, log.room() / 2)?,
             ),
         };
-        let mut entry =
-            Entry { id, node, heading, files, restates: None, past, sequence: 0, inline: Default::default() };
+        let mut entry = Entry {
+            id,
+            node,
+            heading,
+            files,
+            objects: Vec::new(),
+            restates: None,
+            past,
+            sequence: 0,
+            inline: Default::default(),
+        };
         match content {
             Content::Patch(patch) if patch.bytes().len() <= log.room() / 2 => {
                 entry.inline = patch.bytes().to_vec().into()
             }
             _ => {
                 let objects = Objects::open(log.connection)?;
-                // Those of the latest whole table are not being removed meanwhile.
-                let lasting = log.last_whole().ok().flatten().map(|whole| whole.ids()).unwrap_or_default();
                 for file in files_of(content) {
-                    if !(stored.contains(&file.id())
-                        || lasting.contains(&file.id()) && objects.has(file.id()))
-                    {
-                        objects.put(&file)?;
-                        stored.push(file.id());
+                    if !stored.iter().any(|object| object.file == file.id()) {
+                        stored.push(objects.put(&file)?);
                     }
+                    entry.objects.extend(stored.iter().find(|object| object.file == file.id()).cloned());
                 }
             }
         }
@@ -226,10 +242,6 @@ impl Fleet {
 /// For a change that was given none.
 pub fn random_key() -> anyhow::Result<String> {
     Ok(format!("{:016x}", random()?))
-}
-
-fn random() -> anyhow::Result<u64> {
-    getrandom::u64().map_err(|error| anyhow::anyhow!("{error}"))
 }
 
 /// A whole table does not depend on what it follows, so it is renumbered rather than built again.

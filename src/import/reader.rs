@@ -21,7 +21,7 @@ pub struct Input<'a> {
     pub name: String,
     pub bytes: &'a mut dyn Read,
     /// Set for a file in `incoming/`, where nobody watches: a missing final line end then means that it was cut.
-    pub receipt: Option<String>,
+    pub arrival: Option<String>,
 }
 
 impl Input<'_> {
@@ -54,17 +54,17 @@ impl From<io::Error> for Failure {
 impl Import<'_> {
     /// Returns notes on what had to be assumed.
     pub fn read(&mut self, input: Input) -> Result<Vec<String>, ImportError> {
-        let Input { name, bytes, receipt } = input;
+        let Input { name, bytes, arrival } = input;
         let scratch_directory = self.changes.scratch_directory().to_owned();
         let read = with_text(bytes, &scratch_directory, self.progress, |text| {
-            self.read_text(text, &name, receipt.is_some())
+            self.read_text(text, &name, arrival.is_some())
         });
         let (notes, sha256) = read.map_err(|failure| match failure {
             Failure::File(error) => ImportError::File { file: name.clone(), reason: error.to_string() },
             Failure::Other(error) => error,
         })?;
         let notes = notes.into_iter().map(|note| format!("{name}: {note}")).collect();
-        self.changes.end_file(Source { name, sha256, receipt });
+        self.changes.end_file(Source { name, sha256, arrival });
         Ok(notes)
     }
 

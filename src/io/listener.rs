@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use super::ack_sink::AckSink;
 use crate::engine::{Endpoint, Local};
@@ -81,25 +81,26 @@ impl Listener {
             bind_group(endpoint.address, workers + usize::from(features.drops_acks), features.timestamps);
         sockets
             .and_then(|sockets| Self::over(endpoint, sockets, features))
+            .and_then(|listener| listener.spread(&[]).map(|()| listener))
             .map_err(|error| explain(endpoint, &error))
     }
 
-    /// From sockets that are bound already, as [`Self::descriptors`] lists them.
+    /// From sockets that are bound already, as [`Self::descriptors`] lists them. They keep their way of spreading.
     pub fn over(endpoint: Endpoint, mut sockets: Vec<OwnedFd>, features: Features) -> io::Result<Self> {
+        sockets.iter().try_for_each(ask_for_buffers)?;
         let ack_sink =
             sockets.pop_if(|_| features.drops_acks).map(|socket| AckSink::new(socket.into())).transpose()?;
         let sockets: Vec<Arc<UdpSocket>> =
             sockets.into_iter().map(|socket| Arc::new(socket.into())).collect();
         // Before Linux 4.18 the request would be ignored, and the answers run together.
         let shared_sends = features.shared_sends && getsockopt(&*sockets[0], sockopt::UdpGsoSegment).is_ok();
-        let listener = Self {
+        Ok(Self {
             endpoint: Endpoint { address: sockets[0].local_addr()?, ..endpoint },
             features: Features { shared_sends, ..features },
             earlier_drops: sockets.iter().map(|socket| drops_of(socket)).collect(),
             sockets,
             ack_sink,
-        };
-        listener.spread(&[]).map(|()| listener)
+        })
     }
 
     pub fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
@@ -173,14 +174,18 @@ fn bind_group(address: SocketAddr, count: usize, timestamps: bool) -> io::Result
     [Ok(first.into())].into_iter().chain((1..count).map(another)).collect()
 }
 
+fn ask_for_buffers(socket: &OwnedFd) -> io::Result<()> {
+    if setsockopt(socket, sockopt::RcvBufForce, &SOCKET_BUFFER_BYTES).is_err() {
+        SockRef::from(socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
+    }
+    if setsockopt(socket, sockopt::SndBufForce, &SOCKET_BUFFER_BYTES).is_err() {
+        SockRef::from(socket).set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+    }
+    Ok(())
+}
+
 fn open(address: SocketAddr, timestamps: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    if setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER_BYTES).is_err() {
-        socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
-    }
-    if setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER_BYTES).is_err() {
-        socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
-    }
     setsockopt(&socket, sockopt::ReceiveTimestampns, &timestamps)?;
     let is_wildcard = address.ip().is_unspecified();
     if address.is_ipv6() {

@@ -246,7 +246,9 @@ impl Drop for UringPath {
         // Closing a ring lets go of its files some time later. Doing it here frees the ports at once.
         let submitter = self.ring.submitter();
         let _ = submitter.register_sync_cancel(None, io_uring::types::CancelBuilder::any());
-        let _ = self.ring.submit_and_wait(0);
+        // SAFETY: it passes no pointer, and submits nothing: what is left in the queue may point at freed messages.
+        let _ =
+            unsafe { submitter.enter::<libc::sigset_t>(0, 0, io_uring::EnterFlags::GETEVENTS.bits(), None) };
         let _ = submitter.unregister_files();
         let _ = submitter.unregister_buf_ring(BUFFER_GROUP);
     }

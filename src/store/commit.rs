@@ -177,8 +177,12 @@ impl Store {
                 }
             }
         };
-        let event =
-            |counts, census: &Census| Event { files, ..new_event(generation, now, kind, counts, census) };
+        let receipt = options.receipt;
+        let event = |counts, census: &Census| Event {
+            files,
+            receipt,
+            ..new_event(generation, now, kind, counts, census)
+        };
         if is_dry_run {
             let (census, counts) = rewrite(&mut Sink::default())?;
             return Ok(Commit { event: event(counts, &census), is_replay: false, cleanup_error: None });

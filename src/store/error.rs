@@ -41,6 +41,14 @@ pub enum StoreError {
 }
 
 impl StoreError {
+    /// Such as a lack of memory or of descriptors, which says nothing of the files.
+    pub(super) fn may_pass(&self) -> bool {
+        let (Self::Io { cause, .. } | Self::Snapshot { cause: SnapshotError::Io(cause), .. }) = self else {
+            return false;
+        };
+        matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::EACCES))
+    }
+
     /// A file from a later release is not damage, and is never passed over for an older one.
     pub fn is_newer_format(&self) -> bool {
         matches!(self, Self::NewerManifest { .. } | Self::Snapshot { cause: SnapshotError::Newer(_), .. })

@@ -104,8 +104,8 @@ pub struct Source {
     pub name: String,
     pub sha256: String,
     /// Identifies one arrival in `incoming/`, so that it is not applied again after a crash.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub receipt: Option<String>,
+    #[serde(rename = "receipt", default, skip_serializing_if = "Option::is_none")]
+    pub arrival: Option<String>,
 }
 
 /// What a change did, counted in keys.

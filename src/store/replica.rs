@@ -18,12 +18,17 @@ use crate::snapshot::{Snapshot, Table, Timestamp, join};
 impl Store {
     /// While it follows a fleet, [`Store::build`], [`Store::apply`] and [`Store::rollback`] refuse.
     pub fn set_follows_a_fleet(&self, follows: bool) -> Result<(), StoreError> {
-        let mark = self.fleet_mark();
-        match (follows, mark.exists()) {
-            (true, false) => self.create_directories().and_then(|()| fs::write(&mark, "").at(&mark)),
-            (false, true) => fs::remove_file(&mark).at(&mark),
-            _ => Ok(()),
-        }
+        self.set_mark(self.fleet_mark(), follows)?;
+        if follows { Ok(()) } else { self.set_catching_up(false) }
+    }
+
+    /// It is on its way from a whole table through the entries after it, and to route from it would undo ports.
+    pub fn is_catching_up(&self) -> bool {
+        self.catching_up_mark().exists()
+    }
+
+    pub fn set_catching_up(&self, is_catching_up: bool) -> Result<(), StoreError> {
+        self.set_mark(self.catching_up_mark(), is_catching_up)
     }
 
     pub fn refuse_if_in_fleet(&self) -> Result<(), StoreError> {
@@ -64,9 +69,6 @@ impl Store {
         let is_of_our_line = expected.is_some() && heading.follows == expected
             || own.as_ref().is_some_and(|own| own.position.is_some());
         let displaces = newest.is_some_and(|newest| !is_of_our_line || newest >= generation);
-        if displaces {
-            self.set_aside()?;
-        }
         let (base, overlay) = match content {
             Content::Whole(table) => {
                 (self.install(&table.base)?, table.overlay.map(|file| self.install(&file)).transpose()?)
@@ -85,10 +87,13 @@ impl Store {
             position: Some(position),
         };
         if displaces {
-            self.displace_with(&manifest)?;
+            self.set_aside()?;
         }
         if !past.is_empty() {
             self.append_to_log(past)?;
+        }
+        if displaces {
+            self.displace_with(&manifest)?;
         }
         // A failure to tidy up is met again by the next change.
         self.commit(manifest).map(|_| true)
@@ -100,7 +105,9 @@ impl Store {
         now: Timestamp,
         options: &Options,
     ) -> Result<(u64, Option<u64>), StoreError> {
-        let unsound = |error: StoreError| StoreError::UnsoundCurrent(error.into());
+        let unsound = |error: StoreError| {
+            if error.may_pass() { error } else { StoreError::UnsoundCurrent(error.into()) }
+        };
         let Table { base, overlay } = self
             .current(options.checked_base.map_or(Scrutiny::Checksums, Scrutiny::Trusting))
             .map_err(unsound)?
@@ -168,6 +175,21 @@ impl Store {
 
     fn fleet_mark(&self) -> PathBuf {
         self.root().join("fleet")
+    }
+
+    fn catching_up_mark(&self) -> PathBuf {
+        self.root().join("catching-up")
+    }
+
+    fn set_mark(&self, mark: PathBuf, is_set: bool) -> Result<(), StoreError> {
+        match (is_set, mark.exists()) {
+            (true, false) => {
+                self.create_directories()?;
+                fs::write(&mark, "").and_then(|()| fs::File::open(self.root())?.sync_all()).at(&mark)
+            }
+            (false, true) => unless_absent(fs::remove_file(&mark)).at(&mark),
+            _ => Ok(()),
+        }
     }
 }
 

@@ -107,7 +107,7 @@ fn route_explains_each_step_and_ends_with_the_uri() {
         (&json!("trusted_npdi"), &json!("sip:+441632960123;npdi@198.51.100.7:5060;user=phone"))
     );
     assert_eq!(route(&["sip:alice@h", "--json"]).json()[0]["status"], 404);
-    site.write("proxy.toml", crate::proxy::config("", "", ""));
+    site.write("proxy.toml", crate::support::calls::config("", "", ""));
     let proxied = site.run(&["route", "--config", "proxy.toml", "--json", "+447700900124"]).json().remove(0);
     assert_eq!(
         (&proxied["outcome"], &proxied["uris"][1]),

@@ -66,6 +66,8 @@ fn every_write_on_a_node_goes_through_the_log_or_is_refused() {
         a.site.feed(&command.split(' ').collect::<Vec<_>>(), SAMPLE).refused(&["follows a fleet"]);
     }
 
+    a.publish("--full -", "number\n");
+
     // Several at once, from both nodes, and none may be lost to another.
     std::thread::scope(|scope| {
         for n in 0..4 {
@@ -81,17 +83,17 @@ fn every_write_on_a_node_goes_through_the_log_or_is_refused() {
     api.post(WRITE_TOKEN, "/v1/port-outs", json!({"number": "+447700900500", "rn": "5"})).ok();
     a.site.write("data/delta.csv", port(6));
     std::fs::rename(a.site.path("data/delta.csv"), a.site.path("data/incoming/delta.csv")).unwrap();
-    a.wait_until_level(2, 10);
-    assert_eq!((b.site.rows().len(), other.phone().dip("+447700900500").rn()), (10, Some("5")));
-    assert_eq!(api.post(WRITE_TOKEN, "/v1/rollback", json!({})).ok()["undid"], json!([10]));
     a.wait_until_level(2, 11);
-    assert_eq!(api.get("/v1/status").ok()["fleet"]["position"], 11);
+    assert_eq!((b.site.rows().len(), other.phone().dip("+447700900500").rn()), (10, Some("5")));
+    assert_eq!(api.post(WRITE_TOKEN, "/v1/rollback", json!({})).ok()["undid"], json!([11]));
+    a.wait_until_level(2, 12);
+    assert_eq!(api.get("/v1/status").ok()["fleet"]["position"], 12);
     assert!(api.get("/metrics").text.contains("\nportway_fleet_lag_seconds "));
 
     drop(other);
     b.configure("");
     let _alone = b.serve();
-    assert_eq!(b.site.apply(SAMPLE)["generation"], 12);
+    assert_eq!(b.site.apply(SAMPLE)["generation"], 13);
 }
 
 #[test]
@@ -113,10 +115,10 @@ fn a_new_or_late_node_starts_from_the_snapshot_and_its_own_table_is_kept() {
         a.publish(&format!("--key {count} -"), &format!("number,rn\n{rows}"));
     }
     let mut generation = 4;
-    while nats.log()["state"]["first_seq"].as_u64() < Some(4) {
+    wait_for("the log to be cut", || {
         generation = a.publish("-", &port(generation))["generation"].as_u64().unwrap();
-        assert!(generation < 29);
-    }
+        (nats.log()["state"]["first_seq"].as_u64() >= Some(4)).then_some(())
+    });
     let routers = [late.serve(), new.serve()];
     a.wait_until_level(3, generation);
     for (node, router) in [&late, &new].into_iter().zip(&routers) {
@@ -135,7 +137,8 @@ fn a_new_or_late_node_starts_from_the_snapshot_and_its_own_table_is_kept() {
 fn a_node_routes_without_nats_and_a_lost_log_is_begun_again() {
     let mut nats = Nats::start(1);
     let [a, b] = ["a", "b"].map(|name| Node::new(&nats.table(name, "")));
-    a.publish("-", SAMPLE);
+    a.run("fleet publish -", SAMPLE).refused(&["no table yet"]);
+    a.publish("--full -", SAMPLE);
     b.publish("-", &port(1));
     nats.servers[0] = None;
     let routers = [a.serve(), b.serve()];
@@ -167,7 +170,7 @@ fn a_node_routes_without_nats_and_a_lost_log_is_begun_again() {
 fn other_content_at_one_position_raises_an_alarm_and_damage_mends_itself() {
     let nats = Nats::start(1);
     let [a, b, c] = ["a", "b", "c"].map(|name| Node::new(&nats.table(name, "")));
-    a.publish("-", SAMPLE);
+    a.publish("--full -", SAMPLE);
     let manifest =
         |site: &Site| std::fs::read_to_string(site.path("data/generations/000000000001.manifest")).unwrap();
     let body = |text: String| serde_json::from_str::<Value>(text.split_once('\n').unwrap().1).unwrap();
@@ -203,6 +206,41 @@ fn other_content_at_one_position_raises_an_alarm_and_damage_mends_itself() {
 }
 
 #[test]
+fn old_tables_leave_nats_and_a_lost_one_is_replaced() {
+    let nats = Nats::start(1);
+    let [a, b] = ["a", "b"].map(|name| Node::new(&nats.table(name, "")));
+    let objects = || nats.request("$JS.API.STREAM.INFO.OBJ_portway_tables", "")["state"].take();
+    for rn in 1..=5 {
+        a.publish("--full -", &port(rn));
+    }
+    // Two tables are left, each as a chunk and its description.
+    assert_eq!(json!([nats.log()["state"]["messages"], objects()["messages"]]), json!([2, 4]));
+
+    nats.request("$JS.API.STREAM.PURGE.OBJ_portway_tables", "");
+    b.run("fleet publish --full -", &port(6)).refused(&["generation 5", "no object"]);
+    assert_eq!(b.publish("--full --force -", &port(6))["generation"], 6);
+    a.publish("-", &port(7));
+    assert_eq!(a.site.lookup(NUMBER)["rn"], "7");
+}
+
+#[test]
+fn a_table_that_is_part_of_the_way_through_the_log_does_not_go_live() {
+    let nats = Nats::start(1);
+    let [a, b] = ["a", "b"].map(|name| Node::new(&nats.table(name, "")));
+    (10..15).for_each(|rn| drop(b.site.apply(&port(rn))));
+    a.publish("--full -", &port(1));
+    nats.request("portway.portway.log.patch", "not an entry");
+    let router = b.serve();
+    assert!(router.wait_for_alarm("fleet_lag").contains("entry 2"));
+    b.run("reload", "").ok();
+    assert_eq!((&b.site.lookup(NUMBER)["rn"], router.phone().dip(NUMBER).rn()), (&json!("1"), Some("14")));
+
+    a.publish("--full --force -", &port(2));
+    b.wait_until_level(1, 2);
+    assert_eq!(router.phone().dip(NUMBER).rn(), Some("2"));
+}
+
+#[test]
 fn credentials_and_certificates_come_from_files() {
     let site = Site::new();
     site.make_certificates(&["nats", "node"]);
@@ -221,7 +259,7 @@ fn credentials_and_certificates_come_from_files() {
     let mut router = node.serve();
     router.process.wait_for_log("authorization");
     node.site.write("login", "router:open-sesame\n");
-    node.publish("-", SAMPLE);
+    node.publish("--full -", SAMPLE);
     node.wait_until_level(1, 1);
     for keys in [ca, identity] {
         node.configure(&nats.table("a", &format!("{keys}credentials_file = 'login'")));

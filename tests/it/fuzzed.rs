@@ -1,10 +1,8 @@
-//! The fuzzers' checks, on their seeds, on quick seeded changes to those, and on what the fuzzers have found.
+//! The fuzzers' checks, on their seeds and on quick seeded changes to those.
 
 #[allow(dead_code)]
 #[path = "../../fuzz/src/lib.rs"]
 mod fuzzers;
-
-use crate::support::project_file;
 
 #[test]
 fn every_parser_holds_on_its_seeds_and_on_damaged_copies() {
@@ -25,19 +23,5 @@ fn every_parser_holds_on_its_seeds_and_on_damaged_copies() {
             let run = std::panic::catch_unwind(|| (target.run)(&input));
             assert!(run.is_ok(), "{} fails on {}", target.name, input.escape_ascii());
         }
-    }
-}
-
-#[test]
-fn what_the_fuzzers_found_stays_mended() {
-    let findings: Vec<_> =
-        std::fs::read_dir(project_file("fuzz/findings")).unwrap().map(Result::unwrap).collect();
-    assert!(!findings.is_empty());
-    for finding in findings {
-        let name = finding.file_name().into_string().unwrap();
-        let target =
-            fuzzers::TARGETS.into_iter().find(|target| name.split('-').next() == Some(target.name)).unwrap();
-        let input = std::fs::read(finding.path()).unwrap();
-        assert!(std::panic::catch_unwind(|| (target.run)(&input)).is_ok(), "{name}");
     }
 }

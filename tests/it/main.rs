@@ -12,6 +12,8 @@ mod formats;
 mod fuzzed;
 mod http;
 mod lab;
+mod layers;
+mod limits;
 mod live;
 mod manual;
 mod messages;

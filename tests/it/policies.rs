@@ -3,8 +3,8 @@
 use portway::engine::{Counter, Errand};
 use portway::route::{Knowledge, RemoteAnswer};
 
-use crate::proxy::{A, B, expect, expect_drained, expect_later, from_caller};
 use crate::support::SAMPLE;
+use crate::support::calls::{A, B, expect, expect_drained, expect_later, from_caller};
 use crate::support::engine::{CALLER, NOW, Node};
 use crate::support::sip::{Answer, request};
 

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use portway::engine::Counter;
 
-use crate::proxy::config;
 use crate::support::SAMPLE;
+use crate::support::calls::config;
 use crate::support::engine::{CALLER, Node};
 use crate::support::sip::{Answer, request};
 

@@ -8,7 +8,8 @@ use serde_json::json;
 
 use super::fleet_of;
 use super::status::is_silent;
-use crate::cli::change::{self, CommonArgs, live_base, read_files};
+use crate::cli::change::{self, live_base};
+use crate::cli::files::{CommonArgs, read_files};
 use crate::cli::output::tell;
 use crate::cli::{Location, Output};
 use crate::config::Config;
@@ -137,11 +138,7 @@ fn publish(args: &Args, config: &Config, store: &Store, fleet: &Fleet) -> anyhow
         // These two do something new each time.
         may_repeat_the_latest: args.key.is_none() && !args.current && args.rollback != Some(None),
         force: args.force,
-        following: Following {
-            checked_base,
-            keep_generations: config.keep_generations,
-            on_starting_afresh: None,
-        },
+        following: Following { checked_base, keep_generations: config.keep_generations },
         propose: &mut propose,
     })
 }

@@ -105,7 +105,7 @@ pub async fn guard(
 }
 
 fn admit(api: &Api, visitor: Visitor, request: &Request) -> Result<Role, Refusal> {
-    let (access, headers) = (Arc::clone(&api.monitor.keeper.state().access), request.headers());
+    let (access, headers) = (api.monitor.keeper.access.load_full(), request.headers());
     let rate = access.requests_per_second;
     if !api.limits.admit(visitor.address, rate) {
         let message = format!("an address may make {rate} requests a second; see max_requests_per_second");

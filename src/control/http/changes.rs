@@ -68,7 +68,7 @@ pub async fn apply(
     let body = body_of(request, if is_json { MAX_JSON_DELTA_BYTES } else { MAX_DELTA_BYTES }).await?;
     turn.run(move || {
         let delta = if is_json { as_table_file(parse_json(&body)?)?.into() } else { body };
-        let input = Input { name, bytes: &mut &delta[..], receipt: None };
+        let input = Input { name, bytes: &mut &delta[..], arrival: None };
         let place = |line| if is_json { ("row", line - 1) } else { ("line", line) };
         if !options.dry_run {
             return submit(&api, Change::Delta(input), key.map(|key| Receipt::new(key, &delta)), place);

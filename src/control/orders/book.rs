@@ -68,12 +68,12 @@ impl Book {
                 File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
             written.write_all(format!("{stored:#}\n").as_bytes())?;
             written.sync_all()?;
-            fs::rename(&draft, &file)?;
-            self.directory.sync_all()
+            fs::rename(&draft, &file)
         };
         write().with_context(|| file.display().to_string())?;
+        // A restart may find it now, whatever the sync says.
         self.cases.insert(case.order.id.clone(), case);
-        Ok(())
+        self.directory.sync_all().with_context(|| self.path.display().to_string())
     }
 
     /// For what is not worth a write.

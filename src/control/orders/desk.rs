@@ -3,25 +3,20 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 use jiff::Timestamp;
 use tokio::sync::Notify;
 
 use super::book::Book;
+use super::intake::check_lengths;
 use super::order::{Case, Step};
 use super::{Kind, Order, OrderError, OrderState, Request, Ruling, Word};
 use crate::control::keeper::Keeper;
 use crate::control::submit::Change;
 use crate::control::{lock, now};
-use crate::import::{Input, parse_number, parse_time};
-use crate::number::{Code, Number, RnPattern};
+use crate::import::Input;
 use crate::report::table_file;
-use crate::route::Network;
-use crate::snapshot::{MAX_TEXT_BYTES, Query};
-use crate::store::Receipt;
-
-/// A date further off is more likely a slip, and would block its number until then.
-const MAX_DAYS_AHEAD: i64 = 366;
+use crate::store::{Event, Receipt};
 
 #[derive(Debug)]
 pub struct Desk {
@@ -76,8 +71,9 @@ impl Desk {
             }
             let mut case = self.read(kind, request, receipt)?;
             let (id, now) = (case.order.id.clone(), case.order.created);
-            let other =
-                book.cases().find(|other| other.order.number == case.order.number && other.is_open(now));
+            let other = book
+                .cases()
+                .find(|other| other.order.number == case.order.number && other.holds_its_number(now));
             if let Some(Case { order, .. }) = other {
                 return Err(OrderError::Conflict(format!(
                     "{} has the open order {}",
@@ -98,6 +94,9 @@ impl Desk {
             let mut case = case_in(book, id)?;
             check_lengths([("reference", &word.reference), ("reason", &word.reason)])?;
             case.rule(ruling, word, this_second())?;
+            if case.order.sent.is_none() && self.keeper.state().house.is_none() {
+                case.steps.retain(|&step| step != Step::SendCancel);
+            }
             book.save(case)?;
             self.change_table(book, id)
         });
@@ -109,9 +108,15 @@ impl Desk {
     pub(super) fn change_table(&self, book: &mut Book, id: &str) -> Result<Order, OrderError> {
         let mut case = case_in(book, id)?;
         if let Some(&step) = case.steps.first().filter(|step| !step.is_a_message()) {
-            let done = self.apply(&case, step).and_then(|generation| {
+            let done = self.apply(&case, step).and_then(|event| {
                 case.steps.remove(0);
-                (case.order.generation, case.order.error) = (Some(generation), None);
+                let order = &mut case.order;
+                if step == Step::WithdrawRow && order.generation.is_some() && event.time >= order.due {
+                    let reason = "it could not be withdrawn until it had taken effect; it takes a new order to undo it";
+                    tracing::error!("order {id} is cancelled, but {reason}");
+                    order.reason = Some(reason.to_owned());
+                }
+                (order.generation, order.error) = (Some(event.generation), None);
                 book.save(case)
             });
             done.unwrap_or_else(|error| book.note_error(id, format!("its delta is not applied: {error:#}")));
@@ -140,91 +145,15 @@ impl Desk {
         result
     }
 
-    fn apply(&self, case: &Case, step: Step) -> anyhow::Result<u64> {
+    fn apply(&self, case: &Case, step: Step) -> anyhow::Result<Event> {
         let name =
             format!("order {}{}", case.order.id, if step == Step::WithdrawRow { " cancelled" } else { "" });
         let delta = table_file(&[case.row(step, this_second()).map_err(|reason| anyhow!(reason))?]);
         let receipt = Receipt::new(name.clone(), name.as_bytes());
-        let input = Input { name, bytes: &mut delta.as_bytes(), receipt: None };
+        let input = Input { name, bytes: &mut delta.as_bytes(), arrival: None };
         let commit = self.keeper.submit(Change::Delta(input), Some(receipt))?;
         self.keeper.refresh()?;
-        Ok(commit.event.generation)
-    }
-
-    /// Checks all that its delta will need, so that an order cannot fail once it is confirmed.
-    fn read(&self, kind: Kind, request: Request, receipt: Option<Receipt>) -> Result<Case, OrderError> {
-        let Request { number, due, rn, carrier, rate_code, reference, account, pin } = request;
-        let (policy, now) = (self.keeper.policy(), this_second());
-        check_lengths([
-            ("carrier", &carrier),
-            ("rate_code", &rate_code),
-            ("reference", &reference),
-            ("account", &account),
-            ("pin", &pin),
-        ])?;
-        let number = parse_number(number.as_bytes(), policy.network.plan)
-            .map_err(|reason| OrderError::Invalid(format!("the number {reason}")))?;
-        let due = match due {
-            None if kind == Kind::PortIn => {
-                return Err(OrderError::Invalid("a port-in needs `due`".to_owned()));
-            }
-            due => due.as_deref().map_or(Ok(now), Word::parse_due)?,
-        };
-        let order = Order {
-            id: new_id()?,
-            kind,
-            state: OrderState::Pending,
-            number: number.to_string(),
-            due,
-            rn: read_rn(kind, rn.as_deref(), &number, &policy.network).map_err(OrderError::Invalid)?,
-            carrier,
-            rate_code,
-            reference,
-            reason: None,
-            created: now,
-            updated: now,
-            sent: None,
-            generation: None,
-            error: None,
-        };
-        Ok(Case { order, steps: Vec::new(), receipt, account, pin })
-    }
-
-    /// A port-in goes to the clearing house. A port-out is granted at once if the number is ours to give.
-    fn decide(&self, case: &mut Case) -> Result<(), OrderError> {
-        let (routing, order) = (self.keeper.live.routing(), &case.order);
-        let numbering = routing.numbering.as_ref().context("there is no table yet")?;
-        let number = Number::from_global(&order.number).context("the order has no number")?;
-        let row = numbering.table.lookup(&Query { number, now: now(), tenant: &[], caller: None }).best;
-        let record = row.map(|row| row.record).unwrap_or_default();
-        let is_hosted = routing.policy.network.hosts(&number, record.hosted, record.rn_for(&number).as_ref());
-        let created = order.created;
-        match order.kind {
-            Kind::PortIn if is_hosted => {
-                Err(OrderError::Conflict(format!("{number} is hosted here already")))
-            }
-            Kind::PortIn if self.keeper.state().house.is_none() => Err(OrderError::Conflict(
-                "the configuration has no [clearing_house] to send it to".to_owned(),
-            )),
-            Kind::PortIn => {
-                case.steps.push(Step::SendOrder);
-                Ok(())
-            }
-            Kind::PortOut if is_hosted => case.rule(Ruling::Confirm, Word::default(), created),
-            Kind::PortOut => {
-                let reason = Some("the number is not hosted here".to_owned());
-                case.rule(Ruling::Reject, Word { reason, ..Word::default() }, created)
-            }
-        }
-    }
-}
-
-impl Word {
-    pub fn parse_due(text: &str) -> Result<Timestamp, OrderError> {
-        let due = parse_time(text, None).map_err(|reason| OrderError::Invalid(format!("`due` {reason}")))?;
-        let is_near = due.abs_diff(now()) <= MAX_DAYS_AHEAD as u64 * 86_400;
-        (Timestamp::from_second(due).ok().filter(|_| is_near))
-            .ok_or_else(|| OrderError::Invalid(format!("`due` is more than {MAX_DAYS_AHEAD} days from now")))
+        Ok(commit.event)
     }
 }
 
@@ -243,48 +172,4 @@ fn placed_with(book: &Book, receipt: &Receipt) -> Result<Option<Order>, OrderErr
         }
         case => Ok(case.map(|case| case.order.clone())),
     }
-}
-
-/// Only a number that goes back to the holder of its range needs none.
-fn read_rn(
-    kind: Kind,
-    rn: Option<&str>,
-    number: &Number,
-    network: &Network,
-) -> Result<Option<String>, String> {
-    let is_coming = kind == Kind::PortIn;
-    let Some(text) = rn else {
-        let goes_home = network.ranges.matches(number.digits()) == is_coming;
-        return if goes_home {
-            Ok(None)
-        } else {
-            Err(format!("{number} needs an `rn`, or calls would follow its range"))
-        };
-    };
-    let pattern = RnPattern::parse(text.as_bytes())
-        .map_err(|error| format!("`rn` is not a routing number: {error}"))?;
-    let rn = Code::expand(pattern.as_bytes(), number).ok_or("`rn` is too long")?;
-    match (is_coming, network.own_rns.matches(rn.as_bytes())) {
-        (true, false) => {
-            Err(format!("{rn} is not one of our routing numbers, which `rn` under [network] lists"))
-        }
-        (false, true) => Err(format!("{rn} is one of our own routing numbers")),
-        _ => Ok(Some(rn.to_string())),
-    }
-}
-
-fn check_lengths<const N: usize>(fields: [(&str, &Option<String>); N]) -> Result<(), OrderError> {
-    let is_unsound = |text: &String| text.len() > MAX_TEXT_BYTES || text.contains(char::is_control);
-    match fields.into_iter().find(|(_, text)| text.as_ref().is_some_and(is_unsound)) {
-        Some((name, _)) => Err(OrderError::Invalid(format!(
-            "`{name}` is at most {MAX_TEXT_BYTES} bytes, with no control characters"
-        ))),
-        None => Ok(()),
-    }
-}
-
-/// They sort by time.
-fn new_id() -> anyhow::Result<String> {
-    let random = getrandom::u32().map_err(|error| anyhow!("{error}"))?;
-    Ok(format!("{:014x}{random:08x}", Timestamp::now().as_microsecond()))
 }

@@ -66,10 +66,17 @@ impl House {
                 Some(Ruling::Reject)
             }
             (status, _) if !status.is_success() => bail!("it answers {status}"),
-            (_, Some("confirmed")) => {
-                word.due = answer["due"].as_str().map(Word::parse_due).transpose()?;
-                Some(Ruling::Confirm)
-            }
+            (_, Some("confirmed")) => match answer["due"].as_str().map(Word::parse_due).transpose() {
+                Ok(due) => {
+                    word.due = due;
+                    Some(Ruling::Confirm)
+                }
+                // It has the order, and a port on a guessed date would misroute.
+                Err(error) => {
+                    tracing::error!("order {} stays pending, since the clearing house's {error}", order.id);
+                    None
+                }
+            },
             (_, Some("rejected")) => Some(Ruling::Reject),
             _ => None,
         };

@@ -1,11 +1,12 @@
 //! Port-in and port-out orders. `order` is one order's life, with no I/O in it; `book` keeps them on disk;
-//! `desk` takes requests and makes the deltas; `house` tells the clearing house, until it has heard.
+//! `desk` takes requests, which `intake` reads, and makes the deltas; `house` tells the clearing house, until it has heard.
 //!
 //! What an order still needs done is stored with it before it is begun, and each such step is safe to repeat.
 
 mod book;
 mod desk;
 mod house;
+mod intake;
 mod order;
 
 pub use desk::Desk;

@@ -108,10 +108,15 @@ pub(super) struct Case {
 }
 
 impl Case {
-    /// While this holds, its number can have no other order.
     pub fn is_open(&self, now: Timestamp) -> bool {
+        self.holds_its_number(now) || !self.steps.is_empty()
+    }
+
+    /// The number can then have no other order.
+    pub fn holds_its_number(&self, now: Timestamp) -> bool {
         let Order { state, due, .. } = self.order;
-        state == OrderState::Pending || state == OrderState::Confirmed && due > now || !self.steps.is_empty()
+        let has_a_delta_to_come = self.steps.iter().any(|step| !step.is_a_message());
+        state == OrderState::Pending || state == OrderState::Confirmed && due > now || has_a_delta_to_come
     }
 
     /// A ruling that is repeated changes nothing.

@@ -116,7 +116,7 @@ impl Reading {
 
 /// With the counts of the stream thread beside it. What belongs to no worker is counted with the first.
 fn of_worker(index: usize, keeper: &Keeper, workers: &Workers, streams: &StreamThreads) -> Counts {
-    let shared = [&*keeper.dipper.counters, &keeper.learner_counters, &keeper.export_counters];
+    let shared = [&*keeper.dipper.counters, &keeper.learner_counters, &keeper.exports.counters];
     let own: Vec<&Counters> = (shared.into_iter().filter(|_| index == 0))
         .chain([&*workers.handles[index].counters])
         .chain(streams.counters.get(index).map(|beside| &**beside))

@@ -2,9 +2,9 @@
 
 use std::io::{self, Read, Write};
 
+use crate::dns;
 use crate::engine::Protocol;
-use crate::sip::{Frame, FramingError};
-use crate::{dns, sip};
+use crate::sip::{self, Frame, FramingError};
 
 #[derive(Debug)]
 enum Framer {

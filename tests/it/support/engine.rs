@@ -25,7 +25,7 @@ pub fn changes(store: &Store, csv: &str, now: i64) -> Changes {
     let (mut changes, mut faults) = (store.changes(now).unwrap(), Faults::default());
     let mut import =
         Import { format: &Format::default(), changes: &mut changes, faults: &mut faults, progress: &|_| {} };
-    import.read(Input { name: "test".to_owned(), bytes: &mut csv.as_bytes(), receipt: None }).unwrap();
+    import.read(Input { name: "test".to_owned(), bytes: &mut csv.as_bytes(), arrival: None }).unwrap();
     faults.finish().unwrap();
     changes
 }

@@ -1,5 +1,6 @@
 //! What the tests share: a scratch directory with the real binary, a running router, and the engine in-process.
 
+pub mod calls;
 pub mod engine;
 pub mod link;
 pub mod nats;

@@ -54,7 +54,10 @@ function row(cells) {
 /** @param {string} path */
 async function get(path) {
   // Not against the page's own URL, which fetch refuses if it holds a password.
-  const response = await fetch(new URL(path, location.origin + location.pathname), { signal: AbortSignal.timeout(15000) });
+  const url = new URL(path, location.origin + location.pathname);
+  const deadline = new AbortController();
+  setTimeout(() => deadline.abort(), 15000);
+  const response = await fetch(url, { signal: deadline.signal });
   const body = await response.json();
   if (!response.ok) throw new Error(body.message);
   return body;
