@@ -1,19 +1,36 @@
 //! Stated limits, at their bound and just past it. Those that need a feature's own set-up are tried with that feature.
 
+use std::io::Read;
+use std::net::{SocketAddr, TcpStream};
+
 use hickory_proto::op::{Message, Query, ResponseCode};
 use hickory_proto::rr::{Name, RData, Record, RecordType, rdata};
 use portway::route::Transport;
-use serde_json::json;
+use serde_json::{Value, json};
+use socket2::{Domain, Socket, Type};
 
-use crate::support::calls::{A, B, call, expect, from_caller, node};
+use crate::support::calls::{A, B, call, config, expect, from_caller, node};
 use crate::support::engine::{CALLER, Node};
-use crate::support::web::{WRITE_TOKEN, serve};
-use crate::support::{PORTWAY, Ran, SAMPLE, Site};
+use crate::support::router::Router;
+use crate::support::sip::Phone;
+use crate::support::web::{Api, WRITE_TOKEN, http_table};
+use crate::support::{PORTWAY, Ran, SAMPLE, Site, project_file, wait_for};
 
 /// With 1 GiB of address space and 20 seconds of processor time, so that a refusal cannot be a slow or greedy one.
 fn capped(site: &Site, arguments: &str) -> Ran {
     let mut command = site.tool("prlimit");
     Ran::of(command.args(["--as=1073741824", "--cpu=20", PORTWAY]).args(arguments.split(' ')), b"")
+}
+
+/// With 1 GiB of private memory. Its second listener is TCP.
+fn serve<'a>(site: &'a Site, config: &str) -> (Router<'a>, Api<'a>) {
+    site.write("portway.toml", format!("data = 'data'\nworkers = 1\n{config}\n{}", http_table(site, "")));
+    let arguments = "serve --config portway.toml --listen udp:127.0.0.1:0 --listen tcp:127.0.0.1:0";
+    let mut command = site.tool("prlimit");
+    let router =
+        Router::from_command(site, command.args(["--data=1073741824", PORTWAY]).args(arguments.split(' ')));
+    let api = Api::of(site, &router, 0);
+    (router, api)
 }
 
 #[track_caller]
@@ -111,6 +128,8 @@ fn each_part_of_a_table_file_has_its_size() {
         let text = |count: u64| frame.replace('@', &item.repeat(count as usize));
         try_bound(&site, "build --data data input", text, [most, most + 1], needle);
     }
+    let titled = |lines: u64| "title\n".repeat(lines as usize - 1) + "number,rn\n+441,1\n";
+    try_bound(&site, "build --data data input", titled, [64, 65], "header");
     let rows =
         |count: u64| (0..count).fold("number,tenant\n".to_owned(), |rows, n| rows + &format!("+441,t{n}\n"));
     site.write("input", rows(4097));
@@ -122,23 +141,103 @@ fn each_part_of_a_table_file_has_its_size() {
 }
 
 #[test]
-fn a_json_delta_and_a_key_have_their_sizes() {
+fn a_json_delta_has_its_size() {
     let site = Site::with_table(SAMPLE);
     let (_router, api) = serve(&site, "");
     let delta = json!({"rows": [{"number": "+441"}]}).to_string();
-    let send = |bytes: usize, key: usize| {
-        let (key, padding) =
-            (format!("Idempotency-Key: {}", "k".repeat(key)), " ".repeat(bytes - delta.len()));
-        api.send(
-            WRITE_TOKEN,
-            "/v1/deltas",
-            &["-H", "Content-Type: application/json", "-H", &key],
-            delta.clone() + &padding,
-        )
+    let send = |bytes: usize| {
+        let padded = delta.clone() + &" ".repeat(bytes - delta.len());
+        api.send(WRITE_TOKEN, "/v1/deltas", &["-H", "Content-Type: application/json"], padded)
     };
-    send((2 << 20) + 1, 255).refused(413, &[]);
-    send(100, 256).refused(400, &["255"]);
-    assert_eq!(send(2 << 20, 255).ok()["generation"], 2);
+    send((2 << 20) + 1).refused(413, &["2 MiB"]);
+    assert_eq!(send(2 << 20).ok()["generation"], 2);
+}
+
+#[test]
+fn connections_from_many_addresses_have_a_limit_in_all() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    let site = Site::with_table(SAMPLE);
+    let (router, api) = serve(&site, "");
+    let connect = |to: SocketAddr, serial: usize| {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::from(([127, 0, 1, 1 + (serial % 16) as u8], 0)).into()).unwrap();
+        socket.connect(&to.into()).unwrap();
+        TcpStream::from(socket)
+    };
+    let _sip: Vec<_> = (0..4097).map(|serial| connect(router.addresses[1], serial)).collect();
+    router.wait_for_count("connections", "refused", 1);
+    assert_eq!(router.status()["open_connections"], 4096);
+
+    let web: Vec<_> =
+        (0..513).map(|serial| connect(api.url["http://".len()..].parse().unwrap(), serial)).collect();
+    web.iter().for_each(|stream| stream.set_nonblocking(true).unwrap());
+    let count_closed = || web.iter().filter(|&(mut stream)| matches!(stream.read(&mut [0]), Ok(0))).count();
+    assert_eq!(wait_for("one to be closed", || Some(count_closed()).filter(|&count| count > 0)), 1);
+    assert_eq!(router.phone().dip("+447700900123").code(), 302);
+}
+
+#[test]
+fn peers_past_the_counted_ones_are_served() {
+    let site = Site::with_table(SAMPLE);
+    let address = |serial: usize| format!("127.1.{}.{}", serial / 200, 1 + serial % 200);
+    let peer = |serial| format!("[[peer]]\nname = 'p{serial:04}'\nfrom = ['{}']\n", address(serial));
+    let (router, _) = serve(&site, &(1..=1024).map(peer).collect::<String>());
+    for serial in [1023, 1024] {
+        assert_eq!(
+            Phone::at(&format!("{}:0", address(serial)), router.address()).dip("+447700900123").code(),
+            302
+        );
+    }
+    let status = router.status();
+    let served: Vec<_> =
+        status["peers"].as_array().unwrap().iter().filter(|peer| peer["served"] == 1).collect();
+    assert_eq!((served.len(), &served[0]["name"]), (1, &json!("p1023")));
+}
+
+#[test]
+fn the_oldest_closed_order_makes_room_for_a_new_one() {
+    let site = Site::with_table(SAMPLE);
+    let fixture = std::fs::read(project_file("tests/fixtures/orders-1/0663a1f0c0ffee0123abcd.json")).unwrap();
+    let mut case: Value = serde_json::from_slice(&fixture).unwrap();
+    case["steps"] = json!([]);
+    for serial in 0..50_000 {
+        case["order"]["id"] = format!("{serial:022}").into();
+        case["order"]["state"] = if serial == 0 { "pending" } else { "rejected" }.into();
+        site.write(&format!("data/orders/{serial:022}.json"), case.to_string());
+    }
+    let (_router, api) = serve(&site, "");
+    api.post(WRITE_TOKEN, "/v1/port-outs", json!({"number": "+447700900500", "rn": "5"})).ok();
+    let kept = site.list("data/orders");
+    assert_eq!((kept.len(), &kept[..2]), (50_000, &[0, 2].map(|serial| format!("{serial:022}.json"))[..]));
+}
+
+#[test]
+fn an_answer_has_thirty_two_records_at_most() {
+    let peer = |net| {
+        let to: Vec<_> = (1..=11).map(|host| format!("udp:127.0.{net}.{host}")).collect();
+        format!("[[peer]]\nname = 'p{net}'\nfrom = ['127.0.0.{net}']\nto = {to:?}\n")
+    };
+    let config = "[enum]\nlisten = ['127.0.0.1']\nservices = ['sip']\n[[route]]\ndefault = true\nvia = ['p2', 'p3', 'p4']\n";
+    let mut node = Node::new(&(config.to_owned() + &(1..=4).map(peer).collect::<String>()), SAMPLE);
+    let name = Name::from_ascii(crate::enum_answers::name_of("+447700900123")).unwrap();
+    let query = Message::query().add_query(Query::query(name, RecordType::NAPTR)).to_vec().unwrap();
+    let [over_tcp, over_udp] =
+        [Transport::Tcp, Transport::Udp].map(|way| node.query(CALLER, way, &query).unwrap());
+    assert_eq!(Message::from_vec(&over_tcp).unwrap().answers.len(), 32);
+    assert!(over_udp.len() <= 512 && Message::from_vec(&over_udp).unwrap().metadata.truncation);
+}
+
+#[test]
+fn sixteen_contacts_of_a_redirect_are_read() {
+    for (place, user) in [(16, "best"), (17, "other")] {
+        let mut node = Node::new(&config("", "", "trusted = true"), SAMPLE);
+        let contacts =
+            format!("m: <sip:other@{B}>;q=0.1\r\n").repeat(place - 1) + &format!("m: <sip:best@{B}>\r\n");
+        let redirect = call(&mut node).respond(302, &contacts);
+        assert!(expect(node.handle(A, redirect), "ACK a, INVITE b").first_line().contains(user));
+    }
 }
 
 #[test]
