@@ -17,14 +17,14 @@ use crate::store::{Content, Manifest, Options, Proposal, StoreError};
 #[derive(Debug, thiserror::Error)]
 #[error(
     "the fleet's log does not lead on from the table that this node has; if NATS has lost data, run \
-     `portway fleet publish --current` on the node that is furthest on"
+     `portway fleet publish --current` on the node that is furthest on, with --force if the log is not empty"
 )]
 pub struct Adrift;
 
 #[derive(Debug, Default)]
 pub(super) struct Progress {
-    /// The log's creation and its last sequence, and our identity, when the two last agreed.
-    settled: Option<(i128, u64, Option<u64>)>,
+    /// The log's creation and its end, and our identity, when the two last agreed.
+    settled: Option<(i128, (u64, i128), Option<u64>)>,
 }
 
 /// What a catch-up is given besides the log.
@@ -58,7 +58,7 @@ impl Follower<'_> {
         let state = || {
             anyhow::Ok(Some((
                 self.log.created(),
-                self.log.last,
+                self.log.end(),
                 self.own()?.as_ref().map(Manifest::identity),
             )))
         };

@@ -36,6 +36,11 @@ impl<'a> Log<'a> {
         self.stream.cached_info().created.unix_timestamp_nanos()
     }
 
+    /// With the time of its last entry, since a log that has lost its tail can grow to the same length again.
+    pub fn end(&self) -> (u64, i128) {
+        (self.last, self.stream.cached_info().state.last_timestamp.unix_timestamp_nanos())
+    }
+
     pub fn get(&self, sequence: u64) -> anyhow::Result<Option<Entry>> {
         self.read(self.stream.get_raw_message(sequence))
     }

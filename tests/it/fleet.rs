@@ -206,6 +206,29 @@ fn other_content_at_one_position_raises_an_alarm_and_damage_mends_itself() {
 }
 
 #[test]
+fn a_log_that_loses_its_tail_and_grows_as_long_again_is_noticed() {
+    let mut nats = Nats::start(1);
+    let [a, b] = ["a", "b"].map(|name| Node::new(&nats.table(name, "")));
+    let mut restart_after = |copy: &str| {
+        let server = nats.servers[0].as_mut().unwrap();
+        server.signal(nix::sys::signal::Signal::SIGINT);
+        server.wait();
+        Ran::of(nats.site.tool("sh").args(["-c", copy]), b"").ok();
+        nats.revive(0);
+    };
+    a.publish("--full -", &port(1));
+    restart_after("cp -a store-0 earlier");
+    let router = b.serve();
+    a.publish("-", &port(2));
+    b.wait_until_level(1, 2);
+    restart_after("rm -r store-0 && mv earlier store-0");
+    assert!(router.wait_for_alarm("fleet_diverged").contains("--force"));
+    a.publish("--full --force -", &port(3));
+    b.wait_until_level(1, 3);
+    assert_eq!(router.phone().dip(NUMBER).rn(), Some("3"));
+}
+
+#[test]
 fn old_tables_leave_nats_and_a_lost_one_is_replaced() {
     let nats = Nats::start(1);
     let [a, b] = ["a", "b"].map(|name| Node::new(&nats.table(name, "")));

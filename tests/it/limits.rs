@@ -1,6 +1,6 @@
 //! Stated limits, at their bound and just past it. Those that need a feature's own set-up are tried with that feature.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use hickory_proto::op::{Message, Query, ResponseCode};
@@ -102,6 +102,7 @@ fn each_list_in_the_configuration_has_its_length() {
         (&format!("{peers}[[route]]\ndefault = true\nvia = [@]"), "'p#',", 10),
         ("@", "[[dip]]\nprefixes = ['+1#']\n[[dip.source]]\nenum = '127.0.0.1'\n", 256),
         ("[[dip]]\nprefixes = ['+1']\n@", "[[dip.source]]\nenum = '127.0.0.#'\n", 8),
+        ("[fleet]\nservers = ['nats://127.0.0.1']\nnode = '@'", "a", 64),
         ("[[peer]]\nname = '@'\nfrom = ['127.0.0.1']", "a", 255),
     ] {
         let text = |count| frame.replace('@', &repeat(item, count));
@@ -176,6 +177,22 @@ fn connections_from_many_addresses_have_a_limit_in_all() {
     let count_closed = || web.iter().filter(|&(mut stream)| matches!(stream.read(&mut [0]), Ok(0))).count();
     assert_eq!(wait_for("one to be closed", || Some(count_closed()).filter(|&count| count > 0)), 1);
     assert_eq!(router.phone().dip("+447700900123").code(), 302);
+}
+
+#[test]
+fn a_message_on_a_stream_has_its_size() {
+    let site = Site::with_table(SAMPLE);
+    let (router, _) = serve(&site, "");
+    let head = from_caller("OPTIONS").replace("Content-Length: 0", "Content-Length: #####");
+    let answers = [65_535, 65_536].map(|bytes| {
+        let (mut stream, mut start, body) =
+            (TcpStream::connect(router.addresses[1]).unwrap(), [0; 11], bytes - head.len());
+        let message = head.replace("#####", &body.to_string()) + &"x".repeat(body);
+        stream.write_all(message.as_bytes()).and_then(|()| stream.read_exact(&mut start)).is_ok()
+            && start == *b"SIP/2.0 200"
+    });
+    assert_eq!(answers, [true, false]);
+    router.wait_for_count("connections", "bad_framing", 1);
 }
 
 #[test]

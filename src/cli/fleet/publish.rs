@@ -25,7 +25,7 @@ const WAIT_FOR_NODES: Duration = Duration::from_secs(10);
     mut_arg("files", |files| files.required(false).required_unless_present_any(["rollback", "current"])),
     after_help = "\
 It runs on a node, whose data directory is first brought up to date. It returns once every node that is
-running answers from the change, or after ten seconds. Publishing the latest change again does nothing.
+running answers from the change, or after ten seconds. Publishing the latest files again does nothing.
 
 Examples:
   portway fleet publish --config portway.toml todays-ports.csv
