@@ -219,6 +219,7 @@ fn the_oldest_closed_order_makes_room_for_a_new_one() {
     let fixture = std::fs::read(project_file("tests/fixtures/orders-1/0663a1f0c0ffee0123abcd.json")).unwrap();
     let mut case: Value = serde_json::from_slice(&fixture).unwrap();
     case["steps"] = json!([]);
+    std::fs::create_dir(site.path("data/orders")).unwrap();
     for serial in 0..50_000 {
         case["order"]["id"] = format!("{serial:022}").into();
         case["order"]["state"] = if serial == 0 { "pending" } else { "rejected" }.into();
@@ -242,7 +243,7 @@ fn an_answer_has_thirty_two_records_at_most() {
     let query = Message::query().add_query(Query::query(name, RecordType::NAPTR)).to_vec().unwrap();
     let [over_tcp, over_udp] =
         [Transport::Tcp, Transport::Udp].map(|way| node.query(CALLER, way, &query).unwrap());
-    assert_eq!(Message::from_vec(&over_tcp).unwrap().answers.len(), 32);
+    assert_eq!(Message::from_vec(&over_tcp[2..]).unwrap().answers.len(), 32);
     assert!(over_udp.len() <= 512 && Message::from_vec(&over_udp).unwrap().metadata.truncation);
 }
 
