@@ -12,6 +12,10 @@ use crate::route::Transport;
 
 /// For systemd to close a socket that we have told it to let go of.
 const RELEASE_WAIT: Duration = Duration::from_secs(5);
+/// The kernel closes an io_uring's sockets only some time after its process has ended.
+const TEARDOWN_WAIT: Duration = Duration::from_secs(2);
+/// A port that the kernel finds free for UDP may be taken for TCP.
+const OTHER_PORTS_TRIED: usize = 32;
 
 #[derive(Debug, Default)]
 pub struct Listeners {
@@ -49,7 +53,7 @@ impl Listeners {
         let mut store = SocketStore::inherit()?;
         let wanted: Vec<_> =
             wanted.map(|wanted| (wanted, store.take(&wanted.name(), wanted.sockets()))).collect();
-        let patience = Instant::now() + if store.release_the_rest() { RELEASE_WAIT } else { Duration::ZERO };
+        let patience = Instant::now() + if store.release_the_rest() { RELEASE_WAIT } else { TEARDOWN_WAIT };
 
         let mut bound = Self::default();
         for (wanted, inherited) in wanted {
@@ -89,16 +93,11 @@ impl Listeners {
     }
 
     fn add(&mut self, wanted: Wanted) -> io::Result<()> {
-        let Wanted { mut endpoint, features, workers } = wanted;
+        let Wanted { endpoint, features, workers } = wanted;
         let has_own_port = endpoint.address.port() != 0;
         let sockets = if endpoint.transport.is_stream() {
-            // ENUM's TCP follows its UDP, on whichever port that got.
-            endpoint.address = self
-                .udp
-                .last()
-                .filter(|_| endpoint.protocol == Protocol::Enum)
-                .map_or(endpoint.address, |udp| udp.endpoint.address);
-            vec![self.streams.push_mut(StreamListener::bind(endpoint)?).descriptor()]
+            let stream = self.bind_stream(wanted)?;
+            vec![self.streams.push_mut(stream).descriptor()]
         } else {
             self.udp.push_mut(Listener::bind(endpoint, workers, features)?).descriptors()
         };
@@ -106,6 +105,26 @@ impl Listeners {
             SocketStore::keep(&wanted.name(), &sockets);
         }
         Ok(())
+    }
+
+    /// ENUM's TCP follows its UDP, on whichever port that got.
+    fn bind_stream(&mut self, Wanted { endpoint, features, workers }: Wanted) -> io::Result<StreamListener> {
+        let Some(udp) = self.udp.last_mut().filter(|_| endpoint.protocol == Protocol::Enum) else {
+            return StreamListener::bind(endpoint);
+        };
+        let mut others = 0..if endpoint.address.port() == 0 { OTHER_PORTS_TRIED } else { 0 };
+        loop {
+            match StreamListener::bind(Endpoint { address: udp.endpoint.address, ..endpoint }) {
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse && others.next().is_some() => {
+                    *udp = Listener::bind(
+                        Endpoint { transport: Transport::Udp, ..endpoint },
+                        workers,
+                        features,
+                    )?;
+                }
+                bound => return bound,
+            }
+        }
     }
 }
 

@@ -19,7 +19,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 pub use connection::{Away, check_files};
 pub use follow::{Adrift, Following};
 pub use publish::{Publication, random_key};
-pub use roster::{Notice, Report, Sighting};
+pub use roster::{MAX_NODES, Notice, Report, Sighting};
 
 use crate::config::FleetSettings;
 use crate::store::Store;

@@ -14,7 +14,7 @@ use crate::store::Position;
 
 /// A node that has been taken out of service is forgotten after this.
 const REMEMBERED_FOR: Duration = Duration::from_secs(3 * 24 * 3600);
-const MAX_NODES: usize = 1024;
+pub const MAX_NODES: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
@@ -79,7 +79,7 @@ impl Fleet {
         })
     }
 
-    /// By name.
+    /// By name, and at most [`MAX_NODES`] of them.
     pub fn nodes(&self) -> anyhow::Result<Vec<Sighting>> {
         self.connected(|connection| {
             let roster = connection.roster()?;

@@ -5,11 +5,11 @@ use std::net::{SocketAddr, TcpStream};
 
 use crate::enum_answers::name_of;
 use crate::on_each_datapath;
-use crate::support::link::{phone_ip, router_ip, stranger_ip};
+use crate::support::link::{over_a_link, phone_ip, router_ip, stranger_ip};
 use crate::support::peers::kamailio;
 use crate::support::router::Router;
 use crate::support::sip::Phone;
-use crate::support::{Ran, SAMPLE, Site, is_root, own_address};
+use crate::support::{PORTWAY, Ran, SAMPLE, Site, is_root, own_address};
 
 on_each_datapath!(kdig_gets_answers_over_udp_and_tcp);
 
@@ -109,4 +109,20 @@ fn kamailios_enum_module_gets_the_rn() {
         let gist = phone.dip(number).gist();
         assert!(gist.starts_with(expected), "{gist}");
     }
+}
+
+#[test]
+fn port_0_finds_one_that_is_free_for_tcp_too() {
+    over_a_link(|| {
+        std::fs::write("/proc/sys/net/ipv4/ip_local_port_range", "40000 40003").unwrap();
+        let (site, _taken) =
+            (Site::with_table(SAMPLE), std::net::TcpListener::bind("127.0.0.1:40000").unwrap());
+        site.write("own.toml", "data = 'data'\nworkers = 1\n[enum]\nlisten = ['127.0.0.1:0']");
+        // Each is killed, so the next must also wait for the kernel to let go of 5060.
+        for _ in 0..20 {
+            let arguments = "serve --config own.toml --listen udp:127.0.0.1:5060".split(' ');
+            let router = Router::from_command(&site, site.tool(PORTWAY).args(arguments));
+            assert!((40001..=40003).contains(&router.addresses[1].port()));
+        }
+    });
 }

@@ -11,6 +11,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::support::calls::{A, B, call, config, expect, from_caller, node};
 use crate::support::engine::{CALLER, Node};
+use crate::support::nats::{self, Nats};
 use crate::support::router::Router;
 use crate::support::sip::Phone;
 use crate::support::web::{Api, WRITE_TOKEN, http_table};
@@ -229,6 +230,24 @@ fn the_oldest_closed_order_makes_room_for_a_new_one() {
     api.post(WRITE_TOKEN, "/v1/port-outs", json!({"number": "+447700900500", "rn": "5"})).ok();
     let kept = site.list("data/orders");
     assert_eq!((kept.len(), &kept[..2]), (50_000, &[0, 2].map(|serial| format!("{serial:022}.json"))[..]));
+}
+
+#[test]
+fn fleet_status_says_when_it_leaves_nodes_out() {
+    let nats = Nats::start(1);
+    let node = nats::Node::new(&nats.table("a", ""));
+    node.publish("--full -", SAMPLE);
+    let report = |serial: usize| {
+        let report = json!({"node": format!("n{serial}"), "instance": serial, "version": "", "alarms": []});
+        assert!(
+            nats.request(&format!("portway.portway.nodes.n{serial}"), report.to_string())["seq"].is_u64()
+        );
+    };
+    for (serials, listed) in [(0..1023, (1023, false)), (1023..1025, (1024, true))] {
+        serials.for_each(report);
+        let ran = node.run("fleet status --json", "");
+        assert_eq!((ran.stdout.lines().count(), ran.stderr.contains("left out")), listed, "{}", ran.stderr);
+    }
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod http;
 mod lab;
 mod layers;
 mod limits;
+mod limits_slow;
 mod live;
 mod manual;
 mod messages;

@@ -150,6 +150,10 @@ fn the_clearing_house_may_rule_in_its_answer() {
         let order = port_in(&api, "+447818012346", &in_hours(1));
         assert_eq!(wait_until(&api, &order, "state", |state| state == "rejected")["reason"], "wrong PIN");
     }
+    // A port on a guessed date would misroute.
+    house.answer("200 OK", json!({"state": "confirmed", "due": "next week"}));
+    let order = port_in(&api, "+447818012347", &in_hours(1));
+    assert_eq!(wait_until(&api, &order, "sent", Value::is_string)["state"], "pending");
     // It may be about our token, so the order stands.
     house.answer("401 Who", json!({"state": "rejected"}));
     let order = port_in(&api, "+447818012346", &in_hours(1));
@@ -161,7 +165,7 @@ fn the_clearing_house_may_rule_in_its_answer() {
     assert_eq!(
         ["", "state=rejected", "kind=port_out", "number=+447818012345", "limit=3"]
             .map(|query| listed(query).len()),
-        [4, 2, 0, 1, 3]
+        [5, 2, 0, 1, 3]
     );
     assert_eq!(listed(&format!("before={}", listed("")[1]["id"].as_str().unwrap())), listed("")[2..]);
 }
@@ -197,6 +201,31 @@ fn a_port_out_is_granted_at_once_if_the_number_is_hosted_here() {
     api.post(HOUSE_TOKEN, &format!("{}/cancel", path_of(&home)), json!({})).ok();
     assert_eq!(api.get(&format!("/v1/numbers/{THEIRS}?at={due}")).ok()["rn"], "+447991000");
     assert_eq!(router.status()["generation"], 4);
+    // With no clearing house there is nobody to tell, so no order is left waiting to.
+    api.post(
+        WRITE_TOKEN,
+        &format!("{}/cancel", path_of(&ask("e", json!({"number": THEIRS, "due": due})).ok())),
+        json!({}),
+    )
+    .ok();
+    assert!(!stored(&site).contains("send_cancel"));
+}
+
+#[test]
+fn a_withdrawal_that_comes_too_late_says_so() {
+    let site = Site::with_table(&format!("{SAMPLE}{THEIRS},+447991000\n"));
+    let name = "0663a1f0c0ffee0123abcd";
+    let fixture = std::fs::read(project_file(&format!("tests/fixtures/orders-1/{name}.json"))).unwrap();
+    // It was cancelled in time, but the router was down until after its date.
+    let mut case: Value = serde_json::from_slice(&fixture).unwrap();
+    (case["order"]["state"], case["order"]["generation"]) = ("cancelled".into(), 1.into());
+    (case["order"]["due"], case["steps"]) = (in_hours(-1).into(), json!(["withdraw_row"]));
+    std::fs::create_dir(site.path("data/orders")).unwrap();
+    site.write(&format!("data/orders/{name}.json"), case.to_string());
+    let (router, api) = serve(&site, NETWORK);
+    let order = wait_until(&api, &format!("/v1/orders/{name}"), "reason", Value::is_string);
+    assert!(order["reason"].as_str().unwrap().contains("it takes a new order"), "{order}");
+    assert_eq!(router.phone().dip(THEIRS).rn(), Some("+447991000"));
 }
 
 #[test]

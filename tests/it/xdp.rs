@@ -2,7 +2,7 @@
 //! The tests that every datapath shares run on it too.
 
 use std::io::Read;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 
 use nix::sys::signal::Signal;
@@ -246,6 +246,49 @@ fn next_hops_and_addresses_follow_the_kernels_tables() {
             at_router(&format!("ip address {change} {}/32 dev {INTERFACE}", moving.ip()));
             wait_for("the steering to follow", || (is_steered() == expected).then_some(()));
         }
+    });
+}
+
+/// 4,097 addresses: one more than the endpoints that are steered, and than the next hops that are kept.
+fn past_the_limit() -> impl Iterator<Item = Ipv4Addr> {
+    (0..4097).map(|serial| Ipv4Addr::new(198, 19, (serial / 250) as u8, 1 + (serial % 250) as u8))
+}
+
+#[test]
+fn endpoints_past_the_limit_are_served_by_the_kernel() {
+    over_a_link(|| {
+        let site = Site::with_table(SAMPLE);
+        let batch: String = past_the_limit().map(|own| format!("address add {own}/32 dev lo\n")).collect();
+        Ran::of(beside_router("ip").args(["-batch", "-"]), batch.as_bytes()).ok();
+        at_phones(&format!("ip route add 198.19.0.0/16 via {}", router_ip(false)));
+        let router = Router::start(&site, &["--io", "xdp", "--listen", "udp:0.0.0.0:5060"]);
+        for own in past_the_limit().map(IpAddr::from).chain([router_ip(false), on_link(3, false)]) {
+            assert_eq!(Phone::new(SocketAddr::new(own, 5060)).dip("+447700900123").code(), 302);
+        }
+        assert_eq!(count(&router, "xdp_received"), 4096);
+    });
+}
+
+#[test]
+fn destinations_past_the_limit_are_answered_through_the_kernel() {
+    over_a_link(|| {
+        let site = Site::with_table(SAMPLE);
+        site.write("portway.toml", "[[peer]]\nname = 'anyone'\nfrom = ['198.18.0.0/15']");
+        at_phones("ip route add local 198.19.0.0/16 dev lo");
+        at_router(&format!("ip route add 198.19.0.0/16 via {}", phone_ip(false)));
+        // Or the gateway's entry would go stale meanwhile, and send one more answer through the kernel.
+        at_router("sysctl -q net.ipv4.neigh.wire.base_reachable_time_ms=3600000");
+        let router = Router::start(
+            &site,
+            &["--io", "xdp", "--config", "portway.toml", "--listen", "udp:127.0.0.1:5060"],
+        );
+        wait_for("all but one answer to be a frame", || {
+            let before = count(&router, "xdp_sent");
+            for far in past_the_limit() {
+                assert_eq!(Phone::at(&format!("{far}:0"), router.address()).dip("+447700900123").code(), 302);
+            }
+            (count(&router, "xdp_sent") - before == 4096).then_some(())
+        });
     });
 }
 

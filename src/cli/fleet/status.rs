@@ -4,9 +4,10 @@ use anyhow::ensure;
 use serde_json::json;
 
 use super::fleet_of;
+use crate::cli::output::tell;
 use crate::cli::{Location, Output};
 use crate::control::SILENT_AFTER;
-use crate::fleet::Sighting;
+use crate::fleet::{MAX_NODES, Sighting};
 use crate::store::Store;
 
 #[derive(Debug, clap::Args)]
@@ -32,6 +33,9 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     // In this order, so that no node seems to be ahead of the log.
     let (nodes, head) = (fleet.nodes()?, fleet.head()?);
     ensure!(!nodes.is_empty() || head.is_some(), "no node has joined the fleet {:?}", fleet.settings.name);
+    if nodes.len() == MAX_NODES {
+        tell(format_args!("at most {MAX_NODES} nodes are listed, and any others are left out"));
+    }
     let width = nodes.iter().map(|node| node.report.node.len()).fold(4, usize::max);
     let row = |[node, generation, position, lag, digest, heard, state]: [&str; 7]| {
         format!(
