@@ -168,9 +168,17 @@ fn options(settings: &FleetSettings) -> anyhow::Result<ConnectOptions> {
 fn credentials(path: &Path) -> anyhow::Result<ConnectOptions> {
     let at = || format!("{}: cannot read credentials", path.display());
     ensure!(path.metadata().with_context(at)?.len() <= MAX_CREDENTIALS_BYTES, "{}: it is too large", at());
-    let text = String::from_utf8_lossy(&std::fs::read(path).with_context(at)?).into_owned();
+    let bytes = std::fs::read(path).with_context(at)?;
+    let text = encoding_rs::UTF_8.decode(&bytes).0;
     if text.contains("BEGIN NATS USER JWT") {
-        return ConnectOptions::with_credentials(&text).with_context(at);
+        // Its parser wants every line ended, the last too, and no space around one.
+        let tidied: String = text
+            .split(['\r', '\n'])
+            .map(str::trim)
+            .filter(|line| !line.is_empty())
+            .flat_map(|line| [line, "\n"])
+            .collect();
+        return ConnectOptions::with_credentials(&tidied).with_context(at);
     }
     let line = read_token(path)?;
     Ok(match line.split_once(':') {

@@ -290,6 +290,31 @@ fn credentials_and_certificates_come_from_files() {
     }
 }
 
+#[test]
+fn an_nkey_signs_in_alone_or_from_a_creds_file_however_that_was_saved() {
+    let [user, stranger] = [(); 2].map(|()| nkeys::KeyPair::new_user());
+    let users = format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public_key());
+    let nats = Nats::with(Site::new(), 1, &users);
+    let node = Node::new(&nats.table("a", "credentials_file = 'login'"));
+    node.site.write("login", stranger.seed().unwrap());
+    node.run("fleet status", "").refused(&["authorization"]);
+    node.site.write("login", user.seed().unwrap());
+    node.publish("--full -", SAMPLE);
+
+    let creds = format!(
+        "-----BEGIN NATS USER JWT-----\na.b.c\n------END NATS USER JWT------\n\n\
+         -----BEGIN USER NKEY SEED-----\n{}\n------END USER NKEY SEED------",
+        user.seed().unwrap()
+    );
+    let utf16 = format!("\u{feff}{creds}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for saved in [creds.clone().into_bytes(), creds.replace('\n', " \r\n").into_bytes(), utf16] {
+        node.site.write("login", saved);
+        node.run("check", "").ok();
+    }
+    node.site.write("login", creds.replace("\nSU", "\nSX"));
+    node.run("check", "").refused(&["login", "cannot read credentials"]);
+}
+
 /// `fixtures/log-1` holds a table's entry, the object that it names, and a delta's entry. It must never be made again.
 #[test]
 fn a_log_of_format_1_is_still_followed() {
