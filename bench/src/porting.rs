@@ -111,9 +111,9 @@ pub fn delta(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let (table, large) = (Generated { ported: scale.numbers }, Generated { ported: 100 * scale.numbers });
     let mut routers = Vec::new();
     for (name, table, overlay) in [
-        ("", table, 0),
-        ("", large, 0),
-        (", overlay nearly due for a merge", table, MERGE_AT_PATTERNS * 3 / 4),
+        ("`apply`", table, 0),
+        ("`apply`", large, 0),
+        ("`apply`, overlay nearly due for a merge", table, MERGE_AT_PATTERNS * 3 / 4),
     ] {
         let data = contenders::data_directory(rig, table)?;
         if overlay > 0 {
