@@ -14,8 +14,6 @@ use crate::route::Transport;
 const RELEASE_WAIT: Duration = Duration::from_secs(5);
 /// The kernel closes an io_uring's sockets only some time after its process has ended.
 const TEARDOWN_WAIT: Duration = Duration::from_secs(2);
-/// A port that the kernel finds free for UDP may be taken for TCP.
-const OTHER_PORTS_TRIED: usize = 32;
 
 #[derive(Debug, Default)]
 pub struct Listeners {
@@ -112,19 +110,13 @@ impl Listeners {
         let Some(udp) = self.udp.last_mut().filter(|_| endpoint.protocol == Protocol::Enum) else {
             return StreamListener::bind(endpoint);
         };
-        let mut others = 0..if endpoint.address.port() == 0 { OTHER_PORTS_TRIED } else { 0 };
-        loop {
-            match StreamListener::bind(Endpoint { address: udp.endpoint.address, ..endpoint }) {
-                Err(error) if error.kind() == io::ErrorKind::AddrInUse && others.next().is_some() => {
-                    *udp = Listener::bind(
-                        Endpoint { transport: Transport::Udp, ..endpoint },
-                        workers,
-                        features,
-                    )?;
-                }
-                bound => return bound,
-            }
+        let bound = StreamListener::bind(Endpoint { address: udp.endpoint.address, ..endpoint });
+        let is_taken = bound.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
+        // A port that the kernel found free for UDP may be taken for TCP, so the next try gets another.
+        if is_taken && endpoint.address.port() == 0 {
+            *udp = Listener::bind(Endpoint { transport: Transport::Udp, ..endpoint }, workers, features)?;
         }
+        bound
     }
 }
 

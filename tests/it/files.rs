@@ -32,7 +32,7 @@ fn refused(bytes: impl AsRef<[u8]>, flags: &[&str], needles: &[&str]) -> String 
     ran.refused(needles)
 }
 
-fn gzip(bytes: &[u8]) -> Vec<u8> {
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
     encoder.write_all(bytes).unwrap();
     encoder.finish().unwrap()

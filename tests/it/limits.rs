@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpStream};
 use hickory_proto::op::{Message, Query, ResponseCode};
 use hickory_proto::rr::{Name, RData, Record, RecordType, rdata};
 use portway::route::Transport;
-use serde_json::{Value, json};
+use serde_json::json;
 use socket2::{Domain, Socket, Type};
 
 use crate::support::calls::{A, B, call, config, expect, from_caller, node};
@@ -15,7 +15,7 @@ use crate::support::nats::{self, Nats};
 use crate::support::router::Router;
 use crate::support::sip::Phone;
 use crate::support::web::{Api, WRITE_TOKEN, http_table};
-use crate::support::{PORTWAY, Ran, SAMPLE, Site, project_file, wait_for};
+use crate::support::{PORTWAY, Ran, SAMPLE, Site, wait_for};
 
 /// With 1 GiB of address space and 20 seconds of processor time, so that a refusal cannot be a slow or greedy one.
 fn capped(site: &Site, arguments: &str) -> Ran {
@@ -217,8 +217,7 @@ fn peers_past_the_counted_ones_are_served() {
 #[test]
 fn the_oldest_closed_order_makes_room_for_a_new_one() {
     let site = Site::with_table(SAMPLE);
-    let fixture = std::fs::read(project_file("tests/fixtures/orders-1/0663a1f0c0ffee0123abcd.json")).unwrap();
-    let mut case: Value = serde_json::from_slice(&fixture).unwrap();
+    let mut case = crate::orders::stored_case();
     case["steps"] = json!([]);
     std::fs::create_dir(site.path("data/orders")).unwrap();
     for serial in 0..50_000 {

@@ -5,9 +5,7 @@ use std::net::TcpStream;
 use std::process::Stdio;
 use std::time::Duration;
 
-use flate2::Compression;
-use flate2::write::GzEncoder;
-
+use crate::files::gzip;
 use crate::support::web::{WRITE_TOKEN, serve};
 use crate::support::{PORTWAY, SAMPLE, Site};
 
@@ -56,13 +54,9 @@ fn distinct_answers() {
 #[test]
 #[ignore = "slow"]
 fn unpacked_size() {
-    let gzip = |bytes: &[u8]| {
-        let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
-        encoder.write_all(bytes).and_then(|()| encoder.finish())
-    };
     try_build(1, "limit of 256 GiB", |input| {
-        input.write_all(&gzip(SAMPLE.as_bytes())?)?;
-        let mebibyte = gzip(&padding())?;
+        input.write_all(&gzip(SAMPLE.as_bytes()))?;
+        let mebibyte = gzip(&padding());
         (0..256 << 10).try_for_each(|_| input.write_all(&mebibyte))
     });
 }

@@ -69,6 +69,12 @@ fn wait_until(api: &Api, order: &str, field: &str, test: impl Fn(&Value) -> bool
     wait_for(field, || Some(api.get(order).ok()).filter(|order| test(&order[field])))
 }
 
+/// An order as it is stored, for a test to alter.
+pub fn stored_case() -> Value {
+    let fixture = project_file("tests/fixtures/orders-1/0663a1f0c0ffee0123abcd.json");
+    serde_json::from_slice(&std::fs::read(fixture).unwrap()).unwrap()
+}
+
 fn stored(site: &Site) -> String {
     site.list("data/orders")
         .iter()
@@ -215,9 +221,8 @@ fn a_port_out_is_granted_at_once_if_the_number_is_hosted_here() {
 fn a_withdrawal_that_comes_too_late_says_so() {
     let site = Site::with_table(&format!("{SAMPLE}{THEIRS},+447991000\n"));
     let name = "0663a1f0c0ffee0123abcd";
-    let fixture = std::fs::read(project_file(&format!("tests/fixtures/orders-1/{name}.json"))).unwrap();
     // It was cancelled in time, but the router was down until after its date.
-    let mut case: Value = serde_json::from_slice(&fixture).unwrap();
+    let mut case = stored_case();
     (case["order"]["state"], case["order"]["generation"]) = ("cancelled".into(), 1.into());
     (case["order"]["due"], case["steps"]) = (in_hours(-1).into(), json!(["withdraw_row"]));
     std::fs::create_dir(site.path("data/orders")).unwrap();
