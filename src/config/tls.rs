@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
+use rustls::client::Resumption;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::server::WebPkiClientVerifier;
@@ -62,12 +63,16 @@ impl TlsFiles {
             let builder = ClientConfig::builder_with_provider(provider())
                 .with_safe_default_protocol_versions()?
                 .with_root_certificates(roots);
-            anyhow::Ok(Arc::new(match &identity {
+            let mut config = match &identity {
                 Some((chain, key, files)) => builder
                     .with_client_auth_cert(chain.clone(), key.clone_key())
                     .with_context(|| files.clone())?,
                 None => builder.with_no_client_auth(),
-            }))
+            };
+            // An OpenSSL peer with no session id context issues tickets, then fails the handshake that
+            // presents one, and with it a call.
+            config.resumption = Resumption::disabled();
+            anyhow::Ok(Arc::new(config))
         });
         Ok(Tls {
             server: server.transpose()?,

@@ -180,6 +180,10 @@ fn sipp_calls_pass_over_tls(io: &str) {
         let to_router = format!("OPENSSL:{},{identity}", router.addresses[1]);
         (router, tunnel(&site, format!("TCP-LISTEN:{},bind={}", entrance.port(), entrance.ip()), to_router))
     };
+    let call_on_new_connections = |router: &Router| {
+        wait_for("the connections to end", || (router.status()["open_connections"] == 0).then_some(()));
+        place_calls(&site, ["caller", "callee"], ("udp", router.address()), ("tcp", callee));
+    };
     let (plain_callee, other_entrance) = (own_address(), own_address());
     let toward_udp = start(&[format!("udp:{plain_callee}")], other_entrance);
     place_calls(&site, ["caller", "callee"], ("tcp", other_entrance), ("udp", plain_callee));
@@ -187,10 +191,16 @@ fn sipp_calls_pass_over_tls(io: &str) {
 
     let (router, _near_end) = start(&hops, entrance);
     place_calls(&site, ["caller", "callee"], ("tcp", entrance), ("tcp", callee));
-    wait_for("the connections to end", || (router.status()["open_connections"] == 0).then_some(()));
-    place_calls(&site, ["caller", "callee"], ("udp", router.address()), ("tcp", callee));
+    call_on_new_connections(&router);
     assert!(
         router.status()["connections"]["tls_failed"].as_u64().unwrap() > 0
             && router.process.log().contains("certificate")
     );
+    drop(router);
+
+    // socat issues session tickets, and then ends any handshake that presents one.
+    let (router, _near_end) = start(&hops[1..], own_address());
+    call_on_new_connections(&router);
+    call_on_new_connections(&router);
+    assert_eq!(router.status()["connections"]["tls_failed"], 0);
 }
