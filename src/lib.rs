@@ -1,21 +1,26 @@
 //! Portway, a number-portability SIP router. This library serves the binary, the
 //! tests and the benchmarks; it is not offered as an API.
 //!
-//! Imports point one way, from the top of this list to the bottom:
-//! `cli`; `control`; `fleet`; `config`, `report`; `remote`, `import`; `io`; `engine`, `store`; `route`; `snapshot`, `sip`, `dns`; `number`.
+//! docs/architecture.md lists the modules in layers; imports point only down that list.
 
 pub mod cli;
 pub mod config;
-pub mod control;
 pub mod dns;
 pub mod engine;
+pub mod feeds;
 pub mod fleet;
+pub mod http;
 pub mod import;
 pub mod io;
+pub mod live;
 pub mod number;
+pub mod orders;
 pub mod remote;
 pub mod report;
 pub mod route;
+pub mod router;
 pub mod sip;
 pub mod snapshot;
 pub mod store;
+pub mod stream_buffer;
+pub mod watch;

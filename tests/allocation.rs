@@ -10,13 +10,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use portway::config::Config;
-use portway::control::{Answering, Live, numbering};
 use portway::engine::{Addresses, Endpoint, Engine, Now, Outbox, Packet, Secret, Shard};
 use portway::import::{Faults, Format, Import, Input};
-use portway::io::{Features, IoMode, IoSettings, Listener, Mail, Service, StreamThreads, Workers};
+use portway::io::{Backend, Features, IoSettings, Listener, Mail, Service, StreamThreads, Workers};
+use portway::live::{LiveRouting, numbering};
 use portway::route::Routing;
 use portway::route::Transport;
-use portway::store::{Options, Scrutiny, Store};
+use portway::router::WorkerService;
+use portway::store::{Options, Store, Verification};
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
 
@@ -40,7 +41,7 @@ unsafe impl GlobalAlloc for Counting {
 static ALLOCATOR: Counting = Counting;
 
 /// The router's own service, which also publishes its thread's count after each batch.
-struct Watched(Answering, Arc<AtomicU64>);
+struct Watched(WorkerService, Arc<AtomicU64>);
 
 impl Service for Watched {
     fn serve<'a>(
@@ -73,14 +74,14 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
         store.apply(changes, Options::default()).unwrap();
     }
     let policy = Config::parse(CONFIG, "test".as_ref()).unwrap().policy;
-    let live = Live::new(Routing {
+    let live = LiveRouting::new(Routing {
         is_draining: false,
         policy,
         hops: Arc::default(),
-        numbering: Some(numbering(&store.current(Scrutiny::Checksums).unwrap())),
+        numbering: Some(numbering(&store.current(Verification::Checksums).unwrap())),
     });
 
-    for io in [IoMode::Uring, IoMode::Socket] {
+    for io in [Backend::Uring, Backend::Socket] {
         let listeners = [Listener::bind(
             Endpoint::sip((Transport::Udp, "0.0.0.0:0".parse().unwrap())),
             1,
@@ -88,10 +89,10 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
         )
         .unwrap()];
         let (count, settings) =
-            (Arc::new(AtomicU64::new(0)), IoSettings { mode: io, ..IoSettings::default() });
+            (Arc::new(AtomicU64::new(0)), IoSettings { backend: Some(io), ..IoSettings::default() });
         let service = |_, counters| {
             Watched(
-                Answering::new(
+                WorkerService::new(
                     live.clone(),
                     Engine::new(Secret([1; 16]), Addresses::default(), Shard::ONLY, counters, Arc::default()),
                     None,

@@ -8,9 +8,8 @@ use std::time::Instant;
 
 use anyhow::{Context, ensure};
 
-use crate::Scale;
 use crate::contenders::{self, KamailioData, Setup, portway_on};
-use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
+use crate::measure::{Round, SATURATE, Scale, heading, interleave, median, median_ratio};
 use crate::rig::{Rig, succeed};
 use crate::table::Generated;
 

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::load::{LOST_AFTER, Pace};
-use super::messages::{Form, Messages, Shape, dip_in};
+use super::messages::{MessageTemplate, Messages, Shape, dip_in};
 use super::table::Generated;
 use super::wire::{Queue, Wire};
 
@@ -20,14 +20,41 @@ pub struct CallReport {
     pub elapsed: Duration,
 }
 
+pub const NO_BODY: &[u8] = b"Content-Length: 0\r\n\r\n";
+
+/// What the two ends of a call send.
+pub struct DialogMessages {
+    pub messages: Messages,
+    pub ack: MessageTemplate,
+    pub bye: MessageTemplate,
+    /// The callee's Contact and SDP, to end a 200 with.
+    pub acceptance: Vec<u8>,
+}
+
+impl DialogMessages {
+    pub fn new(client: SocketAddr, proxy: SocketAddr, callee: SocketAddr) -> Self {
+        let in_dialog = |method: &str, cseq: u32| {
+            MessageTemplate::new(&format!(
+                "{method} sip:callee@{callee} SIP/2.0\nVia: SIP/2.0/UDP {client};branch=z9hG4bK-{{call}}{method}\nMax-Forwards: 70\nCSeq: {cseq} {method}\n"
+            ))
+        };
+        let sdp = format!(
+            "v=0\r\no=- 1 1 IN IP4 {0}\r\ns=-\r\nc=IN IP4 {0}\r\nt=0 0\r\nm=audio 16386 RTP/AVP 8\r\na=rtpmap:8 PCMA/8000\r\n",
+            callee.ip()
+        );
+        Self {
+            messages: Messages::new("UDP", client, proxy, &Shape::default()),
+            ack: in_dialog("ACK", 1),
+            bye: in_dialog("BYE", 2),
+            acceptance: format!("Contact: <sip:callee@{callee}>\r\nContent-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{sdp}", sdp.len()).into(),
+            }
+    }
+}
+
 pub struct Calls {
     caller: Wire,
     callee: Wire,
-    messages: Messages,
-    ack: Form,
-    bye: Form,
-    /// The callee's Contact and SDP, to end a 200 with.
-    acceptance: Vec<u8>,
+    dialog: DialogMessages,
     table: Generated,
 }
 
@@ -36,20 +63,8 @@ impl Calls {
     pub fn new(proxy: SocketAddr, callee: SocketAddr, table: Generated) -> io::Result<Self> {
         let caller = Wire::udp(None, proxy)?;
         let client = caller.sources()?[0];
-        let in_dialog = |method: &str, cseq: u32| {
-            Form::new(&format!(
-                "{method} sip:callee@{callee} SIP/2.0\nVia: SIP/2.0/UDP {client};branch=z9hG4bK-{{call}}{method}\nMax-Forwards: 70\nCSeq: {cseq} {method}\n"
-            ))
-        };
-        let sdp = format!(
-            "v=0\r\no=- 1 1 IN IP4 {0}\r\ns=-\r\nc=IN IP4 {0}\r\nt=0 0\r\nm=audio 16386 RTP/AVP 8\r\na=rtpmap:8 PCMA/8000\r\n",
-            callee.ip()
-        );
         Ok(Self {
-            messages: Messages::new("UDP", client, proxy, &Shape::default()),
-            ack: in_dialog("ACK", 1),
-            bye: in_dialog("BYE", 2),
-            acceptance: format!("Contact: <sip:callee@{callee}>\r\nContent-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{sdp}", sdp.len()).into(),
+            dialog: DialogMessages::new(client, proxy, callee),
             callee: Wire::udp(Some(callee), proxy)?,
             caller,
             table,
@@ -63,8 +78,7 @@ impl Calls {
         is_answered: bool,
         is_over: impl Fn(Duration, u64) -> bool,
     ) -> io::Result<CallReport> {
-        const NO_BODY: &[u8] = b"Content-Length: 0\r\n\r\n";
-        let Self { caller, callee, messages, table, .. } = self;
+        let Self { caller, callee, dialog: DialogMessages { messages, ack, bye, acceptance }, table } = self;
         let first_call = fastrand::u64(..90_000) * 10_000_000;
         let (mut report, mut ended, mut acknowledged) = (CallReport::default(), 0, 0);
         let [mut invites, mut acks, mut byes, mut ringing, mut accepted, mut released] =
@@ -89,7 +103,7 @@ impl Calls {
                     report.wrong += u64::from(!is_right);
                     ringing.push(|output| respond(b"180 Ringing", request, NO_BODY, output));
                     if is_answered {
-                        accepted.push(|output| respond(b"200 OK", request, &self.acceptance, output));
+                        accepted.push(|output| respond(b"200 OK", request, acceptance, output));
                     }
                 } else if request.starts_with(b"BYE ") {
                     released.push(|output| respond(b"200 OK", request, NO_BODY, output));
@@ -108,7 +122,7 @@ impl Calls {
                     b"100" => {}
                     b"200" if response.ends_with(b"\r\n\r\n") => ended += 1,
                     b"200" => {
-                        for (queue, form) in [(&mut acks, &self.ack), (&mut byes, &self.bye)] {
+                        for (queue, form) in [(&mut acks, &*ack), (&mut byes, &*bye)] {
                             queue.push(|output| continue_dialog(form, call, response, output));
                         }
                     }
@@ -139,7 +153,7 @@ fn rows(message: &[u8]) -> impl Iterator<Item = &[u8]> {
         .take_while(|row| row.len() > 2)
 }
 
-fn respond(status: &[u8], request: &[u8], ending: &[u8], output: &mut Vec<u8>) {
+pub fn respond(status: &[u8], request: &[u8], ending: &[u8], output: &mut Vec<u8>) {
     [b"SIP/2.0 ", status, b"\r\n"].iter().for_each(|part| output.extend_from_slice(part));
     for row in rows(request) {
         if row.starts_with(b"To:") && request.starts_with(b"INVITE") {
@@ -155,7 +169,7 @@ fn respond(status: &[u8], request: &[u8], ending: &[u8], output: &mut Vec<u8>) {
     output.extend_from_slice(ending);
 }
 
-fn continue_dialog(form: &Form, call: u64, acceptance: &[u8], output: &mut Vec<u8>) {
+pub fn continue_dialog(form: &MessageTemplate, call: u64, acceptance: &[u8], output: &mut Vec<u8>) {
     form.append(call, 0, output);
     for row in rows(acceptance) {
         if [&b"From:"[..], b"To:", b"Call-ID:", b"Record-Route:"].iter().any(|name| row.starts_with(name)) {

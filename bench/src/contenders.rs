@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Context;
-use portway::control::{Routers, Status};
-use portway::io::IoMode;
+use portway::io::Backend;
+use portway::router::Routers;
+use portway::watch::Status;
 
 use crate::rig::{Link, Rig, succeed};
 use crate::server::Server;
@@ -47,7 +48,7 @@ pub fn data_directory(rig: &Rig, table: Generated) -> anyhow::Result<PathBuf> {
 #[derive(Clone, Copy, Debug)]
 pub struct Setup<'a> {
     pub name: &'static str,
-    pub io: IoMode,
+    pub io: Backend,
     pub busy_poll_us: u64,
     pub workers: usize,
     /// Top-level keys for the configuration.
@@ -56,16 +57,21 @@ pub struct Setup<'a> {
 
 impl<'a> Setup<'a> {
     pub const URING: Self =
-        Self { name: "io_uring", io: IoMode::Uring, busy_poll_us: 0, workers: 1, keys: "" };
-    pub const SOCKET: Self = Self { name: "recvmmsg", io: IoMode::Socket, ..Self::URING };
-    pub const XDP: Self = Self { name: "AF_XDP", io: IoMode::Xdp, ..Self::URING };
+        Self { name: "io_uring", io: Backend::Uring, busy_poll_us: 0, workers: 1, keys: "" };
+    pub const SOCKET: Self = Self { name: "recvmmsg", io: Backend::Socket, ..Self::URING };
+    pub const XDP: Self = Self { name: "AF_XDP", io: Backend::Xdp, ..Self::URING };
     /// Long enough never to sleep in a round, and short enough to leave the core to the next contender.
     pub const XDP_POLLING: Self = Self { name: "AF_XDP, polling", busy_poll_us: 2000, ..Self::XDP };
 
     /// An XDP program would slow every other server on its link.
     fn link(self, rig: &Rig) -> anyhow::Result<Link> {
-        if self.io == IoMode::Xdp { rig.new_link() } else { Ok(rig.link.clone()) }
+        if self.io == Backend::Xdp { rig.new_link() } else { Ok(rig.link.clone()) }
     }
+}
+
+/// Leaves out AF_XDP where there is no link for it.
+pub fn able_to_run<const N: usize>(rig: &Rig, setups: [Setup<'static>; N]) -> Vec<Setup<'static>> {
+    setups.into_iter().filter(|setup| rig.has_namespaces() || setup.io != Backend::Xdp).collect()
 }
 
 pub fn portway_with(rig: &Rig, setup: Setup, data: &Path) -> anyhow::Result<Server> {
@@ -99,7 +105,7 @@ pub fn portway_from(
     let xdp = link
         .interface
         .iter()
-        .filter(|_| setup.io == IoMode::Xdp)
+        .filter(|_| setup.io == Backend::Xdp)
         .map(|name| format!("[xdp]\ninterfaces = [{name:?}]\n"))
         .collect::<String>();
     let settings = settings
@@ -125,7 +131,7 @@ pub fn portway_from(
     let (routers, id) = (Routers::of(data), server.id());
     let idle_ns = move || {
         let own = routers
-            .ask::<Status>(portway::control::Command::Status)?
+            .ask::<Status>(portway::router::Command::Status)?
             .into_iter()
             .find(|status| status.pid == id);
         Ok(own.context("the router has gone")?.totals["datapath"]["idle_polling_ns"])

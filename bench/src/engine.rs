@@ -8,18 +8,19 @@ use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use portway::config::Config;
-use portway::control::{Answering, Live, numbering};
 use portway::engine::{Addresses, Engine, Local, Now, Outbox, Packet, Secret, Shard};
 use portway::io::Service;
+use portway::live::{LiveRouting, numbering};
 use portway::route::{Call, Decision, Routing};
+use portway::router::WorkerService;
 use portway::sip::{Address, Message, StartLine, Uri, Via};
-use portway::store::{Scrutiny, Store};
+use portway::store::{Store, Verification};
 
-use crate::measure::{interleave, median, median_ratio};
-use crate::messages::{Cast, Traffic};
+use crate::contenders;
+use crate::measure::{Scale, interleave, median, median_ratio};
+use crate::messages::{Callers, Traffic};
 use crate::rig::{Rig, pin};
 use crate::table::Generated;
-use crate::{Scale, contenders};
 
 const CALLS_PER_BATCH: usize = 32;
 const BATCHES: usize = 3000;
@@ -34,38 +35,38 @@ pub enum Stage {
 
 pub struct Bench {
     routing: Routing,
-    live: Live,
+    live: LiveRouting,
     table: Generated,
-    cast: Cast,
+    callers: Callers,
 }
 
 impl Bench {
     pub fn new(data: &Path, table: Generated, traffic: Traffic) -> anyhow::Result<Self> {
-        let generation = Store::new(data).current(Scrutiny::Checksums)?;
+        let generation = Store::new(data).current(Verification::Checksums)?;
         let routing = Routing {
             is_draining: false,
             policy: Config::defaults()?.policy,
             numbering: Some(numbering(&generation)),
             hops: Arc::default(),
         };
-        let cast = Cast::new(traffic, "UDP", &[client()], ([127, 0, 0, 1], 5060).into());
-        Ok(Self { live: Live::new(routing.clone()), routing, table, cast })
+        let callers = Callers::new(traffic, "UDP", &[client()], ([127, 0, 0, 1], 5060).into());
+        Ok(Self { live: LiveRouting::new(routing.clone()), routing, table, callers })
     }
 
     /// Nanoseconds for each dip, INVITE and ACK, with every answer checked.
     pub fn time(&self, stage: Stage) -> anyhow::Result<f64> {
-        let Self { table, cast, .. } = self;
+        let Self { table, callers, .. } = self;
         let engine =
             Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::default(), Arc::default());
         let (mut service, mut outbox) =
-            (Answering::new(self.live.clone(), engine, None), Outbox::new(2 * CALLS_PER_BATCH));
+            (WorkerService::new(self.live.clone(), engine, None), Outbox::new(2 * CALLS_PER_BATCH));
         let mut calls = fastrand::u64(..900_000) * 1_000_000..;
         let (mut requests, mut spent) = (vec![Vec::new(); 2 * CALLS_PER_BATCH], Duration::ZERO);
         for _ in 0..BATCHES {
             for (pair, call) in requests.chunks_exact_mut(2).zip(&mut calls) {
                 pair.iter_mut().for_each(Vec::clear);
-                cast.of(call).1.invite.append(call, table.dialled(call), &mut pair[0]);
-                cast.of(call).1.append_ack(call, table.dialled(call), b"", &mut pair[1]);
+                callers.of(call).1.invite.append(call, table.dialled(call), &mut pair[0]);
+                callers.of(call).1.append_ack(call, table.dialled(call), b"", &mut pair[1]);
             }
             outbox.clear();
             let started = Instant::now();
@@ -86,8 +87,8 @@ impl Bench {
             }
             spent += started.elapsed();
             let is_right = |answer: &&[u8]| {
-                let number = table.dialled(cast.any().call_of(answer).unwrap_or_default());
-                cast.any().rn_in(answer, number) == Some(table.rn_of(number))
+                let number = table.dialled(callers.any().call_of(answer).unwrap_or_default());
+                callers.any().rn_in(answer, number) == Some(table.rn_of(number))
             };
             let right =
                 outbox.messages().iter().map(|answer| outbox.bytes_of(answer)).filter(is_right).count();
@@ -111,7 +112,7 @@ impl Bench {
         if stage == Stage::Decide {
             let peer = self.routing.policy.peers.sender(client())?;
             let mut decision = Decision::PENDING;
-            decision.make(&self.routing, &Call::of(&message, peer, &uri, 0));
+            let _ = decision.make(&self.routing, &Call::of(&message, peer, &uri, 0));
             black_box(&decision);
         }
         Some(())

@@ -11,9 +11,8 @@ use anyhow::{Context, ensure};
 use hickory_proto::op::{Message, Query};
 use hickory_proto::rr::{Name, RData, RecordType};
 
-use crate::Scale;
 use crate::contenders::{self, Setup, system_program};
-use crate::measure::{heading, interleave, median, median_ratio};
+use crate::measure::{Scale, heading, interleave, median, median_ratio};
 use crate::rig::{Rig, succeed};
 use crate::server::{Server, unattributed_softirq};
 use crate::table::Generated;
@@ -39,7 +38,7 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let data = contenders::data_directory(rig, table)?;
     let mut servers = vec![knot(rig, table)?];
-    for setup in rig.able_to_run([Setup::URING, Setup::SOCKET, Setup::XDP]) {
+    for setup in contenders::able_to_run(rig, [Setup::URING, Setup::SOCKET, Setup::XDP]) {
         let port = rig.next_port();
         let settings = format!("[enum]\nlisten = [\"{{server_ip}}:{port}\"]");
         let mut server =
@@ -129,10 +128,15 @@ pub fn check(server: SocketAddr, rows: impl Iterator<Item = (u64, u64)>) -> anyh
     for (number, rn) in rows {
         socket.send_to(&query(number)?, server)?;
         let length = socket.recv(&mut buffer)?;
-        let answers = Message::from_vec(&buffer[..length])?.answers;
-        let is_right = matches!(&answers[..], [only] if matches!(&only.data, RData::NAPTR(naptr) if *naptr.regexp == *expression(number, rn).as_bytes()));
-        ensure!(is_right, "{server} answers {answers:?} for +{number}");
+        check_answer(&buffer[..length], number, rn).with_context(|| server.to_string())?;
     }
+    Ok(())
+}
+
+pub fn check_answer(answer: &[u8], number: u64, rn: u64) -> anyhow::Result<()> {
+    let answers = Message::from_vec(answer)?.answers;
+    let is_right = matches!(&answers[..], [only] if matches!(&only.data, RData::NAPTR(naptr) if *naptr.regexp == *expression(number, rn).as_bytes()));
+    ensure!(is_right, "it answers {answers:?} for +{number}");
     Ok(())
 }
 

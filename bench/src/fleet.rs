@@ -8,10 +8,9 @@ use std::time::Instant;
 
 use anyhow::ensure;
 
-use crate::Scale;
 use crate::contenders::{self, PORTWAY, Setup, system_program};
 use crate::load::Pace;
-use crate::measure::{Round, heading};
+use crate::measure::{Round, Scale, heading};
 use crate::porting::{DELTA_ROWS, Ported};
 use crate::rig::{Rig, succeed};
 use crate::server::Server;

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use portway::engine::{Counter, Endpoint, Envelope, Now, Outbox, Packet};
-use portway::io::{Features, IoMode, IoSettings, Listener, Mail, Service, StreamThreads, Workers};
+use portway::io::{Backend, Features, IoSettings, Listener, Mail, Service, StreamThreads, Workers};
 use portway::route::Transport;
 
 /// The mean length of Portway's answers, for each hundred bytes of the generator's INVITEs.
@@ -18,7 +18,7 @@ const ANSWER_PERCENT: usize = 56;
 pub struct Args {
     address: SocketAddr,
     #[arg(long, default_value = "uring")]
-    io: IoMode,
+    io: Backend,
     /// For AF_XDP
     #[arg(long)]
     interface: Option<String>,
@@ -53,7 +53,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Features { timestamps: false, shared_sends: !args.plain, drops_acks: !args.plain },
     )?];
     let settings = IoSettings {
-        mode: args.io,
+        backend: Some(args.io),
         interfaces: args.interface.into_iter().collect(),
         busy_poll: Duration::from_micros(args.busy_poll_us),
     };

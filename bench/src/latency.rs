@@ -4,10 +4,9 @@ use std::path::Path;
 
 use plotters::prelude::*;
 
-use crate::Scale;
 use crate::contenders::{self, KamailioData, Setup};
 use crate::load::Pace;
-use crate::measure::{Round, SATURATE, heading, interleave, median};
+use crate::measure::{Round, SATURATE, Scale, heading, interleave, median};
 use crate::messages::Traffic;
 use crate::rig::Rig;
 use crate::server::Server;
@@ -24,7 +23,7 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut table = Generated { ported: scale.numbers };
     let data = contenders::data_directory(rig, table)?;
     let mut servers = vec![KamailioData::new(rig, table)?.start(rig, "kamailio/redirect.cfg", &[])?];
-    for setup in rig.able_to_run([Setup::URING, Setup::SOCKET, Setup::XDP, Setup::XDP_POLLING]) {
+    for setup in contenders::able_to_run(rig, [Setup::URING, Setup::SOCKET, Setup::XDP, Setup::XDP_POLLING]) {
         servers.push(contenders::portway_with(rig, setup, &data)?);
     }
     for traffic in Traffic::BOTH {

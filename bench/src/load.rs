@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
-use super::messages::{Cast, Traffic};
+use super::messages::{Callers, Traffic};
 use super::table::Generated;
 use super::wire::{Queue, Wire};
 
@@ -81,9 +81,9 @@ pub fn run(
     script: &mut impl Script,
     is_over: impl Fn(Duration, u64) -> bool,
 ) -> io::Result<Report> {
-    let mut cast = Cast::new(traffic, wire.transport(), &wire.sources()?, wire.server_address()?);
-    script.next_hop().into_iter().for_each(|next_hop| cast.expect_contacts_at(next_hop));
-    let messages = cast.any();
+    let mut callers = Callers::new(traffic, wire.transport(), &wire.sources()?, wire.server_address()?);
+    script.next_hop().into_iter().for_each(|next_hop| callers.expect_contacts_at(next_hop));
+    let messages = callers.any();
     let latency_ns = Histogram::new_with_max(60_000_000_000, 3).map_err(io::Error::other)?;
     let mut report =
         Report { right: 0, wrong: 0, lost: 0, elapsed: Duration::ZERO, latency_ns, first_wrong: None };
@@ -116,7 +116,7 @@ pub fn run(
             };
             let call = first_call + index;
             let number = script.number(call);
-            let (source, caller) = cast.of(call);
+            let (source, caller) = callers.of(call);
             invites.push_from(*source, |output| caller.invite.append(call, number, output));
             open[call as usize % slots] = Some(OpenCall { call, number, due_ns });
         }
@@ -130,7 +130,7 @@ pub fn run(
             if let Some(OpenCall { call, number, due_ns }) = found {
                 answered += 1;
                 report.latency_ns.saturating_record((now.as_nanos() as u64).saturating_sub(due_ns));
-                let (source, caller) = cast.of(call);
+                let (source, caller) = callers.of(call);
                 acks.push_from(*source, |output| caller.append_ack(call, number, answer, output));
             }
             if found.is_some_and(|open| {

@@ -8,6 +8,7 @@ mod enum_queries;
 mod fleet;
 mod floor;
 mod frames;
+mod instructions;
 mod latency;
 mod load;
 mod measure;
@@ -26,23 +27,14 @@ use std::io::stdout;
 use std::net::SocketAddr;
 
 use clap::{Parser, Subcommand};
-use portway::io::IoMode;
+use portway::io::Backend;
 
 use load::Pace;
+use measure::Scale;
 use messages::Traffic;
 use rig::Rig;
 use table::Generated;
 use wire::Wire;
-
-#[derive(Clone, Copy, Debug, clap::Args)]
-pub struct Scale {
-    /// Ported numbers in the basic table; some benchmarks also use 10 and 100 times as many
-    #[arg(long, global = true, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1..=10_000_000_000))]
-    numbers: u64,
-    /// Interleaved rounds to take the median of
-    #[arg(long, global = true, default_value_t = 9, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..=1000))]
-    rounds: usize,
-}
 
 #[derive(Debug, Parser)]
 #[command(name = "bench/run", bin_name = "bench/run")]
@@ -102,8 +94,10 @@ enum Command {
         #[arg(required = true)]
         programs: Vec<std::path::PathBuf>,
         #[arg(long, default_value = "uring")]
-        io: IoMode,
+        io: Backend,
     },
+    /// Instructions for a dip, an ENUM query and a proxied call, by callgrind, beside other Portway binaries
+    Instructions { programs: Vec<std::path::PathBuf> },
     /// Print the generated table as CSV
     Table,
     /// Print an injection file for bench/sipp/dip.xml that matches the generated table
@@ -181,6 +175,7 @@ fn main() -> anyhow::Result<()> {
             redirect::against(&rig, scale, io, &programs)?;
             return proxying::against(&rig, scale, io, &programs);
         }
+        Command::Instructions { programs } => return instructions::run(scale, &programs),
         Command::Table => return Ok(table.write_csv(stdout().lock())?),
         Command::Injection { calls } => return Ok(table.write_sipp_injection(calls, stdout().lock())?),
         Command::Load(args) => return load(args, table),

@@ -11,6 +11,16 @@ use crate::server::{Server, unattributed_softirq};
 use crate::table::Generated;
 use crate::wire::Wire;
 
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Scale {
+    /// Ported numbers in the basic table; some benchmarks also use 10 and 100 times as many
+    #[arg(long, global = true, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1..=10_000_000_000))]
+    pub numbers: u64,
+    /// Interleaved rounds to take the median of
+    #[arg(long, global = true, default_value_t = 9, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..=1000))]
+    pub rounds: usize,
+}
+
 /// Enough open calls to keep a server busy, and few enough for Kamailio's receive buffer.
 pub const SATURATE: Pace = Pace::Window(256);
 

@@ -11,13 +11,13 @@ const FIELD_DIGITS: usize = 12;
 
 /// A message with fixed-width places for the call's serial number and the dialled number.
 #[derive(Debug)]
-pub struct Form {
+pub struct MessageTemplate {
     text: Vec<u8>,
     calls: Vec<usize>,
     numbers: Vec<usize>,
 }
 
-impl Form {
+impl MessageTemplate {
     pub fn new(text: &str) -> Self {
         let text = text.replace("{call}", CALL_MARK).replace("{number}", NUMBER_MARK).replace('\n', "\r\n");
         let places = |mark| text.match_indices(mark).map(|(at, _)| at).collect();
@@ -115,9 +115,9 @@ impl Shape {
 
 /// The callers of a run, each with the position of its source.
 #[derive(Debug)]
-pub struct Cast(Vec<(usize, Messages)>);
+pub struct Callers(Vec<(usize, Messages)>);
 
-impl Cast {
+impl Callers {
     pub fn new(traffic: Traffic, transport: &str, sources: &[SocketAddr], server: SocketAddr) -> Self {
         let mut random = fastrand::Rng::with_seed(1);
         let shapes = match traffic {
@@ -154,9 +154,9 @@ fn contact_tail(host: SocketAddr) -> Vec<u8> {
 
 #[derive(Debug)]
 pub struct Messages {
-    pub invite: Form,
+    pub invite: MessageTemplate,
     /// All but its To header and the empty line.
-    ack: Form,
+    ack: MessageTemplate,
     contact_tail: Vec<u8>,
     branch: Finder<'static>,
     to: Finder<'static>,
@@ -188,8 +188,11 @@ impl Messages {
             sdp.len() + sdp.lines().count()
         );
         Self {
-            invite: Form::new(&invite),
-            ack: Form::new(&format!("ACK {}CSeq: 1 ACK\nContent-Length: 0", common.replace(earlier_via, ""))),
+            invite: MessageTemplate::new(&invite),
+            ack: MessageTemplate::new(&format!(
+                "ACK {}CSeq: 1 ACK\nContent-Length: 0",
+                common.replace(earlier_via, "")
+            )),
             contact_tail: contact_tail(server),
             branch: Finder::new(";branch=z9hG4bK-"),
             to: Finder::new("\r\nTo: "),

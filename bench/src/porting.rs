@@ -7,12 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
-use portway::store::{MAX_OVERLAY_PATTERNS, MERGE_AT_PATTERNS, Scrutiny, Store};
+use portway::store::{MAX_OVERLAY_PATTERNS, MERGE_AT_PATTERNS, Store, Verification};
 
-use crate::Scale;
 use crate::contenders::{self, KamailioData, Setup, portway_on, system_program};
 use crate::load::{Pace, Script};
-use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
+use crate::measure::{Round, SATURATE, Scale, heading, interleave, median, median_ratio};
 use crate::rig::{Rig, pin, succeed};
 use crate::server::Server;
 use crate::table::{Generated, write_csv};
@@ -168,7 +167,7 @@ pub fn overlay(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut overlaid = Overlaid::apply(rig, &full, table, MAX_OVERLAY_PATTERNS)?;
     // Holding the merge lock keeps the overlay full, as it is while a long merge runs.
     let store = Store::new(&full);
-    let _merge_in_progress = store.prepare_merge(portway::control::now())?;
+    let _merge_in_progress = store.prepare_merge(portway::live::now())?;
     let servers = [
         contenders::portway_with(rig, Setup::URING, &plain)?,
         contenders::portway_with(rig, Setup::URING, &full)?,
@@ -177,7 +176,7 @@ pub fn overlay(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         0 => Round::run(rig, &servers[0], SATURATE, &mut table, 1.0),
         _ => Round::run(rig, &servers[1], SATURATE, &mut overlaid, 1.0),
     })?;
-    let entries = store.current(Scrutiny::Checksums)?.table.overlay_patterns();
+    let entries = store.current(Verification::Checksums)?.table.overlay_patterns();
     ensure!(entries > MERGE_AT_PATTERNS, "the overlay was merged during the run");
     let share = 100.0 * median_ratio(&rounds[1], &rounds[0], Round::per_cpu_second);
     println!("\nWith a full overlay ({entries} entries): {share:.0}% of the dips per CPU second with none.");

@@ -5,13 +5,12 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use portway::io::IoMode;
+use portway::io::Backend;
 
-use crate::Scale;
 use crate::calls::{CallReport, Calls};
 use crate::contenders::{self, KamailioData, Setup};
 use crate::load::Pace;
-use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
+use crate::measure::{Round, SATURATE, Scale, heading, interleave, median, median_ratio};
 use crate::messages::Traffic;
 use crate::rig::Rig;
 use crate::server::Server;
@@ -75,7 +74,7 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
     let start = || {
         let mut proxies = vec![Proxy::kamailio(rig, &kamailio, table)?];
-        for setup in rig.able_to_run([Setup::URING, Setup::XDP]) {
+        for setup in contenders::able_to_run(rig, [Setup::URING, Setup::XDP]) {
             proxies.push(Proxy::portway(rig, setup, &data, table, "")?);
         }
         proxies.push(Proxy::portway(rig, Setup::URING, &data, table, "batch_wait = \"0s\"")?);
@@ -124,7 +123,7 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
 }
 
 /// Other builds beside this one, at saturation.
-pub fn against(rig: &Rig, scale: Scale, io: IoMode, others: &[PathBuf]) -> anyhow::Result<()> {
+pub fn against(rig: &Rig, scale: Scale, io: Backend, others: &[PathBuf]) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let (data, setup) = (contenders::data_directory(rig, table)?, Setup { name: "", io, ..Setup::URING });
     let programs = [Path::new(contenders::PORTWAY)].into_iter().chain(others.iter().map(PathBuf::as_path));
@@ -212,8 +211,8 @@ pub fn tcp(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     };
     let servers = [
         kamailio.start(rig, "kamailio/redirect.cfg", &["WITH_TCP"])?,
-        portway("tokio-uring", IoMode::Uring)?,
-        portway("plain tokio", IoMode::Socket)?,
+        portway("tokio-uring", Backend::Uring)?,
+        portway("plain tokio", Backend::Socket)?,
     ];
     heading(
         "Redirect over one TCP connection",

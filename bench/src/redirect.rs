@@ -5,12 +5,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
 
-use portway::io::IoMode;
+use portway::io::Backend;
 
-use crate::Scale;
 use crate::contenders::{self, KamailioData, Setup, bench_file};
 use crate::engine::{self, Stage};
-use crate::measure::{Round, SATURATE, Unparsed, heading, interleave, median, median_ratio};
+use crate::measure::{Round, SATURATE, Scale, Unparsed, heading, interleave, median, median_ratio};
 use crate::messages::Traffic;
 use crate::rig::{Rig, succeed};
 use crate::server::Server;
@@ -21,7 +20,7 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let data = contenders::data_directory(rig, table)?;
     let mut servers = vec![KamailioData::new(rig, table)?.start(rig, "kamailio/redirect.cfg", &[])?];
     // Each is followed by its floor.
-    for setup in rig.able_to_run([Setup::URING, Setup::SOCKET, Setup::XDP, Setup::XDP_POLLING]) {
+    for setup in contenders::able_to_run(rig, [Setup::URING, Setup::SOCKET, Setup::XDP, Setup::XDP_POLLING]) {
         servers.extend([contenders::portway_with(rig, setup, &data)?, contenders::floor(rig, setup, false)?]);
     }
     servers.push(contenders::floor(rig, Setup::URING, true)?);
@@ -74,7 +73,7 @@ pub fn stages(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         "Share of a mixed dip's CPU time",
         &["server", "a dip", "kernel", "parse", "decide", "write", "the rest"],
     );
-    for setup in rig.able_to_run([Setup::URING, Setup::XDP]) {
+    for setup in contenders::able_to_run(rig, [Setup::URING, Setup::XDP]) {
         let server = contenders::portway_with(rig, setup, &data)?;
         let before = server.user_and_kernel_ticks();
         let rounds = interleave(1, scale.rounds, |_| {
@@ -113,7 +112,7 @@ pub fn compare_sizes(
         &format!("Dips per CPU second with {} numbers against {}", tables[1].ported, tables[0].ported),
         &["server", "uniform", "mixed"],
     );
-    for setup in rig.able_to_run([Setup::URING, Setup::XDP]) {
+    for setup in contenders::able_to_run(rig, [Setup::URING, Setup::XDP]) {
         let servers = [
             contenders::portway_with(rig, setup, &data[0])?,
             contenders::portway_with(rig, setup, &data[1])?,
@@ -130,7 +129,7 @@ pub fn compare_sizes(
 }
 
 /// Other builds beside this one, which shows whether a change has paid.
-pub fn against(rig: &Rig, scale: Scale, io: IoMode, others: &[PathBuf]) -> anyhow::Result<()> {
+pub fn against(rig: &Rig, scale: Scale, io: Backend, others: &[PathBuf]) -> anyhow::Result<()> {
     let mut table = Generated { ported: scale.numbers };
     let data = contenders::data_directory(rig, table)?;
     let programs: Vec<&Path> =

@@ -12,8 +12,6 @@ use anyhow::{Context, bail, ensure};
 use nix::sched::{CloneFlags, CpuSet, sched_getaffinity, sched_setaffinity, setns};
 use nix::unistd::{Pid, Uid};
 
-use crate::contenders::Setup;
-
 /// How many addresses mixed traffic comes from.
 const PEERS: u8 = 16;
 
@@ -24,6 +22,16 @@ pub struct Link {
     pub interface: Option<String>,
     pub server_ip: IpAddr,
     pub load_ips: Vec<IpAddr>,
+}
+
+impl Link {
+    pub fn loopback() -> Self {
+        Self {
+            interface: None,
+            server_ip: Ipv4Addr::LOCALHOST.into(),
+            load_ips: vec![Ipv4Addr::LOCALHOST.into()],
+        }
+    }
 }
 
 pub struct Rig {
@@ -53,11 +61,7 @@ impl Rig {
             short_scratch: tempfile::tempdir()?,
             server_core,
             load_core,
-            link: Link {
-                interface: None,
-                server_ip: Ipv4Addr::LOCALHOST.into(),
-                load_ips: vec![Ipv4Addr::LOCALHOST.into()],
-            },
+            link: Link::loopback(),
             links: Cell::new(0),
             namespaces: None,
             next_port: Cell::new(15060),
@@ -98,12 +102,8 @@ impl Rig {
         Ok(Link { interface: Some(name), server_ip, load_ips })
     }
 
-    /// Leaves out AF_XDP where there is no link for it.
-    pub fn able_to_run<const N: usize>(&self, setups: [Setup<'static>; N]) -> Vec<Setup<'static>> {
-        setups
-            .into_iter()
-            .filter(|setup| self.namespaces.is_some() || setup.io != portway::io::IoMode::Xdp)
-            .collect()
+    pub fn has_namespaces(&self) -> bool {
+        self.namespaces.is_some()
     }
 
     pub fn describe(&self) -> &'static str {

@@ -10,15 +10,15 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
-use portway::control::{Command, Routers, Status};
+use portway::router::{Command, Routers};
+use portway::watch::Status;
 
-use crate::Scale;
 use crate::calls::Calls;
 use crate::contenders::{self, PORTWAY, Setup, portway_on};
 use crate::enum_queries;
 use crate::load::{self, Pace, Script};
-use crate::measure::heading;
-use crate::messages::{Cast, Traffic};
+use crate::measure::{Scale, heading};
+use crate::messages::{Callers, Traffic};
 use crate::rig::{Rig, succeed};
 use crate::server::Server;
 use crate::table::{Generated, write_csv};
@@ -175,10 +175,10 @@ impl Soak<'_> {
     /// Damaged INVITEs and queries, and connections that break off.
     fn send_rubbish(&self) -> anyhow::Result<u64> {
         let (socket, started, mut count) = (UdpSocket::bind(self.redirected[1])?, Instant::now(), 0);
-        let cast = Cast::new(Traffic::Mixed, "UDP", &[self.redirected[1]], self.server.address);
+        let callers = Callers::new(Traffic::Mixed, "UDP", &[self.redirected[1]], self.server.address);
         let sound = |call| {
             let mut invite = Vec::new();
-            cast.of(call).1.invite.append(call, self.table.dialled(call), &mut invite);
+            callers.of(call).1.invite.append(call, self.table.dialled(call), &mut invite);
             anyhow::Ok([invite, enum_queries::query(self.table.dialled(call))?])
         };
         while started.elapsed() < MINUTE {

@@ -6,11 +6,11 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use portway::control::{Command, Routers, Status};
+use portway::router::{Command, Routers};
+use portway::watch::Status;
 
-use crate::Scale;
 use crate::contenders::{self, Setup};
-use crate::measure::{Round, SATURATE, heading, interleave, median, median_ratio};
+use crate::measure::{Round, SATURATE, Scale, heading, interleave, median, median_ratio};
 use crate::messages::Traffic;
 use crate::rig::Rig;
 use crate::table::Generated;

@@ -4,14 +4,15 @@ use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock};
 
 use portway::config::Config;
-use portway::control::{hops_of, numbering};
 use portway::engine::{
-    Addresses, Counter, CounterGroup, Counters, Endpoint, Engine, Local, Memory, Now, Outbox, Packet, Secret,
+    Addresses, Caches, Counter, CounterGroup, Counters, Endpoint, Engine, Local, Now, Outbox, Packet, Secret,
     Shard, record,
 };
 use portway::import::{Faults, Format, Import, ImportError, Input};
+use portway::live::numbering;
 use portway::route::Routing;
-use portway::store::{Changes, Options, Scrutiny, Store};
+use portway::router::hops_of;
+use portway::store::{Changes, Options, Store, Verification};
 
 pub const TABLE: &str = include_str!("../../tests/fixtures/every-column.csv");
 pub const NOW: i64 = 1_893_456_000;
@@ -42,7 +43,7 @@ static SETTING: LazyLock<(Routing, Addresses)> = LazyLock::new(|| {
     let directory = tempfile::tempdir().unwrap();
     let store = Store::new(directory.path());
     store.build(read(&store, &Format::default(), TABLE.as_bytes()).unwrap(), Options::default()).unwrap();
-    let numbering = Some(numbering(&store.current(Scrutiny::Entries).unwrap()));
+    let numbering = Some(numbering(&store.current(Verification::Entries).unwrap()));
     (Routing { policy: config.policy, numbering, hops, is_draining: false }, addresses)
 });
 
@@ -64,9 +65,9 @@ pub struct Rig<'a> {
 pub fn with_rig(work: impl FnOnce(Rig)) {
     // Both are slow to make.
     thread_local!(static OUTBOX: std::cell::RefCell<Outbox> = Outbox::new(256).into());
-    static MEMORY: LazyLock<Arc<Memory>> = LazyLock::new(Arc::default);
+    static MEMORY: LazyLock<Arc<Caches>> = LazyLock::new(Arc::default);
     let ((routing, addresses), counters) = (SETTING.clone(), Arc::<Counters>::default());
-    routing.hops.iter().for_each(|hop| hop.health.rest_until(0));
+    routing.hops.iter().for_each(|hop| hop.health.take_out_of_service_until(0));
     let engine =
         Engine::new(Secret([1; 16]), addresses, Shard::ONLY, Arc::clone(&counters), Arc::clone(&MEMORY));
     let now = Now { unix_ns: NOW as u64 * 1_000_000_000, ticks_ms: 1_000_000 };
@@ -100,7 +101,7 @@ impl Rig<'_> {
         let outcomes = record::fields(&outbox.records.bytes).filter(|(name, _)| *name == "outcome");
         assert_eq!(outcomes.count() as u64, outbox.records.count);
         outbox.records.clear();
-        outbox.take_errands();
+        outbox.take_tasks();
         outbox.clear();
         sent
     }

@@ -102,7 +102,7 @@ pub fn framing(input: &[u8]) {
     let as_sip = |length: usize| {
         let (mut framer, mut frames) = (sip::Framer::default(), Vec::new());
         for read in stream.chunks(length) {
-            framer.push(read);
+            framer.buffer.push(read);
             loop {
                 match framer.next_frame() {
                     Ok(Some(Frame::Message(message))) => frames.push(Ok(message.to_vec())),
@@ -117,7 +117,7 @@ pub fn framing(input: &[u8]) {
     let as_dns = |length: usize| {
         let (mut framer, mut messages) = (portway::dns::Framer::default(), Vec::new());
         for read in stream.chunks(length) {
-            framer.push(read);
+            framer.buffer.push(read);
             messages.extend(std::iter::from_fn(|| framer.next_message().map(<[u8]>::to_vec)));
         }
         messages

@@ -7,7 +7,7 @@ use super::files::{CommonArgs, progress_bar, read_files};
 use super::output::tell;
 use super::{Location, Output, diff};
 use crate::config::Config;
-use crate::control::{Command, Routers};
+use crate::router::{Command, Routers};
 use crate::store::{Commit, Difference, EventKind, Options, Store, StoreError};
 
 #[derive(Debug, clap::Args)]
@@ -95,7 +95,7 @@ pub fn refuse_in_a_fleet(config: &Config, store: &Store) -> Result<(), StoreErro
     }
 }
 
-/// Only a shortcut, so a router that cannot be asked just means a slower check.
+/// Only an optimisation, so a router that cannot be asked just means a slower check.
 pub fn live_base(store: &Store) -> Option<u64> {
     Routers::of(store.root()).ask::<Option<u64>>(Command::LiveBase).ok()?.into_iter().flatten().next()
 }

@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::output::tell;
 use super::{Location, Output};
-use crate::control::Prepared;
 use crate::remote::Sources;
+use crate::router::ConfigFiles;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -17,7 +17,7 @@ pub struct Args {}
 
 pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let config = location.settings()?.load_for_serving()?;
-    Prepared::read(&config)?;
+    ConfigFiles::read(&config)?;
     config.policy.remote_dips.all.iter().try_for_each(|dip| Sources::open(dip).map(drop))?;
     let mut warnings = config.warnings;
     if config.startup.data.is_none() {

@@ -8,9 +8,10 @@ use anyhow::Context;
 
 use super::{Output, logging};
 use crate::config::{DEFAULT_HTTP_PORT, HttpListener, ListenAddress};
-use crate::control::{Command, Router, Routers, Settings, now};
 use crate::import::{Faults, Format, Import, Input};
+use crate::live::now;
 use crate::route::Transport;
+use crate::router::{Command, Router, Routers, Settings};
 use crate::sip::DEFAULT_PORT;
 use crate::store::{Options, Store};
 

@@ -4,10 +4,10 @@ use anyhow::Context;
 use serde_json::json;
 
 use super::{Location, Output};
-use crate::control::now;
+use crate::live::now;
 use crate::report::Columns;
 use crate::snapshot::{Record, Timestamp};
-use crate::store::{Difference, KeyChange, Scrutiny, differences};
+use crate::store::{Difference, KeyChange, Verification, differences};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -25,11 +25,11 @@ pub struct Args {
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (_, store) = location.open()?;
-    let to = store.load_or_current(args.to, Scrutiny::Checksums)?;
+    let to = store.load_or_current(args.to, Verification::Checksums)?;
     let from = args.from.or(Some(to.number() - 1).filter(|&before| before > 0));
     let from = store.load(
         from.context("there is only one generation; `portway dump` prints it")?,
-        Scrutiny::Beyond(&to.table),
+        Verification::Beyond(&to.table),
     )?;
     let now = now();
     output.header()?;

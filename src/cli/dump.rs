@@ -1,9 +1,9 @@
 //! `portway dump`.
 
 use super::{Location, Output};
-use crate::control::now;
+use crate::live::now;
 use crate::report::Columns;
-use crate::store::{Scrutiny, settled};
+use crate::store::{Verification, settled};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -19,7 +19,7 @@ pub struct Args {
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (_, store) = location.open()?;
-    let generation = store.load_or_current(args.generation, Scrutiny::Checksums)?;
+    let generation = store.load_or_current(args.generation, Verification::Checksums)?;
     let now = now();
     output.header()?;
     for (pattern, cell) in generation.table.entries() {

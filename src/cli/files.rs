@@ -11,8 +11,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::location::Usage;
 use super::output::tell;
 use crate::config::{Config, parse_country};
-use crate::control::now;
 use crate::import::{DateOrder, Faults, Format, Import, Input};
+use crate::live::now;
 use crate::number::DialPlan;
 use crate::store::{Changes, Store};
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::config::Config;
-use crate::control::Settings;
+use crate::router::Settings;
 use crate::store::Store;
 
 const DEFAULT_CONFIG: &str = "/etc/portway/portway.toml";

@@ -8,12 +8,12 @@ use serde_json::Value;
 
 use super::{Location, Output};
 use crate::config::parse_country;
-use crate::control::now;
 use crate::import::{MAX_LINE_BYTES, parse_number};
+use crate::live::now;
 use crate::number::DialPlan;
 use crate::report::{Lookup, parse_at};
 use crate::snapshot::Timestamp;
-use crate::store::Scrutiny;
+use crate::store::Verification;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -44,7 +44,7 @@ pub struct Args {
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
     let plan = args.country.or(config.policy.network.plan);
-    let table = store.current(Scrutiny::Checksums)?.table;
+    let table = store.current(Verification::Checksums)?.table;
     let caller = args.caller.as_ref().map(|caller| parse_number(caller.as_bytes(), plan)).transpose();
     let caller = caller.map_err(|reason| super::location::Usage(format!("the caller {reason}")))?;
     let lookup = Lookup { table: &table, plan, tenant: args.tenant.as_deref().unwrap_or_default(), caller };

@@ -4,7 +4,7 @@ use anyhow::{Context, ensure};
 
 use super::output::tell;
 use super::{Location, Output};
-use crate::control::{Command, Routers};
+use crate::router::{Command, Routers};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\

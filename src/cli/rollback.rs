@@ -1,7 +1,7 @@
 //! `portway rollback`.
 
 use super::{Location, Output, change, history};
-use crate::control::now;
+use crate::live::now;
 use crate::store::Options;
 
 #[derive(Debug, clap::Args)]

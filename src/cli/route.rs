@@ -1,11 +1,11 @@
 //! `portway route`: the router's own decision, told step by step.
 
 use super::{Location, Output};
-use crate::control::{now, numbering};
+use crate::live::{now, numbering};
 use crate::report::{RouteQuestion, parse_at};
 use crate::route::Routing;
 use crate::snapshot::Timestamp;
-use crate::store::Scrutiny;
+use crate::store::Verification;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -34,7 +34,7 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
         is_draining: false,
         policy: config.policy,
         hops: Default::default(),
-        numbering: store.load_newest(Scrutiny::Checksums)?.as_ref().map(numbering),
+        numbering: store.load_newest(Verification::Checksums)?.as_ref().map(numbering),
     };
     let question = RouteQuestion {
         uri: &args.uri,

@@ -1,9 +1,8 @@
 //! `portway serve`.
 
 use super::{Location, logging};
-use crate::config::{ListenAddress, MAX_WORKERS};
-use crate::control::{Router, Settings};
-use crate::io::IoMode;
+use crate::config::{IoMode, ListenAddress, MAX_WORKERS};
+use crate::router::{Router, Settings};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\

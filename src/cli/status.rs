@@ -6,7 +6,8 @@ use std::time::Duration;
 use anyhow::ensure;
 
 use super::{Location, Output};
-use crate::control::{Command, Latency, Routers, Status};
+use crate::router::{Command, Routers};
+use crate::watch::{Latency, Status};
 
 /// The busiest, so that `--watch` fits a screen.
 const PEERS_SHOWN: usize = 12;

@@ -8,8 +8,9 @@ use anyhow::{bail, ensure};
 use super::location::Usage;
 use super::output::tell;
 use super::{Location, Output};
-use crate::control::{Command, Routers, Traced};
 use crate::import::parse_prefix;
+use crate::router::{Command, Routers};
+use crate::watch::Traced;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -31,7 +32,7 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
             .map_err(|reason| Usage(format!("--number {text:?} {reason}")))
     });
     let prefix = prefix.transpose()?.map(|prefix| prefix.to_string());
-    let routers = Routers::of(store.root()).converse::<()>(&Command::Trace(prefix.clone()))?;
+    let routers = Routers::of(store.root()).ask_and_listen::<()>(&Command::Trace(prefix.clone()))?;
     ensure!(!routers.is_empty(), "no router is running on {}", store.root().display());
     tell(format_args!(
         "tracing {}; press Ctrl-C to stop",

@@ -4,7 +4,7 @@ use anyhow::bail;
 use serde_json::json;
 
 use super::{Location, Output};
-use crate::store::{Generation, Scrutiny, StoreError};
+use crate::store::{Generation, StoreError, Verification};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -25,7 +25,7 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     for number in generations.into_iter().rev() {
         match store.load(
             number,
-            last_sound.as_ref().map_or(Scrutiny::Entries, |sound| Scrutiny::Beyond(&sound.table)),
+            last_sound.as_ref().map_or(Verification::Entries, |sound| Verification::Beyond(&sound.table)),
         ) {
             Ok(generation) => {
                 let (table, rows) = (&generation.table, generation.manifest.census.rows);

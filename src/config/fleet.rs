@@ -5,12 +5,28 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Problem;
-use super::compile::{distinct, problem, within};
-use super::values::{FleetName, NatsServer};
+use super::problem::{Problem, distinct, identity, path_in, problem, within};
+use super::values::text_value;
 
 const MAX_SERVERS: usize = 16;
 const DEFAULT_SNAPSHOT_EVERY: u64 = 1000;
+
+text_value!(
+    NatsServer(String) = |text| {
+        let url =
+            text.parse::<hyper::Uri>().ok().filter(|url| matches!(url.scheme_str(), Some("nats" | "tls")));
+        url.filter(|_| !text.contains('@')).map(|_| text.to_owned()).ok_or_else(|| {
+            "write it as in nats://192.0.2.5:4222 or tls://nats.example.net, with no password".to_owned()
+        })
+    }
+);
+text_value!(
+    FleetName(String) = |text| {
+        let is_sound = (1..=64).contains(&text.len())
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        is_sound.then(|| text.to_owned()).ok_or_else(|| "use 1 to 64 letters, digits and hyphens".to_owned())
+    }
+);
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -39,11 +55,9 @@ pub struct FleetSettings {
 }
 
 pub fn compile(table: Spanned<FleetKeys>, directory: &Path) -> Result<FleetSettings, Problem> {
-    if table.get_ref().certificate.is_some() != table.get_ref().key.is_some() {
-        return Err(problem(&table, "`certificate` and `key` go together"));
-    }
+    let identity =
+        identity(&table, [table.get_ref().certificate.as_ref(), table.get_ref().key.as_ref()], directory)?;
     let keys = table.into_inner();
-    let in_directory = |path: Option<PathBuf>| path.map(|path| directory.join(path));
     let host_name = || {
         let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let name = name.trim().replace(|c: char| !c.is_ascii_alphanumeric(), "-").parse::<FleetName>();
@@ -55,8 +69,8 @@ pub fn compile(table: Spanned<FleetKeys>, directory: &Path) -> Result<FleetSetti
         node: keys.node.map_or_else(host_name, Ok)?.0,
         snapshot_every: within(keys.snapshot_every, "snapshot_every", 2..=100_000)?
             .unwrap_or(DEFAULT_SNAPSHOT_EVERY),
-        credentials_file: in_directory(keys.credentials_file),
-        ca: in_directory(keys.ca),
-        identity: in_directory(keys.certificate).zip(in_directory(keys.key)),
+        credentials_file: path_in(directory, keys.credentials_file.as_ref()),
+        ca: path_in(directory, keys.ca.as_ref()),
+        identity,
     })
 }

@@ -1,4 +1,4 @@
-//! The `[http]` and `[clearing_house]` tables.
+//! The `[http]` table: its listeners and tokens.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -6,14 +6,15 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::Problem;
-use super::compile::{distinct, problem, within};
-use super::values::{HttpAddress, Url};
+use super::problem::{Problem, distinct, problem, within};
+use super::values::{parse_address, text_value};
 
 pub const DEFAULT_HTTP_PORT: u16 = 8060;
 const MAX_LISTENERS: usize = 8;
 const MAX_TOKENS: usize = 64;
 const DEFAULT_REQUESTS_PER_SECOND: u32 = 1000;
+
+text_value!(HttpAddress(HttpListener) = parse_http_address);
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -59,33 +60,20 @@ pub struct TokenFile {
     pub role: Role,
 }
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct ClearingHouse {
-    pub url: Url,
-    pub token_file: Option<PathBuf>,
-    pub ca: Option<PathBuf>,
-}
-
 /// What a reload can change.
 #[derive(Clone, Debug)]
 pub struct Http {
     /// For each client address.
     pub requests_per_second: u32,
     pub tokens: Vec<TokenFile>,
-    pub clearing_house: Option<ClearingHouse>,
 }
 
 /// With no `[http]` there is no listener.
 pub fn compile(
     table: Option<HttpKeys>,
-    house: Option<Spanned<ClearingHouse>>,
     directory: &Path,
     warnings: &mut Vec<String>,
 ) -> Result<(Http, Vec<HttpListener>), Problem> {
-    if let Some(house) = house.as_ref().filter(|_| table.is_none()) {
-        return Err(problem(house, "orders come and go over HTTP, so [clearing_house] needs [http]"));
-    }
     let usual = HttpListener { address: (Ipv4Addr::LOCALHOST, DEFAULT_HTTP_PORT).into(), is_tls: false };
     let mut listeners = Vec::from_iter(table.is_some().then_some(usual));
     let keys = table.unwrap_or_default();
@@ -112,7 +100,6 @@ pub fn compile(
     if keys.token.len() > MAX_TOKENS {
         return Err(Problem(None, format!("there can be at most {MAX_TOKENS} [[http.token]] tables")));
     }
-    let in_directory = |path: Option<PathBuf>| path.map(|path| directory.join(path));
     let http = Http {
         requests_per_second: within(keys.max_requests_per_second, "max_requests_per_second", 1..=1_000_000)?
             .unwrap_or(DEFAULT_REQUESTS_PER_SECOND),
@@ -121,11 +108,14 @@ pub fn compile(
             .into_iter()
             .map(|token| TokenFile { file: directory.join(token.file), ..token })
             .collect(),
-        clearing_house: house.map(Spanned::into_inner).map(|house| ClearingHouse {
-            token_file: in_directory(house.token_file),
-            ca: in_directory(house.ca),
-            ..house
-        }),
     };
     Ok((http, listeners))
+}
+
+fn parse_http_address(text: &str) -> Result<HttpListener, String> {
+    let (is_tls, address) = text.strip_prefix("tls:").map_or((false, text), |address| (true, address));
+    let address = parse_address(address, DEFAULT_HTTP_PORT).map_err(
+        |_| "give an IP address and a port, as in 127.0.0.1:8060, or tls:192.0.2.2:8443 for HTTPS",
+    )?;
+    Ok(HttpListener { address, is_tls })
 }

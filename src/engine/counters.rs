@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::route::{CallerStanding, Decision, Dip, Peer, Refusal};
+use crate::route::{CallerVerdict, Decision, Dip, Peer, Refusal};
 
 /// Further peers' requests count only in the totals.
 pub const MAX_COUNTED_PEERS: usize = 1023;
@@ -20,7 +20,7 @@ pub enum CounterGroup {
     Callers,
     /// What became of the dips that other services make.
     Remote,
-    /// Trouble on the way out.
+    /// Sends and receives that failed.
     Errors,
     /// What the proxy did of its own accord.
     Proxy,
@@ -30,7 +30,7 @@ pub enum CounterGroup {
     Datapath,
     /// What became of call records and of HEP copies.
     Exports,
-    /// Levels, not counts.
+    /// Gauges, which can fall as well as rise.
     Gauges,
 }
 
@@ -151,7 +151,7 @@ counters! {
         RedirectRecalled = "redirects_recalled",
         ReleaseFollowed = "releases",
         Learned = "learned",
-        LessonDropped = "not_learned",
+        NotLearned = "not_learned",
         Retransmitted = "retransmissions",
         TransportError = "transport_errors",
         TimedOut = "timed_out",
@@ -251,12 +251,12 @@ impl From<Refusal> for Counter {
     }
 }
 
-impl From<CallerStanding> for Counter {
-    fn from(standing: CallerStanding) -> Self {
+impl From<CallerVerdict> for Counter {
+    fn from(standing: CallerVerdict) -> Self {
         match standing {
-            CallerStanding::Served => Self::CallerServed,
-            CallerStanding::Foreign => Self::CallerForeign,
-            CallerStanding::Anonymous => Self::CallerAnonymous,
+            CallerVerdict::Served => Self::CallerServed,
+            CallerVerdict::Foreign => Self::CallerForeign,
+            CallerVerdict::Anonymous => Self::CallerAnonymous,
         }
     }
 }
@@ -266,7 +266,7 @@ impl From<CallerStanding> for Counter {
 #[repr(align(128))]
 pub struct Counters {
     totals: [AtomicU64; Counter::ALL.len()],
-    /// By a peer's place, and then by verdict.
+    /// By a peer's slot, and then by verdict.
     peers: [[AtomicU64; 2]; MAX_COUNTED_PEERS + 1],
 }
 
@@ -299,7 +299,7 @@ impl Counters {
 
     #[inline]
     fn place_of(&self, peer: &Peer, verdict: Verdict) -> Option<&AtomicU64> {
-        Some(&self.peers.get(usize::from(peer.counted_at.load(Ordering::Relaxed)))?[verdict as usize])
+        Some(&self.peers.get(usize::from(peer.counter_slot.load(Ordering::Relaxed)))?[verdict as usize])
     }
 
     /// Counts a decision's dip, and its check of the caller.

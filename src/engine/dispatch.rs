@@ -1,26 +1,75 @@
-//! A packet's way in: who sent it, what it is, and which of the redirect server, the proxy and the ENUM server gets it.
+//! One worker's engine. It hands each packet to the redirect server, the proxy or the ENUM server, and counts
+//! the outcome.
 
-use super::proxy::{self, Incoming};
-use super::request::Request;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::classify::{Class, classify};
+use super::context::Context;
+use super::proxy::Proxy;
+use super::shard::call_hash;
+use super::source::Source;
 use super::{
-    Counter, Engine, Now, Outbox, Packet, Protocol, Shared, Waiter, call_hash, decide, enum_server, redirect,
+    Addresses, BranchId, Caches, Counter, Counters, Now, Outbox, Packet, Reply, Secret, Shard, Waiter,
+    enum_server, redirect_server,
 };
-use crate::route::{Call, Peer, Remote, Routing};
-use crate::sip::{Address, Fault, Message, Method, StartLine, Status, Uri, UriError, Via};
+use crate::route::{Remote, Routing};
+use crate::sip::Message;
 
-/// Who a packet is from, and what is known of it already.
-#[derive(Clone, Copy)]
-struct Source<'a> {
-    peer: &'a Peer,
-    /// False for a peer that is known only by its `to`: it may answer, and send inside a dialog.
-    may_call: bool,
-    /// Anything but `Unasked` for a packet that has waited for a dip.
-    remote: Remote<'a>,
+/// One worker's engine.
+#[derive(Debug)]
+pub struct Engine {
+    context: Context,
+    shard: Shard,
+    proxy: Proxy,
+    /// Whether any configuration so far has proxied. It stays set after a reload, so that calls in progress can end.
+    has_proxied: bool,
+    batch_wait: Duration,
 }
 
 impl Engine {
+    pub fn new(
+        secret: Secret,
+        addresses: Addresses,
+        shard: Shard,
+        counters: Arc<Counters>,
+        caches: Arc<Caches>,
+    ) -> Self {
+        Self {
+            context: Context { secret, addresses, counters, caches },
+            shard,
+            proxy: Proxy::new(shard),
+            has_proxied: false,
+            batch_wait: Duration::ZERO,
+        }
+    }
+
+    /// Returns the outcome that it has counted: none if the packet was handed over, or waits for a dip.
+    #[inline]
+    pub fn handle(
+        &mut self,
+        routing: &Routing,
+        packet: &Packet,
+        now: Now,
+        outbox: &mut Outbox,
+    ) -> Option<Counter> {
+        self.handle_with(Remote::Unasked, routing, packet, now, outbox)
+    }
+
+    /// A remote dip that a [`super::Task`] asked for has ended.
+    pub fn handle_reply(&mut self, routing: &Routing, reply: &Reply, now: Now, outbox: &mut Outbox) {
+        let remote = Remote::of(reply.answer.as_deref());
+        match &reply.waiter {
+            Waiter::Packet(owned) => _ = self.handle_with(remote, routing, &owned.packet(), now, outbox),
+            Waiter::Transaction(key) => {
+                let mut sender = self.proxy.sender(&self.context, routing, now, 0, outbox);
+                self.proxy.on_reply(&mut sender, *key, remote);
+            }
+        }
+    }
+
     #[inline(never)]
-    pub(super) fn handle_with(
+    fn handle_with(
         &mut self,
         remote: Remote,
         routing: &Routing,
@@ -29,151 +78,87 @@ impl Engine {
         outbox: &mut Outbox,
     ) -> Option<Counter> {
         self.has_proxied |= routing.policy.proxy.is_used;
-        let source = match routing.policy.peers.sender(packet.source) {
-            Some(peer) => Some(Source { peer, may_call: true, remote }),
-            None if packet.local.protocol == Protocol::Enum => None,
-            None => routing.next_hop_at(packet.source, packet.local.transport).map(|peer| Source {
-                peer,
-                may_call: false,
-                remote,
-            }),
+        let Some(source) = Source::of(routing, packet, remote) else {
+            self.context.counters.add(Counter::UnknownSource, 1);
+            return Some(Counter::UnknownSource);
         };
-        let outcome = match source {
-            None => Some(Counter::UnknownSource),
-            Some(Source { peer, .. }) if packet.local.protocol == Protocol::Enum => {
-                let Shared { memory, counters, .. } = &self.shared;
-                enum_server::Exchange { routing, memory, counters, peer, packet, now }.answer(remote, outbox)
+        let mut message = Message::EMPTY;
+        let outcome = match classify(source, packet, self.has_proxied, &mut message) {
+            Class::Ignored(outcome) => Some(outcome),
+            Class::Enum => {
+                let Context { caches, counters, .. } = &self.context;
+                enum_server::Exchange { routing, caches, counters, peer: source.peer, packet, now }
+                    .answer(remote, outbox)
             }
-            // Half of all packets. No ACK is ever answered, so a redirect server need not read one.
-            Some(_) if !self.has_proxied && packet.bytes.starts_with(b"ACK ") => Some(Counter::Ack),
-            Some(source) => self.handle_from(source, routing, packet, now, outbox),
+            Class::Redirect => {
+                redirect_server::handle(&self.context, routing, source, (packet, &message), now, outbox)
+            }
+            Class::Proxy => self.proxy_or_hand_over(routing, source, (packet, &message), now, outbox),
         }?;
-        self.shared.counters.add(outcome, 1);
-        if let Some((source, verdict)) = source.zip(outcome.verdict()) {
-            self.shared.counters.add_for_peer(source.peer, verdict);
+        self.context.counters.add(outcome, 1);
+        if let Some(verdict) = outcome.verdict() {
+            self.context.counters.add_for_peer(source.peer, verdict);
         }
         Some(outcome)
     }
 
-    /// `None` if the packet was handed to another worker or waits for a dip, and will be counted then.
+    /// Only the worker that owns a call may touch its transactions, so another's packet is handed to it.
     #[inline]
-    fn handle_from(
+    fn proxy_or_hand_over(
         &mut self,
+        routing: &Routing,
         source: Source,
-        routing: &Routing,
-        packet: &Packet,
+        (packet, message): (&Packet, &Message),
         now: Now,
         outbox: &mut Outbox,
     ) -> Option<Counter> {
-        let mut message = Message::EMPTY;
-        if !message.read(packet.bytes) {
-            let is_keep_alive = packet.bytes.iter().all(|&byte| byte == 0 || byte.is_ascii_whitespace());
-            return Some(if is_keep_alive { Counter::KeepAlive } else { Counter::NotSip });
+        self.batch_wait = routing.policy.proxy.batch_wait;
+        let call_hash = call_hash(message.call_id);
+        let owner = self.shard.owner_of(call_hash);
+        if owner != self.shard.index {
+            outbox.hand_over(owner, packet);
+            return None;
         }
-        let is_proxied = self.has_proxied && is_for_the_proxy(source, &message);
-        let call_hash = if is_proxied { call_hash(message.call_id) } else { 0 };
-        if is_proxied {
-            self.batch_wait = routing.policy.proxy.batch_wait;
-            let owner = self.shard.owner_of(call_hash);
-            if owner != self.shard.index {
-                outbox.hand_over(owner, packet);
-                return None;
-            }
-            if matches!(source.remote, Remote::Unasked) {
-                self.proxy.overload.observe(packet.waited_ns(now), now.ticks_ms);
-            }
+        // The wait for a remote dip says nothing of this worker's load.
+        if matches!(source.remote, Remote::Unasked) {
+            self.proxy.overload.observe(packet.waited_ns(now), now.ticks_ms);
         }
-        let (method, method_name, uri_text) = match message.start {
-            StartLine::Request { method: Method::Ack, .. } if !is_proxied => return Some(Counter::Ack),
-            StartLine::Request { method: Method::Cancel, .. } if !is_proxied => return Some(Counter::Cancel),
-            StartLine::Request { method, method_name, uri } => (method, method_name, uri),
-            StartLine::Response { code } if is_proxied => {
-                let mut sender = self.shared.sender(routing, &self.proxy, now, packet.arrived_ns, outbox);
-                return Some(self.proxy.on_response(&mut sender, &message, code, packet.source, source.peer));
-            }
-            StartLine::Response { .. } => return Some(Counter::StrayResponse),
-        };
-
-        let (via, uri) = (Via::parse(message.via_row), Uri::parse(uri_text));
-        let Some(via) = &via else { return Some(Counter::NoReturnAddress) };
-        let mut request = Request::new(&message, via, packet, source.peer, &self.shared.secret);
-        let uri = match (request.fault, &uri) {
-            (None, Ok(uri)) => uri,
-            _ if method == Method::Ack => return Some(Counter::StrayAck),
-            (Some(fault), _) => return Some(request.answer(outbox, fault.into(), Counter::BadRequest)),
-            (_, Err(UriError::Malformed)) => {
-                return Some(request.answer(outbox, Fault::RequestUri.into(), Counter::BadRequest));
-            }
-            (_, Err(UriError::UnsupportedScheme)) => {
-                return Some(request.answer(outbox, Status::UNSUPPORTED_SCHEME, Counter::UnsupportedScheme));
-            }
-        };
-        if !is_proxied {
-            if method == Method::Options {
-                let (status, outcome) = redirect::health(routing);
-                return Some(request.answer(outbox, status, outcome));
-            }
-            return self.redirect(
-                routing,
-                &request,
-                &Call { remote: source.remote, ..request.call(source.peer, uri, now) },
-                now,
-                outbox,
-            );
-        }
-        let mut sender = self.shared.sender(routing, &self.proxy, now, packet.arrived_ns, outbox);
-        (request.call_hash, request.feedback) = (call_hash, sender.feedback(via.offers_loss_control()));
-        let transaction_method =
-            if matches!(method, Method::Ack | Method::Cancel) { b"INVITE" } else { method_name };
-        let key = self.shared.secret.transaction_key(&message, via, transaction_method);
-        let Source { peer, may_call, remote } = source;
-        self.proxy.on_request(
-            &mut sender,
-            &Incoming { request: &request, method, uri, uri_text, peer, may_call, remote, key },
-        )
+        let mut sender = self.proxy.sender(&self.context, routing, now, packet.arrived_ns, outbox);
+        self.proxy.on_message(&mut sender, source, (packet, message), call_hash)
     }
 
+    pub fn addresses(&self) -> &Addresses {
+        &self.context.addresses
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.context.counters
+    }
+
+    /// How long the next messages may be left to gather: zero, unless one has been proxied since the last call.
+    pub fn take_batch_wait(&mut self) -> Duration {
+        std::mem::take(&mut self.batch_wait)
+    }
+
+    /// A request could not be delivered.
+    pub fn handle_transport_error(
+        &mut self,
+        routing: &Routing,
+        branch: BranchId,
+        now: Now,
+        outbox: &mut Outbox,
+    ) {
+        let mut sender = self.proxy.sender(&self.context, routing, now, 0, outbox);
+        self.proxy.on_transport_error(&mut sender, branch);
+    }
+
+    /// Does what is due, and returns when to call again, on the clock of [`Now::ticks_ms`].
     #[inline]
-    fn redirect(
-        &self,
-        routing: &Routing,
-        request: &Request,
-        call: &Call,
-        now: Now,
-        outbox: &mut Outbox,
-    ) -> Option<Counter> {
-        let Shared { memory, counters, .. } = &self.shared;
-        // Before any remote dip, which may cost money; and only once for each call.
-        if let Some(limit) = &call.peer.rate_limit
-            && matches!(call.remote, Remote::Unasked)
-            && !routing.policy.network.is_emergency(call.uri)
-            && !limit.admits(now.ticks_ms)
-        {
-            return Some(request.refuse(
-                routing,
-                call,
-                (Status::UNAVAILABLE, Counter::RateLimited),
-                now,
-                outbox,
-            ));
+    pub fn handle_timers(&mut self, routing: &Routing, now: Now, outbox: &mut Outbox) -> Option<u64> {
+        if !self.has_proxied && !routing.policy.proxy.is_used {
+            return None;
         }
-        let answered = decide(routing, memory, counters, call, |call, decision| {
-            counters.note(decision);
-            redirect::answer(request, routing, call, decision, now, outbox)
-        });
-        answered.map_err(|(dip, number)| outbox.ask(dip, number, Waiter::packet(request.packet))).ok()
-    }
-}
-
-/// A peer that we redirect for can still be the far end of a call that we proxy.
-fn is_for_the_proxy(source: Source, message: &Message) -> bool {
-    match message.start {
-        // Its INVITE may be from before a reload.
-        StartLine::Request { method: Method::Cancel, .. } => true,
-        StartLine::Request { uri, .. } if source.may_call && !source.peer.is_proxied() => {
-            proxy::is_routed_through_us(message, Uri::parse(uri).ok().as_ref())
-                && Address::parse(message.to).is_some_and(|to| to.tag().is_some())
-        }
-        _ => true,
+        let mut sender = self.proxy.sender(&self.context, routing, now, 0, outbox);
+        self.proxy.run_timers(&mut sender)
     }
 }

@@ -1,10 +1,11 @@
 //! ENUM queries (RFC 6116, RFC 4769): the decision that a call to the number would get, as NAPTR records.
 
-use super::{Counter, Counters, Envelope, Memory, Now, Outbox, Packet, Waiter, decide};
+use super::context::decide;
+use super::{Caches, Counter, Counters, Envelope, Now, Outbox, Packet, Waiter};
 use crate::dns::{Code, MAX_UDP_BYTES, Naptr, Place, Query, Question, Response, Soa, Unreadable, kind};
 use crate::number::Number;
 use crate::route::{
-    Call, Decision, Dialect, Dip, Enumservice, Numbering, Occasion, Peer, Refusal, Remote, Routing, Target,
+    Call, Decision, Dialect, Dip, Enumservice, Numbering, Peer, Purpose, Refusal, Remote, Routing, Target,
     Zone,
 };
 use crate::sip::{Out, Uri};
@@ -19,7 +20,7 @@ const FIRST_PREFERENCE: u16 = 10;
 /// One query from a peer.
 pub(super) struct Exchange<'a> {
     pub routing: &'a Routing,
-    pub memory: &'a Memory,
+    pub caches: &'a Caches,
     pub counters: &'a Counters,
     pub peer: &'a Peer,
     pub packet: &'a Packet<'a>,
@@ -64,11 +65,11 @@ impl Exchange<'_> {
                 || !numbering.is_partial(&number)
                 || self.is_listed(number, numbering));
         let call = Call {
-            occasion: Occasion::Lookup,
+            purpose: Purpose::Lookup,
             remote: if is_worth_asking { remote } else { Remote::Failed },
             ..Call::new(self.peer, &uri, self.now.seconds())
         };
-        let answered = decide(self.routing, self.memory, self.counters, &call, |call, decision| {
+        let answered = decide(self.routing, self.caches, self.counters, &call, |call, decision| {
             let outcome = self.send(&query, outbox, |response| {
                 self.write_number(response, wants_records, (number, numbering), call, decision, soa)
             });
@@ -133,16 +134,18 @@ impl Exchange<'_> {
         let Some(callee) = &decision.callee else { return (Code::ServerFailure, Counter::EnumFailed) };
         let ttl = callee.seconds_to_keep(zone.ttl_seconds, call.now);
         let is_translated = callee.number != callee.dialled;
-        // A guess may cost an `npdi`, and never an RN.
-        let has_no_news = decision.dip == Some(Dip::NotPorted) && !is_translated && callee.answer.is_none();
+        // Whether digits are a whole number is partly a guess. A wrong guess may withhold an `npdi`, but never an RN.
+        let is_plain_not_ported =
+            decision.dip == Some(Dip::NotPorted) && !is_translated && callee.answer.is_none();
         let is_whole = callee.is_listed
-            || !(numbering.is_partial(&number) || has_no_news && numbering.has_only_longer_nearby(&number));
+            || !(numbering.is_partial(&number)
+                || is_plain_not_ported && numbering.has_only_longer_nearby(&number));
         let is_unknown = decision.dip == Some(Dip::NotCovered) && !is_translated && callee.row.is_none();
 
         let verdict = match decision.route {
             // ENUM has no way to bar a call, so it says nothing.
             Err(Refusal::Barred) => (Code::NoError, Counter::Barred),
-            _ if is_unknown && !numbering.serves_below(&number, &self.routing.policy) => NO_SUCH_NAME,
+            _ if is_unknown && !self.routing.policy.serves_below(&number, numbering) => NO_SUCH_NAME,
             _ if is_unknown || !is_whole || !wants_records => NO_DATA,
             Err(Refusal::DipFailed) => return (Code::ServerFailure, Counter::DipFailed),
             _ => self.write_records(response, ttl, call, decision),
@@ -160,15 +163,15 @@ impl Exchange<'_> {
         let policy = &self.routing.policy;
         let mut is_any_too_long = false;
         let mut add = |service: Enumservice, hop: &Peer, target: Option<&Target>| {
-            let speaker = hop.speaker_for(call.peer);
+            let dialect_peer = hop.dialect_peer_for(call.peer);
             let mut buffer = [0; 256];
             let mut out = Out::new(&mut buffer);
-            speaker.dialect.as_deref().unwrap_or(Dialect::standard()).write_uri(
+            dialect_peer.dialect.as_deref().unwrap_or(Dialect::standard()).write_uri(
                 &mut out,
                 call.uri,
                 decision,
                 target,
-                speaker.plan,
+                dialect_peer.plan,
             );
             let uri = out.finish().map(|length| &buffer[..length]);
             // A dialect that is always `tel:` has nothing for a SIP service.

@@ -1,4 +1,4 @@
-//! A glance at a batch before it is handled, so that the table's cache misses overlap. It only
+//! Prefetches the table for a whole batch before it is handled, so that cache misses overlap. It only
 //! guesses each number; a wrong guess costs a little time and changes no answer.
 
 use super::{Packet, Protocol};

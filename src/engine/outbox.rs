@@ -1,18 +1,18 @@
 //! What one batch of packets gives rise to: messages, packed end to end in one buffer,
-//! packets that belong to other workers, errands, and call records.
+//! packets that belong to other workers, tasks, and call records.
 
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{BranchId, Errand, Local, OwnedPacket, Packet, Question, Records, Waiter};
+use super::{BranchId, Local, OwnedPacket, Packet, Question, Records, Task, Waiter};
 use crate::number::Number;
 use crate::route::RemoteDip;
 use crate::sip::{MAX_MESSAGE_BYTES, Out};
 
 /// The most that a UDP datagram carries over IPv4.
 const MAX_DATAGRAM_BYTES: usize = 65_507;
-/// More than any one event sends: a timer can repeat something on each of a transaction's branches.
+/// More than any one event sends: a timer can retransmit on each of a transaction's branches.
 const MOST_FROM_ONE_EVENT: usize = 32;
 
 /// Where a message goes.
@@ -26,7 +26,7 @@ pub struct Envelope {
     pub arrived_ns: u64,
     /// Messages with the same one must leave in order; 0 for a message that stands alone.
     pub call_hash: u32,
-    /// Who must hear of it if this cannot be delivered.
+    /// The client transaction to tell if this cannot be delivered.
     pub branch: Option<BranchId>,
 }
 
@@ -62,7 +62,7 @@ pub struct Outbox {
     bytes: Box<[u8]>,
     messages: Vec<Outgoing>,
     handed_over: Vec<(usize, OwnedPacket)>,
-    errands: Vec<Errand>,
+    tasks: Vec<Task>,
     pub records: Records,
 }
 
@@ -73,7 +73,7 @@ impl Outbox {
             bytes: vec![0; capacity * MAX_MESSAGE_BYTES].into_boxed_slice(),
             messages: Vec::with_capacity(capacity),
             handed_over: Vec::new(),
-            errands: Vec::new(),
+            tasks: Vec::new(),
             records: Records::default(),
         }
     }
@@ -129,20 +129,20 @@ impl Outbox {
     }
 
     #[inline]
-    pub fn has_errands(&self) -> bool {
-        !self.errands.is_empty()
+    pub fn has_tasks(&self) -> bool {
+        !self.tasks.is_empty()
     }
 
-    pub fn take_errands(&mut self) -> Vec<Errand> {
-        std::mem::take(&mut self.errands)
+    pub fn take_tasks(&mut self) -> Vec<Task> {
+        std::mem::take(&mut self.tasks)
     }
 
-    pub(super) fn add_errand(&mut self, errand: Errand) {
-        self.errands.push(errand);
+    pub(super) fn add_task(&mut self, task: Task) {
+        self.tasks.push(task);
     }
 
     pub(super) fn ask(&mut self, dip: Arc<RemoteDip>, number: Number, waiter: Waiter) {
-        self.add_errand(Errand::Ask(Question { dip, number, waiter }));
+        self.add_task(Task::Ask(Question { dip, number, waiter }));
     }
 
     pub fn clear(&mut self) {

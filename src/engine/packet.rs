@@ -6,6 +6,9 @@ use std::sync::Arc;
 use crate::route::{Flow, Transport};
 use crate::snapshot::Timestamp;
 
+/// The most SIP listeners in one configuration.
+pub const MAX_LISTENERS: usize = 32;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
     /// Nanoseconds since 1970.

@@ -1,7 +1,6 @@
 //! A decision as a redirect: the status, and the Contacts in order of preference.
 
-use super::request::Request;
-use super::{Counter, Now, Outbox};
+use super::Counter;
 use crate::route::{Call, Decision, Dialect, Dip, Peer, Refusal, Routing, Target};
 use crate::sip::{Out, Status};
 use crate::snapshot::FOREVER;
@@ -26,12 +25,13 @@ pub fn write_headers(out: &mut Out, routing: &Routing, call: &Call, decision: &D
 
 /// False if there is no Contact that differs from the Request-URI.
 #[inline]
-fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> bool {
+pub(super) fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> bool {
     let has_contacts = write_contacts(out.put("Contact: "), routing, call, decision);
     out.put("\r\n");
     if let Some((most, callee)) = routing
         .policy
-        .redirect_expires_seconds
+        .redirect
+        .expires_seconds
         .zip(decision.callee.as_ref())
         .filter(|_| may_be_kept(decision))
     {
@@ -40,8 +40,8 @@ fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision
     has_contacts
 }
 
-/// News from inside the porting window must not be, since the port may yet be undone. Nor may a failure, or
-/// what another caller would not get.
+/// Whether a client may cache the redirect. It may not if the port is so recent that it could be undone, if the
+/// dip has failed, or if another caller would get another answer.
 #[inline]
 fn may_be_kept(decision: &Decision) -> bool {
     !matches!(decision.dip, Some(Dip::PortedOn | Dip::Emergency | Dip::Failed))
@@ -51,36 +51,6 @@ fn may_be_kept(decision: &Decision) -> bool {
 #[inline]
 fn is_permanent(decision: &Decision) -> bool {
     may_be_kept(decision) && decision.callee.as_ref().is_some_and(|callee| callee.validity.until == FOREVER)
-}
-
-#[inline]
-pub(super) fn answer(
-    request: &Request,
-    routing: &Routing,
-    call: &Call,
-    decision: &Decision,
-    now: Now,
-    outbox: &mut Outbox,
-) -> Counter {
-    let mut answer = expected(routing, call, decision);
-    let outcome = request.answer_with(outbox, |out| {
-        request.begin_answer(out, answer.status);
-        if answer.outcome == Counter::Redirected && !write_rows(out, routing, call, decision) {
-            answer = UNCHANGED;
-            out.rewind(0);
-            request.begin_answer(out, answer.status);
-        }
-        answer.outcome
-    });
-    if request.is_recorded(routing) {
-        outbox
-            .records
-            .begin(now, request.packet.source)
-            .describe(routing, Some(request.message), call, Some(decision))
-            .next_hop(first_named(routing, decision, outcome), None)
-            .end(Some(answer.status.code), outcome);
-    }
-    outcome
 }
 
 /// The peer that a redirect's first Contact names.
@@ -94,7 +64,7 @@ pub(super) fn first_named<'a>(
 }
 
 /// A Contact that equals the Request-URI would send the client round in a circle (RFC 3261 8.3).
-const UNCHANGED: Redirect = Redirect { status: Status::NOT_FOUND, outcome: Counter::Unchanged };
+pub(super) const UNCHANGED: Redirect = Redirect { status: Status::NOT_FOUND, outcome: Counter::Unchanged };
 
 pub fn refusal(reason: Refusal) -> (Status, Counter) {
     let status = match reason {
@@ -107,7 +77,7 @@ pub fn refusal(reason: Refusal) -> (Status, Counter) {
     (status, reason.into())
 }
 
-/// A health check gets what a call would, so that a router with no table gets no traffic.
+/// The answer to OPTIONS. It fails when a call would, so that a router with no table gets no traffic.
 pub(super) fn health(routing: &Routing) -> (Status, Counter) {
     match routing.numbering {
         None => refusal(Refusal::NoTable),
@@ -118,7 +88,7 @@ pub(super) fn health(routing: &Routing) -> (Status, Counter) {
 
 /// The answer, unless the Contacts turn out to change nothing.
 #[inline]
-fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
+pub(super) fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
     let refuses_not_ported = || call.peer.dialect.as_ref().is_some_and(|dialect| dialect.refuses_not_ported);
     let has_no_news = || {
         decision.callee.as_ref().is_some_and(|callee| {
@@ -127,10 +97,10 @@ fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
     };
     let (status, outcome) = match decision.route {
         Err(reason) => refusal(reason),
-        // "Not ported" would be a guess.
+        // This peer reads a 404 as "not ported", which a failed dip has not shown.
         Ok(_) if refuses_not_ported() && decision.dip == Some(Dip::Failed) => refusal(Refusal::DipFailed),
         Ok(_) if refuses_not_ported() && has_no_news() => (Status::NOT_FOUND, Counter::RefusedNotPorted),
-        Ok(_) if routing.policy.redirect_permanently && is_permanent(decision) => {
+        Ok(_) if routing.policy.redirect.is_permanent && is_permanent(decision) => {
             (Status::MOVED_PERMANENTLY, Counter::Redirected)
         }
         Ok(_) => (Status::MOVED_TEMPORARILY, Counter::Redirected),
@@ -144,10 +114,10 @@ fn write_contacts(out: &mut Out, routing: &Routing, call: &Call, decision: &Deci
     let start = out.position();
     let mut write_contact = |hop: &Peer, target: Option<&Target>, rank: Option<usize>| {
         let before = out.position();
-        let speaker = hop.speaker_for(call.peer);
-        let dialect = speaker.dialect.as_deref().unwrap_or(Dialect::standard());
+        let dialect_peer = hop.dialect_peer_for(call.peer);
+        let dialect = dialect_peer.dialect.as_deref().unwrap_or(Dialect::standard());
         out.put(if before == start { "<" } else { ", <" });
-        let is_unchanged = dialect.write_uri(out, call.uri, decision, target, speaker.plan);
+        let is_unchanged = dialect.write_uri(out, call.uri, decision, target, dialect_peer.plan);
         match rank {
             // After a failed dip the call must go on, and a 404 would end it.
             _ if is_unchanged && !call.peer.redirect_unchanged && decision.dip != Some(Dip::Failed) => {

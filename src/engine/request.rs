@@ -1,33 +1,8 @@
 //! A received request that can be answered, and the stateless answer to it (RFC 3261 8.2.7).
 
-use siphasher::sip::SipHasher13;
-
-use super::{Addresses, Counter, Envelope, Now, Outbox, Packet};
+use super::{Addresses, Counter, Envelope, Now, Outbox, Packet, Secret};
 use crate::route::{Call, Flow, Peer, Routing};
-use crate::sip::{self, Address, Fault, Feedback, Message, Origin, Out, Status, Uri, Via};
-
-/// The key of the hashes that others must not be able to predict.
-#[derive(Clone, Copy)]
-pub struct Secret(pub [u8; 16]);
-
-impl Secret {
-    /// From what a repeat, its CANCEL and its ACK all carry, so that each gets the same tag.
-    #[inline]
-    pub(super) fn tag_for(&self, request: &Message) -> u64 {
-        SipHasher13::new_with_key(&self.0).hash(request.call_id).wrapping_add(request.cseq_number.into())
-    }
-
-    /// Whether an ACK is for an answer that we gave without keeping anything.
-    pub(super) fn is_our_tag(&self, tag: &[u8], ack: &Message) -> bool {
-        Out::new(&mut [0; 16]).put_hex(self.tag_for(ack)).written() == tag
-    }
-}
-
-impl std::fmt::Debug for Secret {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str("Secret")
-    }
-}
+use crate::sip::{self, Address, Fault, Feedback, Message, Origin, Out, Status, Uri, UriError, Via};
 
 /// A request whose sender can be answered.
 pub struct Request<'a> {
@@ -72,6 +47,22 @@ impl<'a> Request<'a> {
             feedback: Feedback::Keep,
             secret,
         }
+    }
+
+    /// The Request-URI of a well-formed request. Any other is answered, and the error is its outcome.
+    #[inline]
+    pub fn accept<'u>(
+        &self,
+        uri: &'u Result<Uri<'a>, UriError>,
+        outbox: &mut Outbox,
+    ) -> Result<&'u Uri<'a>, Counter> {
+        let (status, outcome) = match (self.fault, uri) {
+            (None, Ok(uri)) => return Ok(uri),
+            (Some(fault), _) => (fault.into(), Counter::BadRequest),
+            (_, Err(UriError::Malformed)) => (Fault::RequestUri.into(), Counter::BadRequest),
+            (_, Err(UriError::UnsupportedScheme)) => (Status::UNSUPPORTED_SCHEME, Counter::UnsupportedScheme),
+        };
+        Err(self.answer(outbox, status, outcome))
     }
 
     /// What the routing decision is asked about.

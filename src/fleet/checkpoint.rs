@@ -4,7 +4,7 @@ use super::Fleet;
 use super::log::Log;
 use super::objects::Objects;
 use super::trim::trim;
-use crate::store::{Content, Generation, Heading};
+use crate::store::{Content, Generation, GenerationHeader};
 
 const MOST_ATTEMPTS: usize = 20;
 
@@ -26,7 +26,7 @@ impl Fleet {
                 return Ok(false);
             }
 
-            let heading = Heading::of(manifest.clone(), latest.heading.follows);
+            let heading = GenerationHeader::of(manifest.clone(), latest.heading.follows);
             // The base is most often the same.
             let objects = Objects::open(connection)?;
             let mut stored = previous.iter().flat_map(|whole| whole.objects.clone()).collect::<Vec<_>>();

@@ -8,11 +8,13 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use async_nats::jetstream::stream::{self, Stream};
 use async_nats::{Client, ConnectOptions, jetstream};
+use futures_util::StreamExt;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
-use super::Listener;
-use crate::config::{FleetSettings, TlsFiles};
+use super::notices::{Listener, Notice};
+use crate::config::FleetSettings;
+use crate::io::Tls;
 use crate::remote::read_token;
 
 /// Long enough for a round trip between continents, and short enough to pass over a server that has gone silent.
@@ -23,12 +25,12 @@ const MAX_CREDENTIALS_BYTES: u64 = 64 << 10;
 /// NATS could not be reached, or could not do it. It is worth trying again.
 #[derive(Debug, thiserror::Error)]
 #[error("NATS: cannot {doing}: {cause}")]
-pub struct Away {
+pub struct Unreachable {
     doing: &'static str,
     cause: String,
 }
 
-impl Away {
+impl Unreachable {
     pub(super) fn error(doing: &'static str, cause: impl Display) -> anyhow::Error {
         Self { doing, cause: cause.to_string() }.into()
     }
@@ -53,7 +55,7 @@ impl Connection {
         listener: Option<Listener>,
     ) -> anyhow::Result<Self> {
         let connecting = options(settings)?.connect(&settings.servers[..]);
-        let client = runtime.block_on(connecting).map_err(|error| Away::error("connect", error))?;
+        let client = runtime.block_on(connecting).map_err(|error| Unreachable::error("connect", error))?;
         let _inside = runtime.enter();
         let mut connection = Self {
             jetstream: jetstream::new(client.clone()),
@@ -66,6 +68,25 @@ impl Connection {
         };
         connection.listening = listener.map(|listener| connection.listen(listener)).transpose()?;
         Ok(connection)
+    }
+
+    /// Passes each notice to `listener` until the connection is dropped.
+    fn listen(&self, listener: Listener) -> anyhow::Result<AbortHandle> {
+        let [news, nodes] =
+            ["news", "nodes.*"].map(|rest| self.wait("subscribe", self.client.subscribe(self.subject(rest))));
+        let reports = nodes?
+            .filter_map(async |message| serde_json::from_slice(&message.payload).ok().map(Notice::Node));
+        let notices = futures_util::stream::select(news?.map(|_| Notice::NewEntry), reports);
+        let hear = notices.for_each(move |notice| {
+            listener(notice);
+            std::future::ready(())
+        });
+        Ok(self.runtime.spawn(hear).abort_handle())
+    }
+
+    /// Only an optimisation: a node that misses the notice reads the log within a second.
+    pub fn announce_entry(&self) {
+        let _ = self.wait("tell the nodes", self.client.publish(self.subject("news"), Default::default()));
     }
 
     pub fn is_open(&self) -> bool {
@@ -92,13 +113,13 @@ impl Connection {
 
     pub fn wait_for<T, E: Display>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         doing: &'static str,
         work: impl IntoFuture<Output = Result<T, E>>,
     ) -> anyhow::Result<T> {
-        match self.runtime.block_on(async { tokio::time::timeout(patience, work).await }) {
-            Ok(result) => result.map_err(|error| Away::error(doing, error)),
-            Err(_) => Err(Away::error(doing, "no answer in time")),
+        match self.runtime.block_on(async { tokio::time::timeout(timeout, work).await }) {
+            Ok(result) => result.map_err(|error| Unreachable::error(doing, error)),
+            Err(_) => Err(Unreachable::error(doing, "no answer in time")),
         }
     }
 
@@ -124,7 +145,7 @@ impl Connection {
         match refusal
             .filter(|refusal| !refusal.contains("not found") && !refusal.contains("no message found"))
         {
-            Some(refusal) => Err(Away::error("remove a message", refusal)),
+            Some(refusal) => Err(Unreachable::error("remove a message", refusal)),
             None => Ok(()),
         }
     }
@@ -138,8 +159,7 @@ impl Drop for Connection {
 
 /// Reads what a connection would, and makes none.
 pub fn check_files(settings: &FleetSettings) -> anyhow::Result<()> {
-    let (certificate, key) = settings.identity.clone().unzip();
-    TlsFiles { certificate, key, ca: settings.ca.clone(), ..TlsFiles::default() }.load()?;
+    Tls::load(settings.identity.as_ref(), settings.ca.as_deref(), false)?;
     options(settings).map(drop)
 }
 

@@ -4,7 +4,7 @@ use anyhow::{Context, ensure};
 use hyper::body::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::store::{Event, Heading, Position};
+use crate::store::{Event, GenerationHeader, Position};
 
 const FORMAT: u64 = 1;
 
@@ -27,7 +27,7 @@ pub struct Object {
 pub struct Entry {
     pub id: u64,
     pub node: String,
-    pub heading: Heading,
+    pub heading: GenerationHeader,
     pub files: Files,
     /// Where the files are, unless one is inline.
     #[serde(default)]
@@ -80,4 +80,9 @@ impl Entry {
         };
         read().with_context(|| format!("cannot read entry {sequence} of the fleet's log"))
     }
+}
+
+/// For the ids of entries and the names of objects.
+pub(super) fn random() -> anyhow::Result<u64> {
+    getrandom::u64().map_err(|error| anyhow::anyhow!("{error}"))
 }

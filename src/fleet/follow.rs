@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use super::entry::{Entry, Files};
 use super::log::Log;
 use super::objects::Objects;
-use super::{Away, Fleet};
+use super::{Fleet, Unreachable};
 use crate::snapshot::{Snapshot, Table};
 use crate::store::{Content, Manifest, Options, Proposal, StoreError};
 
@@ -19,13 +19,7 @@ use crate::store::{Content, Manifest, Options, Proposal, StoreError};
     "the fleet's log does not lead on from the table that this node has; if NATS has lost data, run \
      `portway fleet publish --current` on the node that is furthest on, with --force if the log is not empty"
 )]
-pub struct Adrift;
-
-#[derive(Debug, Default)]
-pub(super) struct Progress {
-    /// The log's creation and its end, and our identity, when the two last agreed.
-    settled: Option<(i128, (u64, i128), Option<u64>)>,
-}
+pub struct LogMismatch;
 
 /// What a catch-up is given besides the log.
 #[derive(Clone, Copy, Default)]
@@ -40,13 +34,13 @@ pub(super) struct Follower<'a> {
     pub log: &'a Log<'a>,
     pub following: Following,
     /// Files that need not be fetched.
-    pub at_hand: &'a [Arc<Snapshot>],
+    pub local_files: &'a [Arc<Snapshot>],
 }
 
 impl Fleet {
     pub fn catch_up(&self, following: Following) -> anyhow::Result<()> {
         self.connected(|connection| {
-            Follower { fleet: self, log: &Log::open(connection)?, following, at_hand: &[] }.catch_up()
+            Follower { fleet: self, log: &Log::open(connection)?, following, local_files: &[] }.catch_up()
         })
     }
 }
@@ -70,9 +64,9 @@ impl Follower<'_> {
         }
         loop {
             let before = state()?;
-            match self.find_the_way() {
+            match self.apply_log() {
                 // Another process has moved the directory on meanwhile.
-                Err(error) if !error.is::<Away>() && state()? != before => {}
+                Err(error) if !error.is::<Unreachable>() && state()? != before => {}
                 found => break found?,
             }
         }
@@ -80,8 +74,8 @@ impl Follower<'_> {
         Ok(self.fleet.store.set_catching_up(false)?)
     }
 
-    fn find_the_way(&self) -> anyhow::Result<()> {
-        let stopped = match self.our_place()?.map_or(Ok(false), |sequence| self.go_on_from(sequence)) {
+    fn apply_log(&self) -> anyhow::Result<()> {
+        let stopped = match self.own_sequence()?.map_or(Ok(false), |sequence| self.apply_after(sequence)) {
             Ok(true) => return Ok(()),
             stopped => stopped.err(),
         };
@@ -89,11 +83,11 @@ impl Follower<'_> {
             stopped.as_ref().and_then(|error| error.downcast_ref()),
             Some(StoreError::UnsoundCurrent(_))
         );
-        // An entry that cannot be read or fetched is no bar if a whole table comes after it.
-        if self.start_afresh(is_damaged)? {
+        // An entry that cannot be read or fetched can be skipped if a whole table comes after it.
+        if self.restart_from_whole_table(is_damaged)? {
             Ok(())
         } else {
-            stopped.map_or_else(|| self.without_a_way_on(), Err)
+            stopped.map_or_else(|| self.check_log_is_unused(), Err)
         }
     }
 
@@ -102,20 +96,20 @@ impl Follower<'_> {
     }
 
     /// Our sequence, unless the log has something else there.
-    fn our_place(&self) -> anyhow::Result<Option<u64>> {
+    fn own_sequence(&self) -> anyhow::Result<Option<u64>> {
         let Some(own) = self.own()?.and_then(|own| own.position) else { return Ok(None) };
         let is_ours = match self.log.get(own.sequence) {
             Ok(Some(entry)) => entry.id == own.id,
             // It has been cut off; the next entry will say what it follows.
             Ok(None) => own.sequence <= self.log.last,
-            Err(error) if error.is::<Away>() => return Err(error),
+            Err(error) if error.is::<Unreachable>() => return Err(error),
             Err(_) => false,
         };
         Ok(is_ours.then_some(own.sequence))
     }
 
     /// False if it comes to a gap.
-    fn go_on_from(&self, sequence: u64) -> anyhow::Result<bool> {
+    fn apply_after(&self, sequence: u64) -> anyhow::Result<bool> {
         let mut next = sequence + 1;
         while next <= self.log.last {
             let (Some(entry), Some(own)) = (self.log.get(next)?, self.own()?) else { return Ok(false) };
@@ -136,7 +130,7 @@ impl Follower<'_> {
     }
 
     /// From the latest whole table. False if there is none, or it would take this node back in time.
-    fn start_afresh(&self, is_damaged: bool) -> anyhow::Result<bool> {
+    fn restart_from_whole_table(&self, is_damaged: bool) -> anyhow::Result<bool> {
         let (Some(whole), own) = (self.log.last_whole()?, self.own()?) else { return Ok(false) };
         let is_later = |own: &Manifest| {
             whole.id != own.identity()
@@ -148,12 +142,12 @@ impl Follower<'_> {
         let sequence = whole.position().sequence;
         self.fleet.store.set_catching_up(true)?;
         self.adopt(whole, own.as_ref())?;
-        self.go_on_from(sequence)
+        self.apply_after(sequence)
     }
 
-    fn without_a_way_on(&self) -> anyhow::Result<()> {
+    fn check_log_is_unused(&self) -> anyhow::Result<()> {
         let has_yet_to_begin = self.log.last == 0 && self.own()?.is_none_or(|own| own.position.is_none());
-        if has_yet_to_begin { Ok(()) } else { Err(Adrift.into()) }
+        if has_yet_to_begin { Ok(()) } else { Err(LogMismatch.into()) }
     }
 
     /// It does nothing if another process has moved the directory on from `own`.
@@ -179,7 +173,7 @@ impl Follower<'_> {
     fn fetch(&self, entry: &Entry, id: u64) -> anyhow::Result<Arc<Snapshot>> {
         let store = &self.fleet.store;
         if let Some(known) =
-            self.at_hand.iter().find(|file| file.id() == id).cloned().or_else(|| store.sound_snapshot(id))
+            self.local_files.iter().find(|file| file.id() == id).cloned().or_else(|| store.sound_snapshot(id))
         {
             return Ok(known);
         }

@@ -5,7 +5,7 @@ use async_nats::jetstream::context::PublishErrorKind;
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::stream::{Config, RawMessageError, RawMessageErrorKind, Stream};
 
-use super::connection::{Away, Connection};
+use super::connection::{Connection, Unreachable};
 use super::entry::Entry;
 
 /// Of a message's limit, for its headers.
@@ -25,7 +25,7 @@ impl<'a> Log<'a> {
         let info = stream.cached_info();
         // With no leader any replica answers, from what it happens to have.
         if info.cluster.as_ref().is_some_and(|cluster| cluster.leader.is_none()) {
-            return Err(Away::error("read the log", "its servers have no leader"));
+            return Err(Unreachable::error("read the log", "its servers have no leader"));
         }
         let (first, last) = (info.state.first_sequence, info.state.last_sequence);
         Ok(Self { connection, stream, first, last })
@@ -56,7 +56,7 @@ impl<'a> Log<'a> {
             .connection
             .wait("read the log", unless_absent(self.stream.get_last_raw_message_by_subject(&subject)))?;
         let whole = self.last_whole()?;
-        // One that a table has been forced past may be unreadable.
+        // A patch from before the last whole table is not decoded, since it may be what that table was forced past.
         match patch
             .filter(|patch| whole.as_ref().is_none_or(|whole| whole.position().sequence < patch.sequence))
         {

@@ -14,8 +14,7 @@ use futures_util::TryStreamExt;
 use tokio::io::AsyncReadExt;
 
 use super::connection::{ANSWER_WITHIN, Connection};
-use super::entry::Object;
-use super::random;
+use super::entry::{Object, random};
 use crate::snapshot::Snapshot;
 
 /// Each waits for its acknowledgement, so over a long link their size sets the speed.
@@ -52,10 +51,10 @@ impl<'a> Objects<'a> {
         let name = format!("{:016x}-{:016x}.snapshot", snapshot.id(), random()?);
         let chunk_size = Some(MAX_CHUNK_BYTES.min(self.connection.client.max_payload() / 2));
         let metadata = ObjectMetadata { name: name.clone(), chunk_size, ..ObjectMetadata::default() };
-        let patience =
+        let timeout =
             3 * ANSWER_WITHIN + Duration::from_secs(snapshot.file_bytes() / SLOWEST_BYTES_PER_SECOND);
         self.connection.wait_for(
-            patience,
+            timeout,
             "store a table",
             self.bucket.put(metadata, &mut snapshot.bytes()),
         )?;

@@ -5,14 +5,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, bail, ensure};
 
-use super::entry::{Entry, Files, Object};
+use super::entry::{Entry, Files, Object, random};
 use super::follow::{Follower, Following};
 use super::log::Log;
 use super::objects::Objects;
 use super::trim::trim;
-use super::{Adrift, Away, Fleet, random};
+use super::{Fleet, LogMismatch, Unreachable};
 use crate::snapshot::Snapshot;
-use crate::store::{Commit, Content, Event, EventKind, Heading, Proposal, Receipt};
+use crate::store::{Commit, Content, Event, EventKind, GenerationHeader, Proposal, Receipt};
 
 /// Long enough for NATS to choose a new leader. The time that a table takes to build or store does not count.
 const KEEP_TRYING_FOR: Duration = Duration::from_secs(20);
@@ -26,7 +26,7 @@ pub struct Publication<'a> {
     pub receipt: Receipt,
     /// Count the latest generation as this change if it has the same fingerprint, whatever its key.
     pub may_repeat_the_latest: bool,
-    /// Replace the fleet's table from a node that is adrift, although the log is not empty.
+    /// Replace the fleet's table from a node that the log does not lead on from, although the log is not empty.
     pub force: bool,
     pub following: Following,
     /// Works the change out against the data directory. It is called again if another change comes first.
@@ -61,12 +61,12 @@ impl Fleet {
                 attempts.failing_since.get_or_insert_with(Instant::now).elapsed() < KEEP_TRYING_FOR;
             match failure {
                 None if has_time => {}
-                Some(error) if has_time && error.is::<Away>() => {
+                Some(error) if has_time && error.is::<Unreachable>() => {
                     std::thread::sleep(Duration::from_millis(200))
                 }
                 failure => {
                     let error = failure.unwrap_or_else(|| {
-                        Away::error("append to the log", "other changes keep coming first")
+                        Unreachable::error("append to the log", "other changes keep coming first")
                     });
                     let key = &publication.receipt.key;
                     return Err(match attempts.has_sent {
@@ -87,17 +87,20 @@ impl Fleet {
         publication: &mut Publication,
         attempts: &mut Attempts,
     ) -> anyhow::Result<Option<Event>> {
-        let at_hand =
+        let local_files =
             attempts.proposal.iter().flat_map(|proposal| files_of(&proposal.content)).collect::<Vec<_>>();
-        let follower = Follower { fleet: self, log, following: publication.following, at_hand: &at_hand };
-        let adrift = match follower.catch_up() {
-            Err(error) if !error.is::<Away>() && (error.is::<Adrift>() || publication.force) => Some(error),
+        let follower =
+            Follower { fleet: self, log, following: publication.following, local_files: &local_files };
+        let mismatch = match follower.catch_up() {
+            Err(error) if !error.is::<Unreachable>() && (error.is::<LogMismatch>() || publication.force) => {
+                Some(error)
+            }
             caught_up => caught_up.map(|()| None)?,
         };
         // Its key cannot be looked for, and to append again might undo the changes of others.
-        let adrift = match adrift {
+        let mismatch = match mismatch {
             Some(error) if attempts.has_sent => return Err(error),
-            adrift => adrift,
+            mismatch => mismatch,
         };
         let own = self.store.newest_manifest()?;
         let is_the_same = |event: &Event| {
@@ -108,7 +111,7 @@ impl Fleet {
             .map(|own| own.event.clone())
             .filter(|event| publication.may_repeat_the_latest && is_the_same(event));
         if let Some(event) =
-            self.store.made_for(&publication.receipt)?.or(latest).filter(|_| adrift.is_none())
+            self.store.made_for(&publication.receipt)?.or(latest).filter(|_| mismatch.is_none())
         {
             return Ok(Some(event));
         }
@@ -129,17 +132,17 @@ impl Fleet {
             return Ok(None);
         }
         let is_delta = heading.event.kind == EventKind::Apply;
-        match (&content, adrift) {
-            // A few rows must never take the place of what the other nodes have.
-            (Content::Whole(_), adrift) if is_delta => {
-                return Err(adrift.unwrap_or_else(|| anyhow!(NO_TABLE_YET)));
+        match (&content, mismatch) {
+            // A delta on a node with no table must never replace the other nodes' table.
+            (Content::Whole(_), mismatch) if is_delta => {
+                return Err(mismatch.unwrap_or_else(|| anyhow!(NO_TABLE_YET)));
             }
             (Content::Whole(_), None) => {}
             (Content::Whole(_), Some(_)) if log.last == 0 || publication.force => {}
-            (Content::Whole(_), Some(adrift)) => {
-                return Err(adrift.context("the log is not empty, so replacing its table needs --force"));
+            (Content::Whole(_), Some(mismatch)) => {
+                return Err(mismatch.context("the log is not empty, so replacing its table needs --force"));
             }
-            (Content::Patch(_), Some(adrift)) => return Err(adrift),
+            (Content::Patch(_), Some(mismatch)) => return Err(mismatch),
             (Content::Patch(_), None) if own.as_ref().is_none_or(|own| own.position.is_none()) => {
                 bail!(NO_TABLE_YET)
             }
@@ -154,8 +157,9 @@ impl Fleet {
         let mut heading = heading.clone();
         heading.event.receipt = Some(publication.receipt.clone());
         if let Content::Whole(_) = content {
-            // An entry that cannot be read is the reason for a forced one.
-            let head = log.head().or_else(|error| if error.is::<Away>() { Err(error) } else { Ok(None) })?;
+            // An unreadable last entry is no error here, since it may be why this publish is forced.
+            let head =
+                log.head().or_else(|error| if error.is::<Unreachable>() { Err(error) } else { Ok(None) })?;
             let before =
                 own.iter().map(|own| own.event.generation).chain(head.map(|head| head.generation())).max();
             put_after(&mut heading, before, identity);
@@ -168,7 +172,7 @@ impl Fleet {
         let previous = entry.is_whole().then(|| log.last_whole().ok().flatten()).flatten();
         let had_sent = std::mem::replace(&mut attempts.has_sent, true);
         if log.append(&entry)? {
-            log.connection.spread_news();
+            log.connection.announce_entry();
             trim(log, previous.as_ref());
             attempts.failing_since = None;
         } else {
@@ -181,7 +185,7 @@ impl Fleet {
     pub(super) fn entry_for(
         &self,
         log: &Log,
-        (id, heading): (u64, Heading),
+        (id, heading): (u64, GenerationHeader),
         content: &Content,
         stored: &mut Vec<Object>,
     ) -> anyhow::Result<Entry> {
@@ -245,7 +249,7 @@ pub fn random_key() -> anyhow::Result<String> {
 }
 
 /// A whole table does not depend on what it follows, so it is renumbered rather than built again.
-fn put_after(heading: &mut Heading, before: Option<u64>, follows: Option<u64>) {
+fn put_after(heading: &mut GenerationHeader, before: Option<u64>, follows: Option<u64>) {
     let generation = before.map_or(1, |before| before + 1);
     if heading.change == heading.event.generation {
         (heading.change, heading.undo_to) = (generation, before);

@@ -1,67 +1,27 @@
-//! What the nodes say of themselves. A stream keeps each one's latest word, so that a node that has died still shows.
+//! The nodes' reports of their own state. A stream keeps each node's latest report, so that a node that has died still shows.
 
 use std::time::Duration;
 
 use async_nats::jetstream::stream::Config;
-use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
-use tokio::task::AbortHandle;
+use futures_util::{StreamExt, TryStreamExt};
 
 use super::connection::Connection;
 use super::log::{Log, unless_absent};
-use super::{Fleet, Listener};
+use super::{Fleet, Report};
 use crate::store::Position;
 
 /// A node that has been taken out of service is forgotten after this.
 const REMEMBERED_FOR: Duration = Duration::from_secs(3 * 24 * 3600);
 pub const MAX_NODES: usize = 1024;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Report {
-    pub node: String,
-    /// It tells apart two routers that have been given one name.
-    pub instance: u64,
-    pub version: String,
-    /// The one that is live.
-    pub generation: Option<u64>,
-    pub position: Option<Position>,
-    /// `None` while it is being worked out.
-    pub digest: Option<String>,
-    pub alarms: Vec<String>,
-}
-
 #[derive(Clone, Debug)]
-pub struct Sighting {
+pub struct LastReport {
     pub report: Report,
     /// By the NATS server's clock.
     pub time: jiff::Timestamp,
 }
 
-#[derive(Debug)]
-pub enum Notice {
-    NewEntry,
-    Node(Report),
-}
-
 impl Connection {
-    pub fn listen(&self, listener: Listener) -> anyhow::Result<AbortHandle> {
-        let [news, nodes] =
-            ["news", "nodes.*"].map(|rest| self.wait("subscribe", self.client.subscribe(self.subject(rest))));
-        let reports = nodes?
-            .filter_map(async |message| serde_json::from_slice(&message.payload).ok().map(Notice::Node));
-        let notices = stream::select(news?.map(|_| Notice::NewEntry), reports);
-        let hear = notices.for_each(move |notice| {
-            listener(notice);
-            std::future::ready(())
-        });
-        Ok(self.runtime.spawn(hear).abort_handle())
-    }
-
-    /// Only a shortcut: a node that misses it looks at the log within a second.
-    pub fn spread_news(&self) {
-        let _ = self.wait("tell the nodes", self.client.publish(self.subject("news"), Default::default()));
-    }
-
     pub fn roster(&self) -> anyhow::Result<async_nats::jetstream::stream::Stream> {
         self.stream(
             "nodes",
@@ -80,7 +40,7 @@ impl Fleet {
     }
 
     /// By name, and at most [`MAX_NODES`] of them.
-    pub fn nodes(&self) -> anyhow::Result<Vec<Sighting>> {
+    pub fn nodes(&self) -> anyhow::Result<Vec<LastReport>> {
         self.connected(|connection| {
             let roster = connection.roster()?;
             let subjects = connection
@@ -98,9 +58,9 @@ impl Fleet {
                 connection.wait("list the nodes", latest.try_buffer_unordered(64).try_collect())?;
             let read = |message: async_nats::jetstream::message::StreamMessage| {
                 let time = jiff::Timestamp::from_nanosecond(message.time.unix_timestamp_nanos()).ok()?;
-                Some(Sighting { report: serde_json::from_slice(&message.payload).ok()?, time })
+                Some(LastReport { report: serde_json::from_slice(&message.payload).ok()?, time })
             };
-            let mut nodes: Vec<Sighting> = messages.into_iter().flatten().filter_map(read).collect();
+            let mut nodes: Vec<LastReport> = messages.into_iter().flatten().filter_map(read).collect();
             nodes.sort_by(|a, b| a.report.node.cmp(&b.report.node));
             Ok(nodes)
         })

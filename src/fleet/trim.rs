@@ -1,7 +1,7 @@
 //! Removes what a new whole table makes needless. The whole table before it stays, with every entry since, so that a
 //! node that is a little behind needs no table.
 
-use super::Away;
+use super::Unreachable;
 use super::entry::Entry;
 use super::log::Log;
 use super::objects::Objects;
@@ -22,7 +22,7 @@ fn remove_before(log: &Log, previous: &Entry) -> anyhow::Result<()> {
     let mut released = Vec::new();
     for sequence in log.first.max(1)..first_kept {
         match log.get(sequence) {
-            Err(error) if error.is::<Away>() => return Err(error),
+            Err(error) if error.is::<Unreachable>() => return Err(error),
             entry => released.extend(entry.ok().flatten().into_iter().flat_map(|entry| entry.objects)),
         }
         log.remove(sequence)?;

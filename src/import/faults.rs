@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::store::StoreError;
@@ -123,4 +124,9 @@ pub(super) fn quoted(value: &[u8]) -> String {
     let text = String::from_utf8_lossy(value);
     let shown: String = text.chars().take(60).collect();
     format!("{shown:?}{}", if shown.len() < text.len() { "..." } else { "" })
+}
+
+/// An error of the file as a whole, for code that must return an [`io::Error`].
+pub(super) fn refusal(reason: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, reason.into())
 }

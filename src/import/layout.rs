@@ -6,7 +6,7 @@ use encoding_rs::Encoding;
 use serde::Deserialize;
 
 use super::DateOrder;
-use super::mapping::{Column, Field, Template};
+use super::template::{Column, Field, Template};
 use crate::number::DialPlan;
 
 const LAYOUTS: &str = include_str!("layouts.toml");

@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::MAX_LINE_BYTES;
-use super::source::refusal;
+use super::faults::refusal;
 
 /// Small enough to stay in the cache.
 const BUFFER_BYTES: usize = 256 << 10;

@@ -16,6 +16,7 @@ mod repeats;
 mod row;
 mod shape;
 mod source;
+mod template;
 mod workbook;
 
 pub use dates::{DateOrder, parse_time};

@@ -3,13 +3,14 @@
 use std::io::{self, Read};
 
 use super::faults::quoted;
+use super::faults::refusal;
 use super::fields::Fields;
 use super::lines::{Line, Lines};
-use super::mapping::Field;
 use super::repeats::Repeats;
 use super::row::RowBuilder;
 use super::shape::{SAMPLE_LINES, Shape, is_numeric};
-use super::source::{refusal, with_text};
+use super::source::with_text;
+use super::template::Field;
 use super::{Fault, Faults, Format, ImportError, MAX_FIELDS};
 use crate::store::{Changes, Source};
 

@@ -3,8 +3,8 @@
 use super::Format;
 use super::dates::parse_time;
 use super::faults::{needs_guard, quoted};
-use super::mapping::Field;
 use super::numbers::{parse_cic, parse_number, parse_prefix, parse_rn};
+use super::template::Field;
 use crate::number::{Code, Number, RnPattern};
 use crate::snapshot::{MAX_TEXT_BYTES, Pattern, Record, Timestamp};
 use crate::store::{Action, Row};

@@ -3,7 +3,8 @@
 use super::faults::quoted;
 use super::fields::Fields;
 use super::lines::Line;
-use super::mapping::{Column, Field, Mapping, plain_name};
+use super::mapping::Mapping;
+use super::template::{Column, Field, plain_name};
 use super::{Format, MAX_FIELDS};
 use crate::number::Code;
 

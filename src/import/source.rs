@@ -9,6 +9,7 @@ use flate2::read::MultiGzDecoder;
 use sha2::{Digest, Sha256};
 use zip::ZipArchive;
 
+use super::faults::refusal;
 use super::workbook;
 
 /// Real tables shrink 5 to 40 times; a decompression bomb shrinks about 1,000 times.
@@ -130,10 +131,6 @@ fn unpacked_counter(packed_bytes: impl Fn() -> u64, limit: u64) -> impl FnMut(&[
         }
         Ok(())
     }
-}
-
-pub(super) fn refusal(reason: impl Into<String>) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, reason.into())
 }
 
 /// Shows everything that is read to a function, which may stop the reading.

@@ -7,7 +7,7 @@ use std::io::{self, BufReader, BufWriter, Write};
 use calamine::{DataRef, Reader, Xlsx, XlsxError};
 
 use super::MAX_FIELDS;
-use super::source::refusal;
+use super::faults::refusal;
 
 /// Excel's own limit.
 const MAX_ROWS: u32 = 1 << 20;

@@ -6,14 +6,14 @@
 
 use std::io;
 use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use libc::{BPF_ABS, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_LEN, BPF_RET, BPF_W, sock_filter};
+use libc::{BPF_K, BPF_RET};
 use socket2::{SockFilter, SockRef, Socket};
 
-use super::listener::drops_of;
-use super::spread::instruction;
+use super::classic_bpf::{instruction, on_ack};
 
 #[derive(Debug)]
 pub struct AckSink {
@@ -24,18 +24,6 @@ pub struct AckSink {
     total: Mutex<u64>,
     /// Under an earlier router.
     earlier_drops: u32,
-}
-
-/// Returns `verdict` for an ACK whose text starts at `offset`, and otherwise goes on.
-pub fn on_ack(offset: u32, verdict: u32) -> [sock_filter; 5] {
-    [
-        // A load past the end would end the program.
-        instruction(BPF_LD | BPF_W | BPF_LEN, 0),
-        sock_filter { jf: 3, ..instruction(BPF_JMP | BPF_JGE | BPF_K, offset + 4) },
-        instruction(BPF_LD | BPF_W | BPF_ABS, offset),
-        sock_filter { jf: 1, ..instruction(BPF_JMP | BPF_JEQ | BPF_K, u32::from_be_bytes(*b"ACK ")) },
-        instruction(BPF_RET | BPF_K, verdict),
-    ]
 }
 
 impl AckSink {
@@ -85,4 +73,22 @@ impl AckSink {
         }
         *total
     }
+}
+
+/// The packets that the kernel has dropped on this socket.
+pub(super) fn drops_of(socket: &UdpSocket) -> u32 {
+    const SO_MEMINFO: i32 = 55;
+    let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let mut length = size_of_val(&counts) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, which is the size of `counts`.
+    unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            SO_MEMINFO,
+            counts.as_mut_ptr().cast(),
+            &mut length,
+        )
+    };
+    counts[libc::SK_MEMINFO_DROPS as usize]
 }

@@ -48,14 +48,14 @@ impl Latencies {
     }
 }
 
-/// The reader leaves an empty histogram, and the worker trades its own for it.
+/// The reader leaves an empty histogram, and the worker swaps its own for it.
 #[derive(Debug)]
-pub(super) struct Trade {
+pub(super) struct HistogramSwap {
     pub empty: ArrayQueue<Latencies>,
     pub filled: ArrayQueue<Latencies>,
 }
 
-impl Default for Trade {
+impl Default for HistogramSwap {
     fn default() -> Self {
         let trade = Self { empty: ArrayQueue::new(1), filled: ArrayQueue::new(1) };
         // Just one spare is ever in circulation, so neither queue can be full when it is pushed to.
@@ -64,7 +64,7 @@ impl Default for Trade {
     }
 }
 
-impl Trade {
+impl HistogramSwap {
     pub fn serve(&self, own: &mut Latencies) {
         if let Some(empty) = self.empty.pop() {
             self.filled.force_push(std::mem::replace(own, empty));

@@ -2,14 +2,14 @@
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use ipnet::IpNet;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, SockRef, Socket, Type};
 
-use super::ack_sink::AckSink;
+use super::ack_sink::{AckSink, drops_of};
 use crate::engine::{Endpoint, Local};
 
 /// Asked for in each direction. Without privilege the kernel caps it at `net.core.rmem_max` and `wmem_max`.
@@ -141,23 +141,6 @@ impl Listener {
                 .get(worker)
                 .map_or(0, |socket| u64::from(drops_of(socket).wrapping_sub(self.earlier_drops[worker])))
     }
-}
-
-pub(super) fn drops_of(socket: &UdpSocket) -> u32 {
-    const SO_MEMINFO: i32 = 55;
-    let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
-    let mut length = size_of_val(&counts) as libc::socklen_t;
-    // SAFETY: the kernel writes at most `length` bytes, which is the size of `counts`.
-    unsafe {
-        libc::getsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            SO_MEMINFO,
-            counts.as_mut_ptr().cast(),
-            &mut length,
-        )
-    };
-    counts[libc::SK_MEMINFO_DROPS as usize]
 }
 
 fn bind_group(address: SocketAddr, count: usize, timestamps: bool) -> io::Result<Vec<OwnedFd>> {

@@ -9,10 +9,10 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use crate::engine::{BranchId, Counter, Counters, Envelope, Outbox, OwnedPacket, Reply, Shard};
 
 /// With messages of ordinary size, a few megabytes and some tens of milliseconds of work.
-const MAX_LETTERS: usize = 8192;
+const MAX_QUEUED: usize = 8192;
 
 #[derive(Debug)]
-pub enum Letter {
+pub enum Delivery {
     Packet(OwnedPacket),
     Undelivered(BranchId),
     Reply(Reply),
@@ -20,7 +20,7 @@ pub enum Letter {
 
 #[derive(Debug)]
 pub struct Mailbox {
-    pub(super) letters: ArrayQueue<Box<Letter>>,
+    pub(super) queue: ArrayQueue<Box<Delivery>>,
     pub(super) wake: Arc<EventFd>,
 }
 
@@ -39,7 +39,7 @@ impl Mail {
     pub fn new(workers: usize) -> io::Result<Self> {
         let mailbox = |_| {
             let wake = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-            Ok(Mailbox { letters: ArrayQueue::new(MAX_LETTERS), wake: Arc::new(wake) })
+            Ok(Mailbox { queue: ArrayQueue::new(MAX_QUEUED), wake: Arc::new(wake) })
         };
         (0..workers).map(mailbox).collect::<io::Result<_>>().map(Self)
     }
@@ -49,7 +49,7 @@ impl Mail {
     pub(super) fn deliver(&self, outbox: &mut Outbox, counters: &Counters) {
         let mut to_wake = Vec::new();
         for (worker, packet) in outbox.take_handed_over() {
-            if self.0[worker].letters.push(Box::new(Letter::Packet(packet))).is_err() {
+            if self.0[worker].queue.push(Box::new(Delivery::Packet(packet))).is_err() {
                 counters.add(Counter::QueueFull, 1);
             }
             if !to_wake.contains(&worker) {
@@ -62,21 +62,21 @@ impl Mail {
     /// Gives it back if the worker's mailbox is full.
     pub fn post_reply(&self, worker: usize, reply: Reply) -> Option<Reply> {
         let mailbox = &self.0[worker % self.0.len()];
-        let refused = mailbox.letters.push(Box::new(Letter::Reply(reply))).err();
+        let refused = mailbox.queue.push(Box::new(Delivery::Reply(reply))).err();
         mailbox.ring();
-        refused.and_then(|letter| if let Letter::Reply(reply) = *letter { Some(reply) } else { None })
+        refused.and_then(|letter| if let Delivery::Reply(reply) = *letter { Some(reply) } else { None })
     }
 
-    /// A stream repeats nothing, so its reader waits while this holds rather than have a message dropped.
+    /// Nothing is retransmitted over TCP or TLS, so a connection's reader waits while this holds, and drops nothing.
     pub(super) fn is_congested(&self) -> bool {
-        self.0.iter().any(|mailbox| mailbox.letters.len() > MAX_LETTERS / 2)
+        self.0.iter().any(|mailbox| mailbox.queue.len() > MAX_QUEUED / 2)
     }
 
     /// Tells the sender of a request that it could not be delivered. If that cannot be done, its timer will tell it.
     pub(super) fn report_undelivered(&self, envelope: &Envelope) {
         if let Some(branch) = envelope.branch {
             let mailbox = &self.0[Shard { index: 0, count: self.0.len() }.owner_of(envelope.call_hash)];
-            let _ = mailbox.letters.push(Box::new(Letter::Undelivered(branch)));
+            let _ = mailbox.queue.push(Box::new(Delivery::Undelivered(branch)));
             mailbox.ring();
         }
     }

@@ -11,12 +11,10 @@ use libc::{
     BPF_A, BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_MOD, BPF_RET, BPF_W, sock_filter,
 };
 
+use super::classic_bpf::{instruction, on_ack};
+
 /// Well under the kernel's limit, which depends on `net.core.optmem_max`.
 const MAX_INSTRUCTIONS: usize = 512;
-
-pub fn instruction(code: u32, k: u32) -> sock_filter {
-    sock_filter { code: code as u16, jt: 0, jf: 0, k }
-}
 
 /// `ordered` holds the sources whose packets must not overtake one another. With `sinks_acks`, ACKs go to the
 /// socket after the workers'.
@@ -24,8 +22,7 @@ pub fn program(ordered: &[IpNet], is_ipv6: bool, workers: usize, sinks_acks: boo
     // An index that no socket has makes the kernel fall back to its hash.
     let by_hash = instruction(BPF_RET | BPF_K, u32::MAX);
     let source_offset = libc::SKF_NET_OFF + if is_ipv6 { 8 } else { 12 };
-    let mut program =
-        Vec::from_iter(super::ack_sink::on_ack(0, workers as u32).into_iter().filter(|_| sinks_acks));
+    let mut program = Vec::from_iter(on_ack(0, workers as u32).into_iter().filter(|_| sinks_acks));
     for network in
         IpNet::aggregate(&ordered.to_vec()).iter().filter(|network| network.addr().is_ipv6() == is_ipv6)
     {

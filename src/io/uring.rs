@@ -15,8 +15,8 @@ use nix::sys::eventfd::EventFd;
 
 use super::ancillary::{self, CONTROL_BYTES, NAME_BYTES};
 use super::sends::{Sends, empty_header};
-use super::{BATCH, Datapath, MAX_LISTENERS, MAX_SENDS, Sockets};
-use crate::engine::{BranchId, Counter, Counters, Local, Outbox, Packet};
+use super::{BATCH, Datapath, MAX_SENDS, Sockets};
+use crate::engine::{BranchId, Counter, Counters, Local, MAX_LISTENERS, Outbox, Packet};
 use crate::sip::MAX_MESSAGE_BYTES;
 
 /// The kernel's 16-byte header, then name, control messages and payload. Not a multiple of

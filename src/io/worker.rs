@@ -10,35 +10,16 @@ use nix::sys::eventfd::EventFd;
 
 use super::affinity::pin;
 use super::clock::{self, Alarm};
-use super::latency::Trade;
-use super::mail::Letter;
+use super::latency::HistogramSwap;
+use super::mail::Delivery;
 use super::socket::SocketPath;
 use super::uring::UringPath;
 use super::xdp::{WorkerQueues, XdpPath};
-use super::{BATCH, Datapath, IoMode, Latencies, Links, MAX_SENDS, Sockets};
-use crate::engine::{BranchId, Counter, Counters, Now, Outbox, Packet, Reply};
+use super::{BATCH, Backend, Datapath, Latencies, Links, MAX_SENDS, Service, Sockets};
+use crate::engine::{Counter, Counters, Now, Outbox};
 
 /// A batch of fewer packets is worth letting grow.
 const TRICKLE: usize = 16;
-
-/// What a worker does with each batch.
-pub trait Service: Send + 'static {
-    fn serve<'a>(&mut self, packets: impl Iterator<Item = Packet<'a>> + Clone, now: Now, outbox: &mut Outbox);
-
-    /// How long the next packets may be left to gather, judging by the batch just served.
-    fn take_batch_wait(&mut self) -> Duration {
-        Duration::ZERO
-    }
-
-    fn note_undelivered(&mut self, _branch: BranchId, _now: Now, _outbox: &mut Outbox) {}
-
-    fn note_reply(&mut self, _reply: &Reply, _now: Now, _outbox: &mut Outbox) {}
-
-    /// Does what is due, and returns when to call again.
-    fn run_timers(&mut self, _now: Now, _outbox: &mut Outbox) -> Option<u64> {
-        None
-    }
-}
 
 /// What other threads see of a worker.
 #[derive(Debug)]
@@ -49,21 +30,21 @@ pub struct WorkerHandle {
     /// Set after either of the next two changes, so that a busy worker checks only one flag.
     attention: AtomicBool,
     stop: AtomicBool,
-    latencies: Trade,
-    alerts_heeded: AtomicU64,
+    latencies: HistogramSwap,
+    alerts_handled: AtomicU64,
 }
 
 impl WorkerHandle {
     pub(super) fn new(core: usize, wake: Arc<EventFd>) -> Self {
-        let (attention, stop, alerts_heeded) = Default::default();
+        let (attention, stop, alerts_handled) = Default::default();
         Self {
             core,
             counters: Arc::default(),
             wake,
             attention,
             stop,
-            alerts_heeded,
-            latencies: Trade::default(),
+            alerts_handled,
+            latencies: HistogramSwap::default(),
         }
     }
 
@@ -77,8 +58,8 @@ impl WorkerHandle {
     }
 
     /// It rises after each [`Self::alert`], unless the worker is stuck.
-    pub fn alerts_heeded(&self) -> u64 {
-        self.alerts_heeded.load(Ordering::Relaxed)
+    pub fn alerts_handled(&self) -> u64 {
+        self.alerts_handled.load(Ordering::Relaxed)
     }
 
     /// Adds the latencies since the last call to `total`. A worker that is too busy to hand
@@ -117,11 +98,11 @@ pub(super) struct Worker<S> {
 }
 
 impl<S: Service> Worker<S> {
-    pub fn main(self, mode: IoMode, sockets: Sockets, queues: Option<WorkerQueues>) -> io::Result<()> {
+    pub fn main(self, backend: Backend, sockets: Sockets, queues: Option<WorkerQueues>) -> io::Result<()> {
         // Pinned before anything is allocated, so that its memory is on the core's own node.
         pin(self.handle.core);
         let (wake, alarm) = (Arc::clone(&self.handle.wake), Alarm::new()?);
-        if mode == IoMode::Uring {
+        if backend == Backend::Uring {
             return self.run(UringPath::new(&sockets, &wake, alarm.descriptor())?, alarm);
         }
         let sockets = SocketPath::new(sockets, Some((wake, alarm.descriptor())));
@@ -141,7 +122,7 @@ impl<S: Service> Worker<S> {
             let mut served = datapath.batch_size();
             self.service.serve(datapath.packets(), now, &mut outbox);
             self.links.mail.deliver(&mut outbox, &handle.counters);
-            // One that there is no room for is left to its timer.
+            // If the outbox has no room, the transaction's timer will notice the failure.
             for branch in datapath.take_undelivered() {
                 if outbox.has_room() {
                     self.service.note_undelivered(branch, now, &mut outbox);
@@ -164,7 +145,7 @@ impl<S: Service> Worker<S> {
             }
             if handle.attention.load(Ordering::Relaxed) && handle.attention.swap(false, Ordering::SeqCst) {
                 handle.latencies.serve(&mut latencies);
-                handle.alerts_heeded.fetch_add(1, Ordering::Relaxed);
+                handle.alerts_handled.fetch_add(1, Ordering::Relaxed);
                 if handle.is_stopping() && !std::mem::replace(&mut is_stopping, true) {
                     datapath.stop_receiving()?;
                 }
@@ -177,7 +158,7 @@ impl<S: Service> Worker<S> {
                 }
                 continue;
             }
-            // Waking costs more than a message does. With a steady trickle, one wake-up can serve many.
+            // A wake-up costs more than a message does, so under a light steady load a short sleep lets one serve many.
             let wait = self.service.take_batch_wait();
             let since_previous_turn =
                 now.unix_ns.abs_diff(std::mem::replace(&mut previous_turn_ns, now.unix_ns));
@@ -196,12 +177,12 @@ impl<S: Service> Worker<S> {
 
     /// Looks for work without sleeping until `busy_poll` has passed, and counts the time that it found none.
     fn poll(&self, datapath: &mut impl Datapath, empty: &Outbox, alarm: &Alarm) -> io::Result<()> {
-        let (counters, letters) = (&self.handle.counters, &self.links.mail.0[self.index].letters);
+        let (counters, queue) = (&self.handle.counters, &self.links.mail.0[self.index].queue);
         let started_ns = clock::monotonic_ns();
         let (mut now_ns, mut may_sleep) = (started_ns, false);
         while !may_sleep
             && !datapath.has_work()
-            && letters.is_empty()
+            && queue.is_empty()
             && !self.handle.attention.load(Ordering::Relaxed)
         {
             now_ns = clock::monotonic_ns();
@@ -215,25 +196,25 @@ impl<S: Service> Worker<S> {
         Ok(())
     }
 
-    /// Returns how many letters were waiting.
+    /// Returns how many deliveries were waiting.
     #[inline]
     fn read_mail(&mut self, now: Now, outbox: &mut Outbox, alarm: &mut Alarm) -> io::Result<usize> {
         let mailbox = &self.links.mail.0[self.index];
-        let waiting = mailbox.letters.len();
+        let waiting = mailbox.queue.len();
         if waiting == 0 {
             return Ok(0);
         }
         for _ in 0..2 * BATCH {
-            match outbox.has_room().then(|| mailbox.letters.pop()).flatten().as_deref() {
-                Some(Letter::Packet(owned)) => {
+            match outbox.has_room().then(|| mailbox.queue.pop()).flatten().as_deref() {
+                Some(Delivery::Packet(owned)) => {
                     self.service.serve(std::iter::once(owned.packet()), now, outbox)
                 }
-                Some(Letter::Undelivered(branch)) => self.service.note_undelivered(*branch, now, outbox),
-                Some(Letter::Reply(reply)) => self.service.note_reply(reply, now, outbox),
+                Some(Delivery::Undelivered(branch)) => self.service.note_undelivered(*branch, now, outbox),
+                Some(Delivery::Reply(reply)) => self.service.note_reply(reply, now, outbox),
                 None => break,
             }
         }
-        if !mailbox.letters.is_empty() {
+        if !mailbox.queue.is_empty() {
             mailbox.ring();
         }
         // They may have set timers.

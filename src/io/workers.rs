@@ -6,15 +6,16 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use super::affinity::cores_for;
-use super::worker::{Service, Worker, WorkerHandle};
+use super::worker::{Worker, WorkerHandle};
 use super::xdp::{WorkerQueues, Xdp};
-use super::{IoMode, Links, Listener, Sockets};
+use super::{Backend, Links, Listener, Service, Sockets};
 use crate::engine::Counters;
 
 /// How the workers get their packets.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct IoSettings {
-    pub mode: IoMode,
+    /// `None` is the fastest that works.
+    pub backend: Option<Backend>,
     /// For AF_XDP.
     pub interfaces: Vec<String>,
     /// How long a worker looks for the next packet before it sleeps.
@@ -24,8 +25,8 @@ pub struct IoSettings {
 #[derive(Debug)]
 pub struct Workers {
     /// The datapath in use.
-    pub mode: IoMode,
-    /// Why `auto` did not get each faster one.
+    pub backend: Backend,
+    /// Why `auto` could not use each faster datapath.
     pub passed_over: Vec<io::Error>,
     pub handles: Vec<Arc<WorkerHandle>>,
     pub xdp: Option<Xdp>,
@@ -40,22 +41,23 @@ impl Workers {
         settings: &IoSettings,
         mut service: impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<Self> {
-        let mut start = |mode| {
-            Self::start_on(listeners, links, mode, settings, &mut service)
-                .map_err(|error| explain(mode, error))
+        let mut start = |backend| {
+            Self::start_on(listeners, links, backend, settings, &mut service)
+                .map_err(|error| explain(backend, error))
         };
-        if settings.mode != IoMode::Auto {
-            return start(settings.mode);
+        if let Some(backend) = settings.backend {
+            return start(backend);
         }
         let mut passed_over = Vec::new();
-        // Attaching to a card can reset it, so that is done only to those that are named.
-        for mode in [IoMode::Xdp, IoMode::Uring].into_iter().skip(settings.interfaces.is_empty().into()) {
-            match start(mode) {
+        // Attaching to a NIC can reset it, so that is done only to those that are named.
+        for backend in [Backend::Xdp, Backend::Uring].into_iter().skip(settings.interfaces.is_empty().into())
+        {
+            match start(backend) {
                 Ok(workers) => return Ok(workers.after(passed_over)),
                 Err(reason) => passed_over.push(reason),
             }
         }
-        Ok(start(IoMode::Socket)?.after(passed_over))
+        Ok(start(Backend::Socket)?.after(passed_over))
     }
 
     fn after(mut self, passed_over: Vec<io::Error>) -> Self {
@@ -66,19 +68,19 @@ impl Workers {
     fn start_on<S: Service>(
         listeners: &[Listener],
         links: &Arc<Links>,
-        mode: IoMode,
+        backend: Backend,
         settings: &IoSettings,
         service: &mut impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<Self> {
         let cores = cores_for(links.mail.0.len())?;
-        let (xdp, queues) = match mode {
-            IoMode::Xdp => Xdp::start(&settings.interfaces, listeners, &cores)
+        let (xdp, queues) = match backend {
+            Backend::Xdp => Xdp::start(&settings.interfaces, listeners, &cores)
                 .map(|(xdp, queues)| (Some(xdp), queues))?,
             _ => (None, Vec::new()),
         };
         let mut queues = queues.into_iter();
         let mut workers =
-            Self { mode, passed_over: Vec::new(), handles: Vec::new(), xdp, threads: Vec::new() };
+            Self { backend, passed_over: Vec::new(), handles: Vec::new(), xdp, threads: Vec::new() };
         for (index, (core, mailbox)) in cores.into_iter().zip(links.mail.0.iter()).enumerate() {
             let handle = Arc::new(WorkerHandle::new(core, Arc::clone(&mailbox.wake)));
             let (ready, is_ready) = mpsc::sync_channel(1);
@@ -93,7 +95,7 @@ impl Workers {
             let (sockets, queues): (_, Option<WorkerQueues>) = (Sockets::of(listeners, index), queues.next());
             let thread = thread::Builder::new()
                 .name(format!("worker-{index}"))
-                .spawn(move || worker.main(mode, sockets, queues))?;
+                .spawn(move || worker.main(backend, sockets, queues))?;
             workers.handles.push(handle);
             workers.threads.push(thread);
             if is_ready.recv().is_err() {
@@ -129,10 +131,10 @@ impl Drop for Workers {
     }
 }
 
-fn explain(mode: IoMode, error: io::Error) -> io::Error {
-    match mode {
-        IoMode::Xdp => io::Error::other(format!("AF_XDP is not available: {error}")),
-        IoMode::Uring => io::Error::other(format!(
+fn explain(backend: Backend, error: io::Error) -> io::Error {
+    match backend {
+        Backend::Xdp => io::Error::other(format!("AF_XDP is not available: {error}")),
+        Backend::Uring => io::Error::other(format!(
             "io_uring is not available: {error}; it needs Linux 6.1, kernel.io_uring_disabled = 0 and no \
              seccomp filter against it, or use --io socket"
         )),

@@ -10,7 +10,7 @@ use tokio::net::TcpSocket;
 use tokio::time::{Instant, timeout_at};
 
 use super::datagrams::Exchange;
-use super::finding::{Asking, Finding};
+use super::finding::{DipQuery, Finding};
 use super::{Failure, random};
 use crate::dns::{DomainName, MAX_UDP_BYTES};
 
@@ -21,14 +21,14 @@ const MAX_ALIASES: usize = 8;
 const MAX_PATTERN_BYTES: usize = 32 << 10;
 
 pub async fn ask(
-    asking: Asking<'_>,
+    dip_query: DipQuery<'_>,
     server: SocketAddr,
     zone: &DomainName,
     deadline: Instant,
 ) -> Result<Finding, Failure> {
     let unsendable = |error: hickory_proto::ProtoError| Failure::Refused(error.to_string());
     let name = zone
-        .name_for(&asking.number)
+        .name_for(&dip_query.number)
         .ok_or_else(|| Failure::Refused(format!("{zone} cannot hold the number")))?;
     let name = Name::from_ascii(name).map_err(unsendable)?;
     let mut query = Message::query();
@@ -38,7 +38,7 @@ pub async fn ask(
     query.edns.insert(Edns::new()).set_max_payload(MAX_UDP_BYTES);
     let bytes = query.to_vec().map_err(unsendable)?;
 
-    let mut exchange = Exchange::open(asking.source.from, server, deadline).await?;
+    let mut exchange = Exchange::open(dip_query.source.from, server, deadline).await?;
     // One with another ID is a forgery or a stray, and the real one may yet come.
     let mut answer = Vec::new();
     while !answer.starts_with(&bytes[..2]) {
@@ -46,8 +46,9 @@ pub async fn ask(
     }
     let is_truncated = answer.get(2).is_some_and(|flags| flags & 2 != 0);
     if is_truncated {
-        answer =
-            timeout_at(deadline, over_tcp(asking, server, &bytes)).await.map_err(|_| Failure::TimedOut)??;
+        answer = timeout_at(deadline, over_tcp(dip_query, server, &bytes))
+            .await
+            .map_err(|_| Failure::TimedOut)??;
     }
     let answer = Message::from_vec(&answer).map_err(|_| Failure::Invalid("it is malformed DNS"))?;
     let (code, asked) = (answer.metadata.response_code, &query.metadata);
@@ -61,19 +62,19 @@ pub async fn ask(
     {
         return Err(Failure::Invalid("it answers another question"));
     }
-    read(asking, &answer, name)
+    read(dip_query, &answer, name)
 }
 
-async fn over_tcp(asking: Asking<'_>, server: SocketAddr, query: &[u8]) -> std::io::Result<Vec<u8>> {
+async fn over_tcp(dip_query: DipQuery<'_>, server: SocketAddr, query: &[u8]) -> std::io::Result<Vec<u8>> {
     let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    asking.source.from.map_or(Ok(()), |from| socket.bind(SocketAddr::new(from, 0)))?;
+    dip_query.source.from.map_or(Ok(()), |from| socket.bind(SocketAddr::new(from, 0)))?;
     let mut stream = socket.connect(server).await?;
     stream.write_all(&[&(query.len() as u16).to_be_bytes(), query].concat()).await?;
     let mut answer = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut answer).await.map(|_| answer)
 }
 
-fn read(asking: Asking, answer: &Message, mut name: Name) -> Result<Finding, Failure> {
+fn read(dip_query: DipQuery, answer: &Message, mut name: Name) -> Result<Finding, Failure> {
     for _ in 0..MAX_ALIASES {
         let alias = answer.answers.iter().find_map(|record| match &record.data {
             RData::CNAME(alias) if record.name == name => Some(alias.0.clone()),
@@ -95,7 +96,7 @@ fn read(asking: Asking, answer: &Message, mut name: Name) -> Result<Finding, Fai
             || answer.answers.is_empty() && answer.authorities.is_empty();
         let seconds = seconds_in(soa.unwrap_or(0)).min(seconds.unwrap_or(u32::MAX));
         return if is_negative {
-            asking.no_record(Some(seconds))
+            dip_query.no_record(Some(seconds))
         } else {
             Err(Failure::Refused("it refers to another server".to_owned()))
         };
@@ -107,12 +108,12 @@ fn read(asking: Asking, answer: &Message, mut name: Name) -> Result<Finding, Fai
     let mut outcome = if has_non_terminal {
         Err(Failure::Invalid("it has only non-terminal records"))
     } else {
-        asking.no_record(seconds)
+        dip_query.no_record(seconds)
     };
     for record in records.into_iter().take(MAX_RECORDS_TRIED) {
-        let uri = substitute(&record.regexp, &asking.number.to_string())
+        let uri = substitute(&record.regexp, &dip_query.number.to_string())
             .ok_or(Failure::Invalid("a regular expression is faulty, or does not match"));
-        outcome = uri.and_then(|uri| asking.finding_in_uri(uri.as_bytes(), seconds));
+        outcome = uri.and_then(|uri| dip_query.finding_in_uri(uri.as_bytes(), seconds));
         if outcome.is_ok() {
             break;
         }

@@ -28,12 +28,12 @@ pub struct Fields<'a> {
 
 /// One number, being asked of one source.
 #[derive(Clone, Copy, Debug)]
-pub struct Asking<'a> {
+pub struct DipQuery<'a> {
     pub source: &'a Source,
     pub number: Number,
 }
 
-impl Asking<'_> {
+impl DipQuery<'_> {
     /// The number as the source wants it.
     pub fn spelled(&self) -> String {
         let own_country = || DialPlan::for_code(self.number.country_code()?);

@@ -6,7 +6,7 @@ use hyper::{Request, StatusCode};
 use serde_json::Value;
 use tokio::time::{Instant, timeout_at};
 
-use super::finding::{Asking, Fields, Finding};
+use super::finding::{DipQuery, Fields, Finding};
 use super::{Failure, WebClient};
 use crate::route::{HttpService, JsonFields, Knowledge, Source};
 
@@ -24,9 +24,9 @@ impl HttpClient {
         Ok(Self { client, service: service.clone() })
     }
 
-    pub async fn ask(&self, asking: Asking<'_>, deadline: Instant) -> Result<Finding, Failure> {
+    pub async fn ask(&self, dip_query: DipQuery<'_>, deadline: Instant) -> Result<Finding, Failure> {
         let request =
-            Request::get(self.service.url.replace("{number}", &asking.spelled().replace('+', "%2B")));
+            Request::get(self.service.url.replace("{number}", &dip_query.spelled().replace('+', "%2B")));
         let response = timeout_at(deadline, self.client.send(request, Bytes::new()))
             .await
             .map_err(|_| Failure::TimedOut)??;
@@ -34,11 +34,11 @@ impl HttpClient {
             (response.status(), seconds_to_keep(response.headers()), response.into_body());
         let object = serde_json::from_slice::<Value>(&body).ok().filter(Value::is_object);
         match (status, object) {
-            (StatusCode::OK, Some(object)) => read(asking, &object, &self.service.fields, seconds),
+            (StatusCode::OK, Some(object)) => read(dip_query, &object, &self.service.fields, seconds),
             (StatusCode::OK, None) => Err(Failure::Invalid("it is no JSON object")),
             // A 404 that is not JSON more likely means a wrong URL, and another Portway says when it does.
             (StatusCode::NOT_FOUND, Some(object)) if object["error"] != "no_such_path" => {
-                asking.no_record(seconds)
+                dip_query.no_record(seconds)
             }
             _ => Err(Failure::Refused(format!("it answers {status}"))),
         }
@@ -59,7 +59,7 @@ fn seconds_to_keep(headers: &HeaderMap) -> Option<u32> {
 }
 
 fn read(
-    asking: Asking,
+    dip_query: DipQuery,
     object: &Value,
     pointers: &JsonFields,
     seconds: Option<u32>,
@@ -71,14 +71,14 @@ fn read(
         Some(_) => Err(Failure::Invalid("a field is neither text nor digits")),
     };
     let number = text(&pointers.number)?;
-    if !number.is_empty() && !asking.is_named_by(number.as_bytes()) {
+    if !number.is_empty() && !dip_query.is_named_by(number.as_bytes()) {
         return Err(Failure::Invalid("it is about another number"));
     }
     let [rn, cic, carrier, rate_code] =
         [text(&pointers.rn)?, text(&pointers.cic)?, text(&pointers.carrier)?, text(&pointers.rate_code)?];
     let (knowledge, rn) = match (object.pointer(&pointers.found).and_then(Value::as_bool), &*rn) {
-        (Some(false), _) => return asking.no_record(seconds),
-        // Or an error, such as a spent quota, would read as "not ported".
+        (Some(false), _) => return dip_query.no_record(seconds),
+        // Otherwise an error, such as a spent quota, would read as "not ported".
         (None, _) if object.pointer(&pointers.rn).is_none() => {
             return Err(Failure::Invalid("it has neither the rn field nor the found field"));
         }
@@ -86,7 +86,7 @@ fn read(
         (_, "=") => (Knowledge::Dipped, ""),
         (_, rn) => (Knowledge::Dipped, rn),
     };
-    asking.finding(
+    dip_query.finding(
         knowledge,
         Fields {
             rn: rn.as_bytes(),

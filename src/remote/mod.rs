@@ -1,9 +1,9 @@
 //! Asks other services about numbers, on a thread of its own, so that none that is slow, down or lying can
-//! hold up a worker. `dipper` shares and bounds the queries, `sources` tries each service in turn, the
+//! hold up a worker. `dip_client` shares and bounds the queries, `sources` tries each service in turn, the
 //! three clients speak to them, and `finding` checks what they say.
 
 mod datagrams;
-mod dipper;
+mod dip_client;
 mod enum_client;
 mod finding;
 mod http_client;
@@ -11,7 +11,7 @@ mod sip_client;
 mod sources;
 mod web;
 
-pub use dipper::{Dipper, SourceStatus};
+pub use dip_client::{DipClient, SourceStatus};
 pub use sources::Sources;
 pub use web::{WebClient, read_token};
 

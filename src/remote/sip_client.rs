@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use tokio::time::Instant;
 
 use super::datagrams::Exchange;
-use super::finding::{Asking, Finding};
+use super::finding::{DipQuery, Finding};
 use super::{Failure, random};
 use crate::sip::{Message, StartLine, Via, best_contacts, seconds_to_keep};
 
@@ -37,10 +37,10 @@ impl Dip {
     }
 }
 
-pub async fn ask(asking: Asking<'_>, server: SocketAddr, deadline: Instant) -> Result<Finding, Failure> {
-    let mut exchange = Exchange::open(asking.source.from, server, deadline).await?;
+pub async fn ask(dip_query: DipQuery<'_>, server: SocketAddr, deadline: Instant) -> Result<Finding, Failure> {
+    let mut exchange = Exchange::open(dip_query.source.from, server, deadline).await?;
     let dip = Dip {
-        uri: format!("sip:{}@{server};user=phone", asking.spelled()),
+        uri: format!("sip:{}@{server};user=phone", dip_query.spelled()),
         own: exchange.socket.local_addr()?,
         id: format!("{:016x}", random()?),
     };
@@ -71,20 +71,20 @@ pub async fn ask(asking: Asking<'_>, server: SocketAddr, deadline: Instant) -> R
             Some(code) => {
                 // The answer stands whether or not this arrives.
                 let _ = exchange.socket.send(&dip.request("ACK", 1, "", response.to)).await;
-                return read(asking, code, &response);
+                return read(dip_query, code, &response);
             }
         }
     }
 }
 
-fn read(asking: Asking, code: u16, response: &Message) -> Result<Finding, Failure> {
+fn read(dip_query: DipQuery, code: u16, response: &Message) -> Result<Finding, Failure> {
     match code {
         300..=302 => {
             let contacts = best_contacts(response.values_named("contact", "m"));
             let best = contacts.get(..1).ok_or(Failure::Invalid("it has no Contact"))?;
-            asking.finding_in_uri(best[0].uri, seconds_to_keep(best, response))
+            dip_query.finding_in_uri(best[0].uri, seconds_to_keep(best, response))
         }
-        404 | 604 => asking.no_record(None),
+        404 | 604 => dip_query.no_record(None),
         _ => Err(Failure::Refused(format!("it answers {code}"))),
     }
 }

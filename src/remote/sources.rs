@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use tokio::time::Instant;
 
-use super::finding::{Asking, Finding};
+use super::finding::{DipQuery, Finding};
 use super::http_client::HttpClient;
 use super::{Failure, enum_client, sip_client};
 use crate::dns::DomainName;
@@ -14,7 +14,7 @@ use crate::number::Number;
 use crate::route::{Knowledge, RemoteAnswer, RemoteDip, Service, Source};
 
 /// After this many failures in a row a source is asked last, so that calls do not wait for it.
-const FAILURES_TO_REST: u32 = 3;
+const FAILURES_TO_OUT_OF_SERVICE: u32 = 3;
 /// Then one call this often tries it in its own turn.
 const TRIAL_INTERVAL_MS: u64 = 5000;
 
@@ -48,18 +48,18 @@ impl Client {
         })
     }
 
-    async fn ask(&self, asking: Asking<'_>, deadline: Instant) -> Result<Finding, Failure> {
+    async fn ask(&self, dip_query: DipQuery<'_>, deadline: Instant) -> Result<Finding, Failure> {
         match self {
-            Self::Enum(server, zone) => enum_client::ask(asking, *server, zone, deadline).await,
-            Self::Sip(server) => sip_client::ask(asking, *server, deadline).await,
-            Self::Http(client) => client.ask(asking, deadline).await,
+            Self::Enum(server, zone) => enum_client::ask(dip_query, *server, zone, deadline).await,
+            Self::Sip(server) => sip_client::ask(dip_query, *server, deadline).await,
+            Self::Http(client) => client.ask(dip_query, deadline).await,
         }
     }
 }
 
 impl State {
     fn is_in_service(&self) -> bool {
-        self.failures.load(Relaxed) < FAILURES_TO_REST
+        self.failures.load(Relaxed) < FAILURES_TO_OUT_OF_SERVICE
     }
 
     fn takes_its_turn(&self, now_ms: u64) -> bool {
@@ -74,11 +74,13 @@ impl State {
         let before = self.failures.load(Relaxed);
         self.failures.store(failure.map_or(0, |_| before.saturating_add(1)), Relaxed);
         match failure {
-            Some(failure) if before == FAILURES_TO_REST - 1 => {
+            Some(failure) if before == FAILURES_TO_OUT_OF_SERVICE - 1 => {
                 self.next_trial_ms.store(crate::io::now().ticks_ms + TRIAL_INTERVAL_MS, Relaxed);
                 tracing::warn!("dip source {source} is out of service: {failure}");
             }
-            None if before >= FAILURES_TO_REST => tracing::info!("dip source {source} is back in service"),
+            None if before >= FAILURES_TO_OUT_OF_SERVICE => {
+                tracing::info!("dip source {source} is back in service")
+            }
             _ => {}
         }
     }
@@ -124,7 +126,7 @@ impl Sources {
             }
             let (source, state) = (&self.dip.sources[at], &self.states[at]);
             let outcome =
-                state.client.ask(Asking { source, number }, now + (deadline - now) / sharers as u32).await;
+                state.client.ask(DipQuery { source, number }, now + (deadline - now) / sharers as u32).await;
             state.note(source, outcome.as_ref().err());
             report(source, outcome.as_ref().err());
             let Ok(Finding { answer, seconds }) = outcome else { continue };
@@ -138,7 +140,7 @@ impl Sources {
             if answer.knowledge != Knowledge::Unmarked {
                 return Some(answer);
             }
-            // It is also what a source gives whose own dip has failed, so another may know better.
+            // A source whose own dip has failed also answers with no npdi, so the next source is still asked.
             unmarked.get_or_insert(answer);
         }
         unmarked

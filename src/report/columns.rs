@@ -66,7 +66,7 @@ impl Columns {
             let column = COLUMNS.iter().position(|known| *known == name);
             let column =
                 column.ok_or_else(|| format!("{name:?} is no column; they are {}", COLUMNS.join(", ")))?;
-            // Or a value could start a row of its own.
+            // Otherwise a value could start a row of its own.
             if value.contains(char::is_control) {
                 return Err(format!("its {name} holds a control character"));
             }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::steps::{Step, explain};
 use crate::engine::{Counter, Redirect, refusal, write_redirect};
 use crate::remote::Sources;
-use crate::route::{Call, Decision, Peer, Refusal, Remote, RemoteAnswer, Routing};
+use crate::route::{Call, Decision, Peer, Progress, Refusal, Remote, RemoteAnswer, Routing};
 use crate::sip::{Address, Headers, MAX_MESSAGE_BYTES, Out, Status, Uri, list_items};
 use crate::snapshot::Timestamp;
 
@@ -76,7 +76,8 @@ impl RouteQuestion<'_> {
 impl Explanation {
     fn of(routing: &Routing, call: &Call, remote_steps: Vec<Step>) -> Self {
         let mut decision = Decision::PENDING;
-        decision.make(routing, call);
+        // The call holds the answer of any remote dip that it needs.
+        let _ = decision.make(routing, call);
         let (answer, uris) = if decision.is_proxied(call) {
             proxied(routing, call, &decision)
         } else {
@@ -120,9 +121,8 @@ impl Explanation {
 /// Makes the remote dip that a router would, with a step for each source that was asked.
 fn ask_if_needed(routing: &Routing, call: &Call) -> anyhow::Result<(Option<RemoteAnswer>, Vec<Step>)> {
     let (mut decision, mut steps) = (Decision::PENDING, Vec::new());
-    decision.make(routing, call);
-    let Some((dip, callee)) = decision.ask.zip(decision.callee) else { return Ok((None, steps)) };
-    let answer = Sources::open(dip)?.ask_and_wait(callee.number, |source, failure| {
+    let Progress::Ask(dip, number) = decision.make(routing, call) else { return Ok((None, steps)) };
+    let answer = Sources::open(dip)?.ask_and_wait(number, |source, failure| {
         steps.push((
             "ask",
             failure.map_or(format!("{source} answers"), |failure| format!("{source} fails: {failure}")),

@@ -1,7 +1,7 @@
 //! A routing decision in words, step by step.
 
 use super::Columns;
-use crate::route::{Call, Callee, CallerStanding, Decision, Dip, Refusal, Routing};
+use crate::route::{Call, Callee, CallerVerdict, Decision, Dip, Refusal, Routing};
 use crate::sip::Subscriber;
 
 /// Its name, and what happened in it.
@@ -23,9 +23,9 @@ pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<S
         decision
             .caller
             .map(|standing| match standing {
-                CallerStanding::Served => "this peer's network serves the caller's number",
-                CallerStanding::Foreign => "another network serves the caller's number",
-                CallerStanding::Anonymous => "there is no caller's number to check",
+                CallerVerdict::Served => "this peer's network serves the caller's number",
+                CallerVerdict::Foreign => "another network serves the caller's number",
+                CallerVerdict::Anonymous => "there is no caller's number to check",
             })
             .map(|text| ("caller", text.to_owned())),
     );

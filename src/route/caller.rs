@@ -1,8 +1,7 @@
 //! The check that the peer that sent a call serves its caller's number.
 
-use super::{Call, Numbering};
 use crate::number::PrefixMap;
-use crate::snapshot::Query;
+use crate::snapshot::{Query, Table};
 
 /// The numbers that a peer's network serves.
 #[derive(Debug)]
@@ -15,20 +14,20 @@ pub struct CallerCheck {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CallerStanding {
+pub enum CallerVerdict {
     Served,
     /// Another network serves the number.
     Foreign,
-    /// It claims no number, so it passes for nobody.
+    /// The call has no caller's number to check.
     Anonymous,
 }
 
 impl CallerCheck {
+    /// `query` asks about the caller's number.
     #[inline(never)]
-    pub(super) fn judge(&self, call: &Call, numbering: &Numbering) -> CallerStanding {
-        let Some(number) = call.caller() else { return CallerStanding::Anonymous };
-        let query = Query { number, now: call.now, tenant: call.peer.tenant.as_bytes(), caller: None };
-        let record = numbering.table.lookup(&query).best.map(|row| row.record).unwrap_or_default();
+    pub(super) fn judge(&self, table: &Table, query: &Query) -> CallerVerdict {
+        let (number, record) =
+            (query.number, table.lookup(query).best.map(|row| row.record).unwrap_or_default());
         let is_listed = self.carriers.iter().any(|carrier| carrier.as_bytes() == record.carrier);
         // A row that names another network overrules the range, which the number has then left.
         let is_served = match record.rn_for(&number) {
@@ -36,6 +35,6 @@ impl CallerCheck {
             None if !record.carrier.is_empty() && !self.carriers.is_empty() => is_listed,
             None => self.ranges.matches(number.digits()),
         };
-        if is_served { CallerStanding::Served } else { CallerStanding::Foreign }
+        if is_served { CallerVerdict::Served } else { CallerVerdict::Foreign }
     }
 }

@@ -1,8 +1,6 @@
 //! What was decided about a call, with enough of the reasoning to count it and explain it.
 
-use std::sync::Arc;
-
-use super::{Call, CallerStanding, Mode, Occasion, RemoteAnswer, RemoteDip, Route};
+use super::{Call, CallerVerdict, Mode, RemoteAnswer, RemoteDip, Route};
 use crate::number::{Code, Number};
 use crate::sip::Portability;
 use crate::snapshot::{Hit, Record, Timestamp, Validity};
@@ -53,21 +51,6 @@ impl Dip {
     }
 }
 
-/// What the route is chosen on.
-#[derive(Clone, Copy, Debug)]
-pub enum RouteBy<'a> {
-    Emergency,
-    /// For what is not a number.
-    Default,
-    Own,
-    Cic(&'a Code),
-    Rn(&'a Code),
-    Number {
-        number: &'a Number,
-        carrier: &'a [u8],
-    },
-}
-
 /// The called party as the next hop is to be told.
 #[derive(Clone, Debug)]
 pub struct Callee<'a> {
@@ -79,16 +62,50 @@ pub struct Callee<'a> {
     pub is_bare: bool,
     pub marks: Portability<'a>,
     pub row: Option<Hit<'a>>,
-    /// What a remote source said, which counts in place of the row's dip.
+    /// What a remote source said. It takes the place of the row's RN and `cic`.
     pub answer: Option<&'a RemoteAnswer>,
     /// The dialled number has a row of its own, or is in a range.
     pub is_listed: bool,
     pub is_hosted: bool,
-    /// Of what the table said.
+    /// The remote dip whose sources have all failed.
+    pub failed_dip: Option<&'a RemoteDip>,
+    /// How long, and for whom, the table's answer holds.
     pub validity: Validity,
 }
 
 impl<'a> Callee<'a> {
+    #[inline(always)]
+    pub(super) fn new(number: Number, is_bare: bool) -> Self {
+        Self {
+            dialled: number,
+            number,
+            is_bare,
+            marks: Portability::default(),
+            row: None,
+            answer: None,
+            is_listed: false,
+            is_hosted: false,
+            failed_dip: None,
+            validity: Validity::UNLIMITED,
+        }
+    }
+
+    #[inline]
+    pub(super) fn record(&self) -> Option<&Record<'a>> {
+        self.row.as_ref().map(|row| &row.record)
+    }
+
+    #[inline]
+    pub(super) fn row_rn(&self) -> Option<Code> {
+        self.record()?.rn_for(&self.number)
+    }
+
+    /// The row's `hosted`, unless a release has shown that we do not serve the number.
+    #[inline]
+    pub(super) fn stated_hosted(&self, call: &Call) -> Option<bool> {
+        if call.purpose.rules().was_released { Some(false) } else { self.record()?.hosted }
+    }
+
     #[inline]
     pub fn carrier(&self) -> &'a [u8] {
         self.text(|answer| &answer.carrier, |record| record.carrier)
@@ -99,7 +116,7 @@ impl<'a> Callee<'a> {
         self.text(|answer| &answer.rate_code, |record| record.rate_code)
     }
 
-    /// How long another may keep this, which is never past a scheduled change. `now` may be nearly a second old.
+    /// How long a client may cache the answer, which is never past a scheduled change. `now` may be nearly a second old.
     #[inline]
     pub fn seconds_to_keep(&self, most: u32, now: Timestamp) -> u32 {
         let until =
@@ -128,12 +145,14 @@ pub struct Decision<'a> {
     /// `Ok(None)` when there are no routes at all, and the Request-URI's host stays.
     pub route: Result<Option<&'a Route>, Refusal>,
     /// `None` unless the peer's callers are checked.
-    pub caller: Option<CallerStanding>,
-    /// If this is set nothing else holds: ask it about the callee's number, and decide again.
-    pub ask: Option<&'a Arc<RemoteDip>>,
+    pub caller: Option<CallerVerdict>,
 }
 
 impl Decision<'_> {
+    /// A decision that is yet to be made. It is large, so the caller owns it and it is never moved.
+    pub const PENDING: Self =
+        Self { callee: None, is_trusted: false, dip: None, route: Err(Refusal::NoRoute), caller: None };
+
     /// Otherwise it is redirected.
     #[inline]
     pub fn is_proxied(&self, call: &Call) -> bool {
@@ -145,7 +164,7 @@ impl Decision<'_> {
         match call.peer.mode {
             Mode::Redirect => false,
             Mode::Proxy => true,
-            Mode::RedirectPorted => call.occasion == Occasion::Dialog || !is_elsewhere(),
+            Mode::RedirectPorted => !call.purpose.rules().sets_up_call || !is_elsewhere(),
         }
     }
 }

@@ -1,107 +1,83 @@
-//! The dip: whether there is one, where its answer comes from, and whether the number is then ours.
+//! Step 5 of the decision: whether the number is dipped, and what the table or a remote source says of it.
 
 use std::sync::Arc;
 
-use super::{
-    Call, Callee, Dip, Knowledge, Numbering, Occasion, Policy, QueryPolicy, Refusal, Remote, RemoteDip,
-};
+use super::{Call, Callee, Dip, Knowledge, Network, Numbering, Policy, QueryPolicy, Remote, RemoteDip};
 use crate::number::Code;
 use crate::sip::Portability;
-use crate::snapshot::Record;
 
-pub(super) enum Outcome<'a> {
-    Done(Dip),
-    /// Nothing is decided until this has been asked.
-    Ask(&'a Arc<RemoteDip>),
-}
-
-/// Dips unless an earlier network has or the query policy says not to, and settles whether the number is ours.
+/// Puts what it finds in the callee's marks. The error is a remote dip that must be asked first.
 #[inline]
 pub(super) fn dip<'a>(
     callee: &mut Callee<'a>,
     policy: &'a Policy,
     numbering: &Numbering,
     call: &Call<'a>,
-) -> Result<Outcome<'a>, Refusal> {
+) -> Result<Dip, &'a Arc<RemoteDip>> {
     let network = &policy.network;
-    let is_ours = |rn: &Code| network.own_rns.matches(rn.as_bytes());
-    let is_foreign_cic = |cic: &Code| !network.own_cics.matches(cic.as_bytes());
-    let record = callee.row.as_ref().map(|row| &row.record);
-    let row_rn = record.and_then(|record| record.rn_for(&callee.number));
-    // A release is the word of whoever was thought to serve it.
-    let stated_hosted = if call.occasion == Occasion::Release {
-        Some(false)
-    } else {
-        record.and_then(|record| record.hosted)
-    };
-    let is_in_our_ranges = || network.ranges.matches(callee.number.digits());
-    let is_hosted_with = |rn: Option<&Code>| network.hosts(&callee.number, stated_hosted, rn);
-    let marks = &mut callee.marks;
-    marks.cic.take_if(|cic| !is_foreign_cic(cic));
-
-    // Against another network's code, only a row that says `hosted` counts: our copy may be the stale one.
-    if marks.cic.is_some() || marks.rn.as_ref().is_some_and(|rn| !is_ours(rn)) {
-        callee.is_hosted = stated_hosted == Some(true);
-        return Ok(Outcome::Done(if marks.cic.is_some() { Dip::TrustedCic } else { Dip::TrustedRn }));
+    drop_own_cic(callee, network);
+    if let Some(skipped) = reason_to_skip(callee, network, call) {
+        return Ok(skipped);
     }
-    let remote_dip = policy.remote_dips.find(&callee.number, record.map_or(&[], |record| record.carrier));
-    callee.is_hosted = is_hosted_with(row_rn.as_ref());
-    if marks.rn.is_some() {
-        if callee.is_hosted {
-            return Ok(Outcome::Done(Dip::TrustedRn));
-        }
-        let left_lately =
-            record.is_some_and(|record| record.ported_at().saturating_add(network.porting_window) > call.now);
-        let rn = row_rn.filter(|rn| left_lately && !is_ours(rn)).ok_or(Refusal::NotHosted)?;
-        *marks = Portability { npdi: true, rn: Some(rn), ..Portability::default() };
-        return Ok(Outcome::Done(Dip::PortedOn));
-    }
-    if marks.npdi {
-        return Ok(Outcome::Done(Dip::TrustedNpdi));
-    }
-    if record.is_some_and(Record::is_unmarked) {
-        return Ok(Outcome::Done(Dip::Unmarked));
-    }
-    match call.query_policy(network) {
-        QueryPolicy::Always => {}
-        QueryPolicy::OwnRanges if is_in_our_ranges() => {}
-        // Inside a dialog no release can come, and the call has gone where a dip leads.
-        QueryPolicy::OnRelease
-            if !callee.is_hosted && (is_in_our_ranges() || call.occasion == Occasion::Dialog) => {}
-        QueryPolicy::OnRelease => return Ok(Outcome::Done(Dip::AwaitingRelease)),
-        QueryPolicy::OwnRanges | QueryPolicy::Never => return Ok(Outcome::Done(Dip::NotQueried)),
-    }
-
-    let is_covered = || network.covers(&callee.number, numbering, remote_dip.is_some());
-    match (remote_dip, call.remote) {
-        (None, _) if record.is_none() && !is_covered() => return Ok(Outcome::Done(Dip::NotCovered)),
+    let remote =
+        policy.remote_dips.find(&callee.number, callee.record().map_or(&[], |record| record.carrier));
+    let number = callee.number;
+    let is_covered = || network.covers(&number, numbering, remote.is_some());
+    match (remote, call.remote) {
+        (None, _) if callee.row.is_none() && !is_covered() => return Ok(Dip::NotCovered),
         (None, _) => {
-            let cic = record
-                .filter(|record| !record.cic.is_empty())
-                .and_then(|record| Code::parse(record.cic.iter().copied()).ok());
-            *marks = Portability { npdi: true, rn: row_rn, cic, ..Portability::default() };
+            let cic = callee.record().filter(|record| !record.cic.is_empty());
+            let cic = cic.and_then(|record| Code::parse(record.cic.iter().copied()).ok());
+            callee.marks = Portability { npdi: true, rn: callee.row_rn(), cic, ..Portability::default() };
         }
-        // A new table may have translated the call to another number since it was asked about.
-        (Some(_), Remote::Answered(answer)) if answer.number == callee.number => {
+        // A new table may have translated the call to another number since the source was asked.
+        (Some(_), Remote::Answered(answer)) if answer.number == number => {
             callee.answer = Some(answer);
-            // A source that does not know the number cannot take it from us.
-            if answer.knowledge == Knowledge::Dipped {
-                callee.is_hosted = is_hosted_with(answer.rn.as_ref());
-            }
             match answer.knowledge {
-                Knowledge::Unmarked => return Ok(Outcome::Done(Dip::Unmarked)),
-                Knowledge::NoRecord if !is_covered() => return Ok(Outcome::Done(Dip::NotCovered)),
-                _ => *marks = answer.marks(),
+                Knowledge::Unmarked => return Ok(Dip::Unmarked),
+                Knowledge::NoRecord if !is_covered() => return Ok(Dip::NotCovered),
+                _ => callee.marks = answer.marks(),
             }
         }
         (Some(remote), Remote::Failed) => {
-            // The next asker may have better luck.
+            // The answer must not be cached, since the source may be back for the next call.
             callee.validity.until = call.now;
-            let is_refused = remote.refuses_on_failure && stated_hosted != Some(true);
-            return if is_refused { Err(Refusal::DipFailed) } else { Ok(Outcome::Done(Dip::Failed)) };
+            callee.failed_dip = Some(remote);
+            return Ok(Dip::Failed);
         }
-        (Some(remote), _) => return Ok(Outcome::Ask(remote)),
+        (Some(remote), _) => return Err(remote),
     }
-    marks.cic.take_if(|cic| !is_foreign_cic(cic));
-    Ok(Outcome::Done(if marks.rn.is_some() { Dip::Ported } else { Dip::NotPorted }))
+    drop_own_cic(callee, network);
+    Ok(if callee.marks.rn.is_some() { Dip::Ported } else { Dip::NotPorted })
+}
+
+/// The call has reached the carrier that it names (RFC 4694 5.1).
+#[inline]
+fn drop_own_cic(callee: &mut Callee, network: &Network) {
+    callee.marks.cic.take_if(|cic| network.own_cics.matches(cic.as_bytes()));
+}
+
+/// An earlier network has dipped, the row says never to, or the query policy leaves it to others.
+#[inline]
+fn reason_to_skip(callee: &Callee, network: &Network, call: &Call) -> Option<Dip> {
+    match callee.marks {
+        Portability { cic: Some(_), .. } => return Some(Dip::TrustedCic),
+        Portability { rn: Some(_), .. } => return Some(Dip::TrustedRn),
+        Portability { npdi: true, .. } => return Some(Dip::TrustedNpdi),
+        _ if callee.record().is_some_and(|record| record.is_unmarked()) => return Some(Dip::Unmarked),
+        _ => {}
+    }
+    let is_in_our_ranges = || network.ranges.matches(callee.number.digits());
+    match call.query_policy(network) {
+        QueryPolicy::Always => None,
+        QueryPolicy::OwnRanges if is_in_our_ranges() => None,
+        QueryPolicy::OwnRanges | QueryPolicy::Never => Some(Dip::NotQueried),
+        QueryPolicy::OnRelease => {
+            let is_hosted =
+                network.hosts(&callee.number, callee.stated_hosted(call), callee.row_rn().as_ref());
+            // No release can come for a number of our own ranges, nor inside a dialog, so those are dipped now.
+            let dips_now = !is_hosted && (is_in_our_ranges() || !call.purpose.rules().sets_up_call);
+            (!dips_now).then_some(Dip::AwaitingRelease)
+        }
+    }
 }

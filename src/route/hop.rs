@@ -25,7 +25,7 @@ impl Health {
         self.fails_probes.store(fails, Relaxed);
     }
 
-    pub fn rest_until(&self, time_ms: u64) {
+    pub fn take_out_of_service_until(&self, time_ms: u64) {
         self.retry_at.store(time_ms, Relaxed);
     }
 

@@ -1,32 +1,45 @@
-//! The one routing decision, and the spelling of its result. Pure: the policy, the
-//! table, the call and the time go in, and nothing is allocated or changed.
-//! docs/routing.md describes the steps.
+//! The one routing decision, and the spelling of its result. It is pure: the policy, the table, the call and the
+//! time go in, and nothing is allocated or changed. Start at `decide`, which lists the steps.
 
+mod call;
+mod called_party;
 mod caller;
 mod decide;
 mod decision;
 mod dialect;
 mod dip;
 mod hop;
+mod hosting;
+mod network;
+mod numbering;
 mod peer;
 mod policy;
+mod purpose;
 mod rate;
 mod remote;
+mod route_choice;
 mod routes;
+mod spelling;
 mod template;
+mod transport;
 mod zone;
 
-pub use caller::{CallerCheck, CallerStanding};
-pub use decide::{Call, Occasion};
-pub use decision::{Callee, Decision, Dip, Refusal, RouteBy};
+pub use call::Call;
+pub use caller::{CallerCheck, CallerVerdict};
+pub use decide::Progress;
+pub use decision::{Callee, Decision, Dip, Refusal};
 pub use dialect::{Dialect, NumberForm, UriScheme};
 pub use hop::{Flow, Health, Hop, Hops};
-pub use peer::{Mode, Peer, PeerId, Peers, SourceRule, Target, Transport};
-pub use policy::{Network, Numbering, Policy, ProxyPolicy, QueryPolicy, Routing};
+pub use network::{Network, QueryPolicy};
+pub use numbering::Numbering;
+pub use peer::{Mode, Peer, PeerId, Peers, SourceRule};
+pub use policy::{Policy, ProxyPolicy, RedirectPolicy, Routing};
+pub use purpose::Purpose;
 pub use rate::RateLimit;
 pub use remote::{
     HttpService, JsonFields, Knowledge, Remote, RemoteAnswer, RemoteDip, RemoteDips, Service, Source,
 };
-pub use routes::{Route, Routes, Selector};
+pub use routes::{Route, RouteBy, Routes, Selector};
 pub use template::UserTemplate;
+pub use transport::{Target, Transport};
 pub use zone::{Enumservice, Zone};

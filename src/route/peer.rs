@@ -1,16 +1,14 @@
 //! The networks and switches that we talk to, and which of them a packet is from.
 
 use std::cmp::Reverse;
-use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU16;
 
 use ipnet::IpNet;
 
-use super::{CallerCheck, Dialect, QueryPolicy, RateLimit};
+use super::{CallerCheck, Dialect, QueryPolicy, RateLimit, Target};
 use crate::number::{DialPlan, RnPattern};
-use crate::sip::DEFAULT_PORT;
 
 /// A position in [`Peers`]; it holds for one policy only.
 pub type PeerId = usize;
@@ -35,22 +33,22 @@ pub struct Peer {
     pub query: Option<QueryPolicy>,
     pub caller_check: Option<CallerCheck>,
     /// What its 301s say goes into the table.
-    pub teaches: bool,
+    pub is_learned_from: bool,
     /// Its requests inside a dialog come without our Route, and are routed on their number.
     pub ignores_record_route: bool,
     /// A large request is not moved to TCP for it.
     pub large_over_udp: bool,
     pub probe_interval_ms: Option<u64>,
     pub rate_limit: Option<RateLimit>,
-    /// Its place in the workers' counters, which a router gives it; 0 is no place.
-    pub counted_at: AtomicU16,
+    /// Its slot in the workers' counters, which a router assigns; 0 is none.
+    pub counter_slot: AtomicU16,
 }
 
 impl Peer {
-    /// Whose dialect and dial plan name this next hop in an answer. The asker has to read the answer too, so its own
-    /// serve where the hop has no dialect.
+    /// The peer whose dialect and dial plan are used when this next hop is named in an answer to `asker`: this
+    /// one if it has a dialect, and otherwise `asker`, which has to read the answer.
     #[inline]
-    pub fn speaker_for<'a>(&'a self, asker: &'a Self) -> &'a Self {
+    pub fn dialect_peer_for<'a>(&'a self, asker: &'a Self) -> &'a Self {
         if self.dialect.is_some() { self } else { asker }
     }
 
@@ -69,71 +67,6 @@ pub enum Mode {
     Proxy,
     /// Proxied, unless our dip finds that another network serves the number.
     RedirectPorted,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Transport {
-    #[default]
-    Udp,
-    Tcp,
-    Tls,
-}
-
-impl Transport {
-    /// A Record-Route token holds a position in this list, so the order is fixed.
-    pub const ALL: [Self; 3] = [Self::Udp, Self::Tcp, Self::Tls];
-
-    #[inline]
-    pub fn is_stream(self) -> bool {
-        self != Self::Udp
-    }
-
-    pub fn default_port(self) -> u16 {
-        DEFAULT_PORT + u16::from(self == Self::Tls)
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Udp => "udp",
-            Self::Tcp => "tcp",
-            Self::Tls => "tls",
-        }
-    }
-}
-
-/// One address of a peer.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Target {
-    pub transport: Transport,
-    /// As a URI spells it.
-    pub host_port: String,
-    /// Its share of the peer's proxied calls.
-    pub weight: u16,
-}
-
-impl Target {
-    /// An IPv6 address keeps its brackets.
-    pub fn host(&self) -> &str {
-        self.host_port
-            .rsplit_once(':')
-            .filter(|_| self.port().is_some())
-            .map_or(&self.host_port, |(host, _)| host)
-    }
-
-    pub fn port(&self) -> Option<u16> {
-        self.host_port.rsplit_once(':')?.1.parse().ok()
-    }
-
-    /// `None` if the host is a name.
-    pub fn address(&self) -> Option<SocketAddr> {
-        format!("{}:{}", self.host(), self.port().unwrap_or(self.transport.default_port())).parse().ok()
-    }
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}:{}", self.transport.name(), self.host_port)
-    }
 }
 
 /// One entry of a peer's `from`.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use hashbrown::HashMap;
 
-use super::{PeerId, RouteBy};
+use super::PeerId;
 use crate::number::{Code, Number, PrefixMap};
 
 /// What a route matches.
@@ -31,6 +31,21 @@ impl fmt::Display for Selector {
             Self::Default => formatter.write_str("default = true"),
         }
     }
+}
+
+/// What the route is chosen on.
+#[derive(Clone, Copy, Debug)]
+pub enum RouteBy<'a> {
+    Emergency,
+    /// For what is not a number.
+    Default,
+    Own,
+    Cic(&'a Code),
+    Rn(&'a Code),
+    Number {
+        number: &'a Number,
+        carrier: &'a [u8],
+    },
 }
 
 #[derive(Debug)]

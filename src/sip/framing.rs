@@ -2,6 +2,7 @@
 
 use super::header::{HeaderKind, Headers};
 use super::{MAX_MESSAGE_BYTES, scan};
+use crate::stream_buffer::StreamBuffer;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Frame<'a> {
@@ -21,9 +22,7 @@ pub enum FramingError {
 
 #[derive(Debug, Default)]
 pub struct Framer {
-    buffer: Vec<u8>,
-    /// The bytes before this have been handed out.
-    start: usize,
+    pub buffer: StreamBuffer,
     /// How far into the current message no end of headers was found, so that a trickle is not searched over and over.
     searched: usize,
     /// The current message's length, once its headers are whole.
@@ -32,25 +31,15 @@ pub struct Framer {
 }
 
 impl Framer {
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.buffer.drain(..std::mem::take(&mut self.start));
-        self.buffer.extend_from_slice(bytes);
-    }
-
-    /// Whether a message has been begun and not finished.
-    pub fn is_inside_a_message(&self) -> bool {
-        self.start < self.buffer.len()
-    }
-
     pub fn next_frame(&mut self) -> Result<Option<Frame<'_>>, FramingError> {
-        while self.buffer[self.start..].starts_with(b"\r\n") {
-            self.start += 2;
+        while self.buffer.pending().starts_with(b"\r\n") {
+            self.buffer.take(2);
             self.has_half_a_ping ^= true;
             if !self.has_half_a_ping {
                 return Ok(Some(Frame::Ping));
             }
         }
-        let pending = &self.buffer[self.start..];
+        let pending = self.buffer.pending();
         if matches!(pending, [] | [b'\r']) {
             return Ok(None);
         }
@@ -66,8 +55,8 @@ impl Framer {
                 }
             },
         };
-        let Some(message) = pending.get(..length) else { return Ok(None) };
-        (self.start, self.searched, self.length) = (self.start + length, 0, None);
+        let Some(message) = self.buffer.take(length) else { return Ok(None) };
+        (self.searched, self.length) = (0, None);
         Ok(Some(Frame::Message(message)))
     }
 }
@@ -90,7 +79,7 @@ mod tests {
     fn frames(pieces: impl Iterator<Item = impl AsRef<[u8]>>) -> Result<Vec<String>, FramingError> {
         let (mut framer, mut frames) = (Framer::default(), Vec::new());
         for piece in pieces {
-            framer.push(piece.as_ref());
+            framer.buffer.push(piece.as_ref());
             while let Some(frame) = framer.next_frame()? {
                 frames.push(match frame {
                     Frame::Ping => "ping".to_owned(),

@@ -11,7 +11,7 @@ pub fn is_token(byte: u8) -> bool {
 /// Without blanks, or the line breaks of a fold, at the start.
 #[inline(always)]
 pub fn trim_start(mut text: &[u8]) -> &[u8] {
-    while let [..=b' ', rest @ ..] = text {
+    while let [0..=b' ', rest @ ..] = text {
         text = rest;
     }
     text
@@ -19,7 +19,7 @@ pub fn trim_start(mut text: &[u8]) -> &[u8] {
 
 #[inline(always)]
 pub fn trim_end(mut text: &[u8]) -> &[u8] {
-    while let [rest @ .., ..=b' '] = text {
+    while let [rest @ .., 0..=b' '] = text {
         text = rest;
     }
     text

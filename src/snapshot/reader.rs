@@ -10,11 +10,10 @@ use memmap2::{Advice, Mmap};
 use twox_hash::XxHash3_64;
 
 use super::format::{HEADER_BYTES, Header, read};
-use super::page::{self, SLOT_BYTES};
+use super::page::{self, PAGE_SHIFT, SLOT_BYTES};
 use super::prefetch::prefetch;
 use super::ranges::Ranges;
-use super::spans::PageIndex;
-use super::{Entry, Pattern, PatternKind, Records, SnapshotError};
+use super::{Pattern, PatternKind, Records, SnapshotError};
 use crate::number::Number;
 
 /// The most numbers that are prefetched at once.
@@ -25,8 +24,19 @@ pub struct Snapshot {
     file: Mmap,
     pub(super) header: Header,
     id: u64,
-    pub(super) page_index: OnceLock<PageIndex>,
+    page_index: OnceLock<PageIndex>,
 }
+
+/// The sorted ids of the pages, for questions about spans of keys, which the hashed directory cannot answer.
+#[derive(Debug)]
+pub(super) struct PageIndex {
+    pub ids: Box<[u64]>,
+    /// Bit n is set if some number, some prefix or some range has n digits.
+    pub lengths: [u16; 3],
+}
+
+/// A pattern and its cell.
+pub type Entry<'a> = (Pattern, &'a [u8]);
 
 impl Snapshot {
     /// Maps a file and checks its header only.
@@ -45,7 +55,7 @@ impl Snapshot {
 
     /// Checks the body's checksum and every cell. Reading it all also faults the file in.
     pub fn check(&self) -> Result<(), SnapshotError> {
-        // Only a shortcut: where the kernel is too old for it, the checksum takes the faults.
+        // Only an optimisation: where the kernel is too old for it, the checksum takes the faults.
         let _ = self.file.advise(Advice::PopulateRead);
         if XxHash3_64::oneshot(&self.file[HEADER_BYTES..]) != self.header.body_checksum {
             return Err(SnapshotError::Damaged("the checksum does not match"));
@@ -149,6 +159,20 @@ impl Snapshot {
 
     fn cell_bounds(&self) -> &[u8] {
         self.section(self.header.cell_bounds_at, self.header.cells_at)
+    }
+
+    /// Built on first use.
+    pub(super) fn page_index(&self) -> &PageIndex {
+        self.page_index.get_or_init(|| {
+            let ids: Box<[u64]> = page::sorted_pages(self.directory()).iter().map(|page| page.id).collect();
+            let firsts = ids
+                .iter()
+                .map(|id| Pattern::from_key(id << PAGE_SHIFT))
+                .chain(self.ranges().entries().map(|range| range.0));
+            let mut lengths = [0; 3];
+            firsts.for_each(|pattern| lengths[pattern.kind() as usize] |= 1 << pattern.length());
+            PageIndex { ids, lengths }
+        })
     }
 
     /// The whole file.

@@ -5,27 +5,7 @@ use super::page::{self, PAGE_SHIFT};
 use super::{Pattern, PatternKind, Snapshot, Table};
 use crate::number::{MAX_DIGITS, Number, POWERS_OF_TEN};
 
-#[derive(Debug)]
-pub(super) struct PageIndex {
-    ids: Box<[u64]>,
-    /// Bit n is set if some number, some prefix or some range has n digits.
-    lengths: [u16; 3],
-}
-
 impl Snapshot {
-    fn page_index(&self) -> &PageIndex {
-        self.page_index.get_or_init(|| {
-            let ids: Box<[u64]> = page::sorted_pages(self.directory()).iter().map(|page| page.id).collect();
-            let firsts = ids
-                .iter()
-                .map(|id| Pattern::from_key(id << PAGE_SHIFT))
-                .chain(self.ranges().entries().map(|range| range.0));
-            let mut lengths = [0; 3];
-            firsts.for_each(|pattern| lengths[pattern.kind() as usize] |= 1 << pattern.length());
-            PageIndex { ids, lengths }
-        })
-    }
-
     /// Whether an entry of this kind and length starts with `digits`, which are no longer than that.
     fn has_under(&self, kind: PatternKind, digits: &Number, length: usize) -> bool {
         let unit = POWERS_OF_TEN[length - digits.length()];

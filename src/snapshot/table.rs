@@ -4,11 +4,8 @@ use std::cmp::{Ordering, Reverse};
 use std::sync::Arc;
 
 use super::format::{HAS_BARS, HAS_CALLERS};
-use super::{FOREVER, Pattern, PatternKind, Record, Records, Snapshot, Timestamp};
+use super::{Entry, FOREVER, Pattern, PatternKind, Record, Records, Snapshot, Timestamp};
 use crate::number::{Number, POWERS_OF_TEN};
-
-/// A pattern and its cell.
-pub type Entry<'a> = (Pattern, &'a [u8]);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Query<'a> {

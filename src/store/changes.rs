@@ -8,15 +8,8 @@ use std::path::{Path, PathBuf};
 use super::error::At;
 use super::sorter::{Sorted, Sorter};
 use super::timeline::without_old_dates;
-use super::{Source, StoreError};
+use super::{Action, Source, StoreError};
 use crate::snapshot::{ALWAYS, Interner, MAX_RANGES, Pattern, PatternKind, Record, Records, Timestamp};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
-    Set,
-    Delete,
-    Cancel,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Row<'a> {

@@ -4,7 +4,7 @@ use super::draft::{Draft, Sink};
 use super::rewrite::{Product, Rewrite};
 use super::{
     Census, Changes, Counts, DEFAULT_KEEP_GENERATIONS, Difference, Event, EventKind, Generation,
-    MAX_OVERLAY_PATTERNS, Manifest, Receipt, Scrutiny, Store, StoreError, differences,
+    MAX_OVERLAY_PATTERNS, Manifest, Receipt, Store, StoreError, Verification, differences,
 };
 use crate::snapshot::{Table, Timestamp};
 
@@ -67,15 +67,16 @@ impl Store {
         if let Some(earlier) = self.screen(&options)? {
             return Ok(earlier);
         }
-        let load =
-            |scrutiny| self.load_newest(scrutiny).map_err(|error| StoreError::UnsoundCurrent(error.into()));
+        let load = |verification| {
+            self.load_newest(verification).map_err(|error| StoreError::UnsoundCurrent(error.into()))
+        };
         let fits_overlay = |table: &Table| table.overlay_patterns() + changes.rows() <= MAX_OVERLAY_PATTERNS;
-        let mut current = load(options.checked_base.map_or(Scrutiny::Checksums, Scrutiny::Trusting))?;
+        let mut current = load(options.checked_base.map_or(Verification::Checksums, Verification::Trusting))?;
         if options.checked_base.is_some()
             && current.as_ref().is_some_and(|current| !fits_overlay(&current.table))
         {
             // Damage must never be copied into a new base, under a fresh checksum.
-            current = load(Scrutiny::Checksums)?;
+            current = load(Verification::Checksums)?;
         }
         let product = match &current {
             Some(current) if fits_overlay(&current.table) => Product::Overlay(&current.table.base),
@@ -113,11 +114,11 @@ impl Store {
             (None, Some(from)) => from.undo_to.ok_or(StoreError::NothingToUndo)?,
             (None, None) => newest.saturating_sub(1),
         };
-        let restored = self.load(target, Scrutiny::Checksums)?;
+        let restored = self.load(target, Verification::Checksums)?;
 
         // A damaged generation can be rolled back too; only the counts are then unknown.
         let mut counts = Counts::default();
-        let current = self.load(newest, Scrutiny::Beyond(&restored.table)).ok();
+        let current = self.load(newest, Verification::Beyond(&restored.table)).ok();
         if let Some(current) = &current {
             differences(&current.table, &restored.table, now).for_each(|key| counts.count(key.change()));
         }

@@ -25,7 +25,7 @@ impl Generation {
 
 /// How closely a generation's files are examined as they are loaded.
 #[derive(Clone, Copy, Debug)]
-pub enum Scrutiny<'a> {
+pub enum Verification<'a> {
     /// Every checksum.
     Checksums,
     /// Every checksum but that of the file with this id.
@@ -95,10 +95,10 @@ impl Store {
         Ok(manifest)
     }
 
-    pub fn load(&self, generation: u64, scrutiny: Scrutiny) -> Result<Generation, StoreError> {
+    pub fn load(&self, generation: u64, verification: Verification) -> Result<Generation, StoreError> {
         let mut manifest = self.manifest(generation)?;
         loop {
-            let error = match self.open_table(&manifest, scrutiny) {
+            let error = match self.open_table(&manifest, verification) {
                 Ok(table) => return Ok(Generation { manifest, table }),
                 Err(error) => error,
             };
@@ -111,10 +111,10 @@ impl Store {
         }
     }
 
-    pub fn load_newest(&self, scrutiny: Scrutiny) -> Result<Option<Generation>, StoreError> {
+    pub fn load_newest(&self, verification: Verification) -> Result<Option<Generation>, StoreError> {
         let mut newest = self.newest()?;
         while let Some(generation) = newest {
-            match self.load(generation, scrutiny) {
+            match self.load(generation, verification) {
                 Ok(loaded) => return Ok(Some(loaded)),
                 // Writers may have moved on and removed it.
                 Err(error) => newest = Some(self.newest()?.filter(|&now| now != generation).ok_or(error)?),
@@ -124,21 +124,22 @@ impl Store {
     }
 
     /// The newest generation, which must exist.
-    pub fn current(&self, scrutiny: Scrutiny) -> Result<Generation, StoreError> {
-        self.load_newest(scrutiny)?.ok_or_else(|| StoreError::Empty(self.root.clone()))
+    pub fn current(&self, verification: Verification) -> Result<Generation, StoreError> {
+        self.load_newest(verification)?.ok_or_else(|| StoreError::Empty(self.root.clone()))
     }
 
     pub fn load_or_current(
         &self,
         generation: Option<u64>,
-        scrutiny: Scrutiny,
+        verification: Verification,
     ) -> Result<Generation, StoreError> {
-        generation.map_or_else(|| self.current(scrutiny), |generation| self.load(generation, scrutiny))
+        generation
+            .map_or_else(|| self.current(verification), |generation| self.load(generation, verification))
     }
 
     /// The newest generation that is sound, and what is wrong with the newest of all if that is not it.
     pub fn load_last_good(&self) -> Result<(Option<Generation>, Option<StoreError>), StoreError> {
-        let damage = match self.load_newest(Scrutiny::Checksums) {
+        let damage = match self.load_newest(Verification::Checksums) {
             Ok(newest) => return Ok((newest, None)),
             Err(error) if error.is_newer_format() => return Err(error),
             Err(error) => error,
@@ -148,28 +149,28 @@ impl Store {
             .into_iter()
             .rev()
             .skip(1)
-            .find_map(|n| self.load(n, Scrutiny::Checksums).ok())
+            .find_map(|n| self.load(n, Verification::Checksums).ok())
         {
             Some(older) => Ok((Some(older), Some(damage))),
             None => Err(damage),
         }
     }
 
-    fn open_table(&self, manifest: &Manifest, scrutiny: Scrutiny) -> Result<Table, StoreError> {
+    fn open_table(&self, manifest: &Manifest, verification: Verification) -> Result<Table, StoreError> {
         let open = |id: u64| {
-            if let Scrutiny::Beyond(table) = scrutiny
+            if let Verification::Beyond(table) = verification
                 && let Some(mapped) = table.overlay.iter().chain([&table.base]).find(|file| file.id() == id)
             {
                 return Ok(Arc::clone(mapped));
             }
             let path = self.snapshot_path(id);
             let examine = |snapshot: Snapshot| {
-                match scrutiny {
+                match verification {
                     _ if snapshot.id() != id => {
                         Err(SnapshotError::Damaged("it is not the file that its name says"))
                     }
-                    Scrutiny::Trusting(trusted) if trusted == id => Ok(()),
-                    Scrutiny::Entries => snapshot.verify(),
+                    Verification::Trusting(trusted) if trusted == id => Ok(()),
+                    Verification::Entries => snapshot.verify(),
                     _ => snapshot.check(),
                 }
                 .map(|()| Arc::new(snapshot))

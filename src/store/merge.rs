@@ -6,7 +6,7 @@ use std::fs::{File, TryLockError};
 use super::draft::Draft;
 use super::error::At;
 use super::rewrite::{Product, Rewrite};
-use super::{Census, Generation, Manifest, Scrutiny, Store, StoreError, settled};
+use super::{Census, Generation, Manifest, Store, StoreError, Verification, settled};
 use crate::snapshot::{Snapshot, Timestamp, join};
 
 /// A new base that is written but not yet part of any generation.
@@ -29,7 +29,7 @@ impl Store {
             Err(TryLockError::WouldBlock) => return Ok(None),
             locked => locked.map_err(Into::into).at(&self.tables())?,
         }
-        let from = self.current(Scrutiny::Checksums)?;
+        let from = self.current(Verification::Checksums)?;
         if from.table.overlay.is_none() {
             return Ok(None);
         }
@@ -48,7 +48,7 @@ impl Store {
     /// Returns false if the base has been replaced since, which makes the merge useless.
     pub fn finish_merge(&self, merged: Merged) -> Result<bool, StoreError> {
         let _lock = self.lock()?;
-        let current = self.current(Scrutiny::Beyond(&merged.from.table))?;
+        let current = self.current(Verification::Beyond(&merged.from.table))?;
         if current.manifest.base != merged.from.manifest.base {
             return Ok(false);
         }

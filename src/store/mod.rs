@@ -20,17 +20,17 @@ mod rewrite;
 mod sorter;
 mod timeline;
 
-pub use changes::{Action, Changes, Row, RowContent};
+pub use changes::{Changes, Row, RowContent};
 pub use commit::{Commit, Options};
 pub use diff::{Difference, KeyChange, differences};
 pub use digest::Digester;
-pub use directory::{Generation, Scrutiny, Store};
+pub use directory::{Generation, Store, Verification};
 pub use draft::create_durably;
 pub use error::StoreError;
 pub use manifest::{Census, Counts, Event, EventKind, Manifest, Position, Receipt, Source};
 pub use merge::Merged;
-pub use proposal::{Content, Heading, Proposal};
-pub use timeline::settled;
+pub use proposal::{Content, GenerationHeader, Proposal};
+pub use timeline::{Action, settled};
 
 use crate::snapshot::Timestamp;
 

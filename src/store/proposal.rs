@@ -12,13 +12,13 @@ use super::draft::{Sink, write_snapshot};
 use super::error::At;
 use super::rewrite::{Product, Rewrite};
 use super::{
-    Census, Changes, Counts, Event, EventKind, Generation, Manifest, Scrutiny, Store, StoreError, settled,
+    Census, Changes, Counts, Event, EventKind, Generation, Manifest, Store, StoreError, Verification, settled,
 };
 use crate::snapshot::{Snapshot, Table, Timestamp};
 
-/// What a generation's manifest has on every node.
+/// The part of a manifest that is the same on every node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Heading {
+pub struct GenerationHeader {
     pub event: Event,
     pub change: u64,
     pub undo_to: Option<u64>,
@@ -36,11 +36,11 @@ pub enum Content {
 
 #[derive(Clone, Debug)]
 pub struct Proposal {
-    pub heading: Heading,
+    pub heading: GenerationHeader,
     pub content: Content,
 }
 
-impl Heading {
+impl GenerationHeader {
     pub fn of(manifest: Manifest, follows: Option<u64>) -> Self {
         let Manifest { event, change, undo_to, census, .. } = manifest;
         Self { event, change, undo_to, census, follows }
@@ -70,7 +70,8 @@ impl Store {
         mut changes: Changes,
         checked_base: Option<u64>,
     ) -> Result<Proposal, StoreError> {
-        let Some(current) = self.load_newest(checked_base.map_or(Scrutiny::Checksums, Scrutiny::Trusting))?
+        let Some(current) =
+            self.load_newest(checked_base.map_or(Verification::Checksums, Verification::Trusting))?
         else {
             return self.propose_whole(EventKind::Apply, None, changes);
         };
@@ -81,7 +82,7 @@ impl Store {
                 Rewrite::new(Product::Overlay(&before.base), now, current.manifest.census.clone(), sink);
             rewrite.run(before.overlay_entries(), changes.into_sorted()?)
         })?;
-        let mut heading = Heading::after(Some(&current), EventKind::Apply, now, totals);
+        let mut heading = GenerationHeader::after(Some(&current), EventKind::Apply, now, totals);
         heading.event.files = files;
         let after = Table { base: Arc::clone(&before.base), overlay: Some(overlay) };
         Ok(Proposal { heading, content: self.patch_between(before, &after, now)? })
@@ -101,10 +102,10 @@ impl Store {
 
     /// The table as it is, with the dates of its ports, which a dump would lose.
     pub fn propose_current(&self, now: Timestamp) -> Result<Proposal, StoreError> {
-        let current = self.current(Scrutiny::Checksums)?;
+        let current = self.current(Verification::Checksums)?;
         let census = current.manifest.census.clone();
         let counts = Counts { unchanged: census.rows, ..Counts::default() };
-        let heading = Heading::after(Some(&current), EventKind::Build, now, (census, counts));
+        let heading = GenerationHeader::after(Some(&current), EventKind::Build, now, (census, counts));
         Ok(Proposal { heading, content: Content::Whole(current.table) })
     }
 
@@ -112,7 +113,10 @@ impl Store {
         let now = self.newest_manifest()?.map_or(now, |newest| not_before(&newest, now));
         let Rollback { manifest, restored, current } = self.plan_rollback(target, now)?;
         Ok(Proposal {
-            heading: Heading::of(manifest, current.as_ref().map(|current| current.manifest.identity())),
+            heading: GenerationHeader::of(
+                manifest,
+                current.as_ref().map(|current| current.manifest.identity()),
+            ),
             content: match current {
                 Some(current) => self.patch_between(&current.table, &restored, now)?,
                 None => Content::Whole(restored),
@@ -146,7 +150,7 @@ impl Store {
             let existing = current.iter().flat_map(|old| old.table.entries());
             Rewrite::new(product, now, Census::default(), sink).run(existing, changes.into_sorted()?)
         })?;
-        let mut heading = Heading::after(current, kind, now, totals);
+        let mut heading = GenerationHeader::after(current, kind, now, totals);
         heading.event.files = files;
         Ok(Proposal { heading, content: Content::Whole(Table { base, overlay: None }) })
     }

@@ -11,7 +11,7 @@ use super::error::At;
 use super::rewrite::{Product, Rewrite};
 use super::{
     Census, Content, DEFAULT_KEEP_GENERATIONS, Event, MAX_OVERLAY_PATTERNS, Manifest, Options, Position,
-    Proposal, Scrutiny, Store, StoreError,
+    Proposal, Store, StoreError, Verification,
 };
 use crate::snapshot::{Snapshot, Table, Timestamp, join};
 
@@ -109,7 +109,7 @@ impl Store {
             if error.may_pass() { error } else { StoreError::UnsoundCurrent(error.into()) }
         };
         let Table { base, overlay } = self
-            .current(options.checked_base.map_or(Scrutiny::Checksums, Scrutiny::Trusting))
+            .current(options.checked_base.map_or(Verification::Checksums, Verification::Trusting))
             .map_err(unsound)?
             .table;
         let (overlay, ()) = self.write_scratch(|sink| {

@@ -1,7 +1,14 @@
 //! What `set`, `delete` and `cancel` do to the records of one pattern, and what time does to them.
 
-use super::{Action, DATE_HORIZON_SECONDS};
+use super::DATE_HORIZON_SECONDS;
 use crate::snapshot::{ALWAYS, Record, Records, Timestamp};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Set,
+    Delete,
+    Cancel,
+}
 
 /// A cell's records less those that can never hold again, with old dates dropped.
 pub fn settled(cell: &[u8], now: Timestamp) -> Vec<Record<'_>> {

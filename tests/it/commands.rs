@@ -122,6 +122,12 @@ fn a_bad_configuration_is_named_with_its_line() {
     for (text, line, reason) in [
         ("workers = 2\nwokers = 3", 2, "unknown field `wokers`"),
         ("\nworkers = 0", 2, "from 1 to 256"),
+        ("\n[peer]\nname = 'a'", 2, "write its header as [[peer]]"),
+        ("\n[[network]]\ncountry = 'GB'", 2, "write its header as [network]"),
+        ("[[peer]]\nname = 'a'\nfrom = \"127.0.0.1\"", 3, "write [\"127.0.0.1\"]"),
+        ("[sip]\nlisten = 'udp:127.0.0.1:5060'", 2, "write ['udp:127.0.0.1:5060']"),
+        ("[sip]\nresponse_timeout = 3", 2, "as in \"3s\""),
+        ("[[peer]]\nname = 'a'\ntrusted = 'yes'", 3, "true or false"),
         ("[network]\ncountry = 'UK'", 2, "GB"),
         ("[network]\nranges = [\n'+44',\n'077']", 4, "leading digits"),
         ("[network]\nporting_window = '8d'", 2, "7d"),

@@ -42,7 +42,7 @@ fn every_operation_is_served_as_it_is_described() {
     let described =
         operations.map(|operation| operation["operationId"].as_str().unwrap().to_owned()).collect();
     assert_eq!(*api.used.borrow(), described);
-    let routes = std::fs::read_to_string(project_file("src/control/http/mod.rs")).unwrap();
+    let routes = std::fs::read_to_string(project_file("src/http/routes.rs")).unwrap();
     assert_eq!(routes.matches(".route(\"").count(), paths.len());
     api.get("/v1/nothing").refused(404, &["no_such_path"]);
     api.get("/v1/deltas").refused(405, &["wrong_method"]);
@@ -168,6 +168,8 @@ fn rows_as_json_stay_text_and_a_bad_delta_says_where() {
     let refusal = api.send(WRITE_TOKEN, "/v1/deltas", &[], "number,rn\n+4411,1\nx,1\n").refused(422, &[]);
     assert_eq!(refusal["faults"][0]["line"], 3);
     api.send(WRITE_TOKEN, "/v1/deltas", &[], "number,lrn\n+4411,1\n").refused(422, &["bad_delta", "lrn"]);
+    // As `curl -d @FILE` sends it, with the line ends stripped.
+    api.send(WRITE_TOKEN, "/v1/deltas", &[], "number,rn+4411,1").refused(422, &["--data-binary"]);
     api.send(WRITE_TOKEN, "/v1/deltas", &[], "").refused(422, &["bad_delta"]);
     rows(json!([{"number": 4411}])).refused(400, &["string"]);
     api.post(WRITE_TOKEN, "/v1/rollback", json!([1])).refused(400, &["object"]);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use portway::number::Number;
 use portway::snapshot::{Pattern, Query, Record, Snapshot, Table, Writer};
-use portway::store::{Merged, Options, Scrutiny, Store};
+use portway::store::{Merged, Options, Store, Verification};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -116,7 +116,7 @@ fn rns_that_end_in_the_subscribers_digits_cost_no_more_than_one_rn() {
         })
         .collect();
     store.build(changes(&store, &format!("number,rn,valid_from\n{rows}"), NOW), Options::default()).unwrap();
-    assert!(store.current(Scrutiny::Entries).unwrap().table.base.file_bytes() < 100_000);
+    assert!(store.current(Verification::Entries).unwrap().table.base.file_bytes() < 100_000);
 }
 
 /// Numbers are 4400 to 4439, so that rows collide often.
@@ -328,7 +328,7 @@ proptest! {
                 },
                 _ => now += [1, 5, 10, 8 * 86_400][random.usize(..4)],
             }
-            let current = store.current(Scrutiny::Entries).unwrap();
+            let current = store.current(Verification::Entries).unwrap();
             prop_assert_eq!(current.number(), generations.len() as u64);
             for later in [0, 10, 25, 100] {
                 generations.last().unwrap().0.check(&current.table, now + later);

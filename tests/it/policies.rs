@@ -1,6 +1,6 @@
 //! Query policies, the wait for a remote dip, the check of the caller, and kept redirects, on the test's clock.
 
-use portway::engine::{Counter, Errand};
+use portway::engine::{Counter, Task};
 use portway::route::{Knowledge, RemoteAnswer};
 
 use crate::support::SAMPLE;
@@ -104,7 +104,7 @@ fn a_proxied_call_waits_for_its_remote_dip_and_can_be_cancelled_meanwhile() {
     expect(node.handle(CALLER, from_caller("INVITE")), "100 caller");
     // The source overrules our own row.
     assert_eq!(user(&expect(node.reply(ported_to(None)), "INVITE a")), "+447700900123;npdi");
-    assert!(node.errands.is_empty());
+    assert!(node.tasks.is_empty());
 
     let mut node = proxy("", "", &remote(""));
     expect(node.handle(CALLER, from_caller("INVITE")), "100 caller");
@@ -168,7 +168,7 @@ fn calls_that_need_no_dip_ask_nobody() {
     ] {
         assert_eq!(node.dip(uri), expected);
     }
-    assert!(node.errands.is_empty());
+    assert!(node.tasks.is_empty());
 }
 
 #[test]
@@ -233,7 +233,7 @@ fn a_redirect_is_kept_only_as_long_as_it_says() {
             goes_to,
             "{holder} {code} {rest}"
         );
-        assert!(node.errands.is_empty());
+        assert!(node.tasks.is_empty());
     }
 }
 
@@ -252,9 +252,9 @@ fn a_301_teaches_only_about_the_number_that_was_called() {
             redirected(&mut node, 301, &format!("Contact: <tel:{contact}>\r\n"), 0),
             if is_learned { B } else { A }
         );
-        let taught = |errand: &Errand| matches!(errand, Errand::Learn(lesson) if format!("{} {}", lesson.number, lesson.rn) == "+447700900124 +447992000");
+        let taught = |task: &Task| matches!(task, Task::Learn(port) if format!("{} {}", port.number, port.rn) == "+447700900124 +447992000");
         assert_eq!(
-            node.errands.iter().map(taught).collect::<Vec<_>>(),
+            node.tasks.iter().map(taught).collect::<Vec<_>>(),
             &[true][..is_learned.into()],
             "{contact}"
         );

@@ -1,7 +1,7 @@
 //! Directories that adopt one another's changes, against one that simply applies them.
 
 use portway::report::Columns;
-use portway::store::{Digester, Options, Position, Scrutiny, Store, settled};
+use portway::store::{Digester, Options, Position, Store, Verification, settled};
 
 use crate::support::engine::{NOW, changes};
 
@@ -26,7 +26,7 @@ fn random_delta(random: &mut fastrand::Rng, now: i64) -> String {
 
 /// With when each row was applied, which a dump leaves out.
 fn content(store: &Store, now: i64) -> Vec<String> {
-    let table = store.current(Scrutiny::Entries).unwrap().table;
+    let table = store.current(Verification::Entries).unwrap().table;
     let rows = table.entries().flat_map(|(pattern, cell)| {
         settled(cell, now)
             .into_iter()
@@ -82,8 +82,8 @@ fn replicas_hold_what_a_lone_router_would_and_their_digests_ignore_merges() {
                 [expected.clone(), expected.clone()],
                 "seed {seed}"
             );
-            let [eager, lazy] =
-                [0, 1].map(|at| digesters[at].digest(&replicas[at].current(Scrutiny::Checksums).unwrap()));
+            let [eager, lazy] = [0, 1]
+                .map(|at| digesters[at].digest(&replicas[at].current(Verification::Checksums).unwrap()));
             assert_eq!(eager, lazy, "seed {seed}");
             assert!(
                 seen.iter().all(|(rows, digest)| (*rows == expected) == (*digest == eager)),

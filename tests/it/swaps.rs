@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use portway::control::{Command, Routers};
+use portway::router::{Command, Routers};
 use portway::store::{Options, Store};
 
 use crate::on_each_datapath;
@@ -73,7 +73,7 @@ fn a_thousand_swaps_lose_no_call_mix_no_answer_and_leave_memory_flat(io: &str) {
         let swapper = scope.spawn(|| {
             let mut early = None;
             for version in 1..=SWAPS {
-                let rows = changes(&store, &rows(version), portway::control::now());
+                let rows = changes(&store, &rows(version), portway::live::now());
                 if version % 100 == 0 {
                     store.build(rows, Options::default())
                 } else {

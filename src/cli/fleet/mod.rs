@@ -1,14 +1,10 @@
 //! `portway fleet`.
 
+mod connect;
 mod publish;
 mod status;
 
-use anyhow::Context;
-
 use super::{Location, Output};
-use crate::config::Config;
-use crate::fleet::Fleet;
-use crate::store::Store;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -33,13 +29,4 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
         Command::Publish(args) => publish::run(args, location, output),
         Command::Status(_) => status::run(location, output),
     }
-}
-
-fn fleet_of(config: &Config, store: Store) -> anyhow::Result<Fleet> {
-    let settings = config
-        .startup
-        .fleet
-        .clone()
-        .context("the configuration has no [fleet]; name one that has with --config")?;
-    Ok(Fleet::new(settings, store, None)?)
 }

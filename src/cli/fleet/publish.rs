@@ -6,15 +6,16 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use serde_json::json;
 
-use super::fleet_of;
+use super::connect::fleet_of;
 use super::status::is_silent;
 use crate::cli::change::{self, live_base};
 use crate::cli::files::{CommonArgs, read_files};
 use crate::cli::output::tell;
 use crate::cli::{Location, Output};
 use crate::config::Config;
-use crate::control::{Command, Routers, now};
 use crate::fleet::{Fleet, Following, Publication, random_key};
+use crate::live::now;
+use crate::router::{Command, Routers};
 use crate::store::{Commit, EventKind, Proposal, Receipt, Store};
 
 /// For the nodes that are running to say that they answer from it.
@@ -135,7 +136,7 @@ fn publish(args: &Args, config: &Config, store: &Store, fleet: &Fleet) -> anyhow
     };
     fleet.publish(Publication {
         receipt,
-        // These two do something new each time.
+        // --current and a plain --rollback are never repeats: each does something new.
         may_repeat_the_latest: args.key.is_none() && !args.current && args.rollback != Some(None),
         force: args.force,
         following: Following { checked_base, keep_generations: config.keep_generations },

@@ -3,11 +3,11 @@
 use anyhow::ensure;
 use serde_json::json;
 
-use super::fleet_of;
+use super::connect::fleet_of;
 use crate::cli::output::tell;
 use crate::cli::{Location, Output};
-use crate::control::SILENT_AFTER;
-use crate::fleet::{MAX_NODES, Sighting};
+use crate::fleet::{LastReport, MAX_NODES};
+use crate::live::SILENT_AFTER;
 use crate::store::Store;
 
 #[derive(Debug, clap::Args)]
@@ -18,11 +18,11 @@ Example:
   portway fleet status --config portway.toml")]
 pub struct Args {}
 
-pub fn is_silent(node: &Sighting) -> bool {
+pub fn is_silent(node: &LastReport) -> bool {
     seconds_since(node) >= SILENT_AFTER.as_secs()
 }
 
-fn seconds_since(node: &Sighting) -> u64 {
+fn seconds_since(node: &LastReport) -> u64 {
     node.time.duration_until(jiff::Timestamp::now()).as_secs().max(0) as u64
 }
 
@@ -75,7 +75,7 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn state_of(node: &Sighting, all: &[Sighting], is_at_the_head: bool) -> &'static str {
+fn state_of(node: &LastReport, all: &[LastReport], is_at_the_head: bool) -> &'static str {
     let own = &node.report;
     let comparable = || {
         all.iter().filter(|other| {

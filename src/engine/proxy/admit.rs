@@ -1,15 +1,15 @@
 //! A request that matches no transaction: the checks of RFC 3261 16.3, its targets, and whether there is room for it.
 
 use super::Proxy;
-use super::forward::{Copy, RouteEdit, has_second_via};
+use super::forward::{RequestCopy, RouteEdit, has_second_via};
 use super::plan::{Next, Targets};
 use super::send::Sender;
 use super::targets;
-use super::tokens::BranchId;
 use super::transaction::{Forwarding, LateDip, NEVER, Retransmit, ServerState, Transaction, Upstream};
+use crate::engine::BranchId;
 use crate::engine::request::Request;
 use crate::engine::{Counter, Waiter, redirect};
-use crate::route::{Call, Occasion, Peer, Remote};
+use crate::route::{Call, Peer, Purpose, Remote};
 use crate::sip::{DEFAULT_PORT, HeaderKind, Method, Status, Subscriber, Uri, Via};
 
 /// New calls may fill this share of the memory. The rest is kept for emergencies and for ending calls.
@@ -29,8 +29,8 @@ pub struct Incoming<'a> {
 }
 
 impl Incoming<'_> {
-    fn occasion(&self) -> Occasion {
-        if self.request.received_to_tag.is_none() { Occasion::NewCall } else { Occasion::Dialog }
+    fn purpose(&self) -> Purpose {
+        if self.request.received_to_tag.is_none() { Purpose::NewCall } else { Purpose::Dialog }
     }
 }
 
@@ -58,7 +58,7 @@ impl Proxy {
                 Counter::UnsupportedExtension
             });
         }
-        // Room first, so that refusing a call costs as little as it can.
+        // Capacity is checked first, so that refusing a call costs as little as it can.
         let is_emergency = sender.routing.policy.network.is_emergency(incoming.uri);
         let loop_mark = self.find_room(sender, incoming, is_emergency).and_then(|()| {
             let loop_mark = sender.secret.loop_mark(message, incoming.uri_text, incoming.peer);
@@ -104,10 +104,10 @@ impl Proxy {
         };
         let in_service = attempts.iter().find(|attempt| attempt.is_in_service(sender.now.ticks_ms));
         let Some(attempt) = in_service.or(attempts.first()) else { return Some(Counter::StrayAck) };
-        // Unlike the INVITE's, even where the sender has used one branch for both.
+        // Our branch must differ from the INVITE's, even if the sender has used one branch for both.
         let branch = BranchId { key: !incoming.key, index: 0, loop_mark: 0 };
         let (copy, secret) = (
-            Copy { request: message, uri: &attempt.uri, routes: &routes, flow: &attempt.flow, branch },
+            RequestCopy { request: message, uri: &attempt.uri, routes: &routes, flow: &attempt.flow, branch },
             sender.secret,
         );
         let sent = sender.send(&attempt.flow, request.call_hash, None, |out| {
@@ -134,7 +134,7 @@ impl Proxy {
             }
         }
         let call = Call {
-            occasion: incoming.occasion(),
+            purpose: incoming.purpose(),
             remote: incoming.remote,
             ..request.call(incoming.peer, incoming.uri, sender.now)
         };
@@ -182,7 +182,7 @@ impl Proxy {
             loop_mark,
             call_hash: request.call_hash,
             is_invite,
-            occasion: incoming.occasion(),
+            purpose: incoming.purpose(),
             upstream: Upstream {
                 flow: request.flow(sender.addresses),
                 source_port: request.origin.source.port(),
@@ -222,7 +222,7 @@ fn is_for_us(sender: &Sender, incoming: &Incoming) -> bool {
     let own = incoming.request.flow(sender.addresses).local.ip();
     let is_for_us = match incoming.uri.address(DEFAULT_PORT) {
         Some(named) => named.ip() == own && Subscriber::new(incoming.uri.user).dialled().is_none(),
-        // We do not know our own names.
+        // A host name cannot be recognised as ours, so only a URI with no user part counts.
         None => incoming.uri.user.is_empty(),
     };
     is_for_us || !incoming.may_call || incoming.request.message.max_forwards == Some(0)

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use super::send::Sender;
 use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
-use crate::engine::memory::KeptRedirect;
-use crate::engine::{Counter, Errand, Lesson};
+use crate::engine::caches::KeptRedirect;
+use crate::engine::{Counter, LearnedPort, Task};
 use crate::number::Code;
-use crate::route::{Call, Decision, Hop, Occasion, Peer, Remote, RouteBy, Routing, Transport};
+use crate::route::{Call, Decision, Hop, Peer, Purpose, Remote, RouteBy, Routing, Transport};
 use crate::sip::{
     Address, DEFAULT_PORT, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, list_items,
     seconds_to_keep,
 };
 
 pub const MAX_REDIRECTS: u8 = 3;
-/// A peer cannot move a number for longer than this without teaching it.
+/// The longest that a redirect is cached, whatever its Expires says.
 const MAX_KEEP_SECONDS: u32 = 24 * 3600;
 
 impl Planner {
@@ -35,22 +35,22 @@ impl Planner {
             return attempts;
         }
         let expiry = seconds_to_keep(&contacts, response).map(|seconds| seconds.min(MAX_KEEP_SECONDS));
-        let is_lasting = code == 301 && expiry.is_none() && redirector.teaches;
-        let lesson = is_lasting.then(|| lesson_in(sender, &contacts[0], from, redirector)).flatten();
-        // Until its batch is written, and a little longer in case that is slow.
+        let is_lasting = code == 301 && expiry.is_none() && redirector.is_learned_from;
+        let port = is_lasting.then(|| port_in(sender, &contacts[0], from, redirector)).flatten();
+        // A learned 301 is cached until its delta is due, and a minute longer in case that is slow.
         let until_learned =
-            lesson.as_ref().map(|_| sender.routing.policy.proxy.learn_interval.as_secs() as u32 + 60);
+            port.as_ref().map(|_| sender.routing.policy.network.learn_interval.as_secs() as u32 + 60);
         if let Some(seconds) = until_learned.or(expiry).filter(|&seconds| seconds > 0) {
             let values: Vec<&[u8]> = response.values_named("contact", "m").take(MAX_CONTACTS).collect();
             let until_ms = sender.now.ticks_ms + 1000 * u64::from(seconds);
             let kept = KeptRedirect {
                 contacts: values.join(&b',').into(),
                 until_ms,
-                is_being_learned: lesson.is_some(),
+                is_being_learned: port.is_some(),
             };
-            sender.memory.keep_redirect(from.flow.remote, &from.uri, kept);
+            sender.caches.keep_redirect(from.flow.remote, &from.uri, kept);
         }
-        lesson.into_iter().for_each(|lesson| sender.outbox.add_errand(Errand::Learn(lesson)));
+        port.into_iter().for_each(|port| sender.outbox.add_task(Task::Learn(port)));
         attempts
     }
 
@@ -66,7 +66,7 @@ impl Planner {
     ) {
         for _ in 0..MAX_REDIRECTS {
             let Some(first) = attempts.first() else { return };
-            let Some(kept) = sender.memory.redirect(first.flow.remote, &first.uri, sender.now.ticks_ms)
+            let Some(kept) = sender.caches.redirect(first.flow.remote, &first.uri, sender.now.ticks_ms)
             else {
                 return;
             };
@@ -117,7 +117,8 @@ impl Planner {
             if attempts.len() == first && Subscriber::new(uri.user).dialled().is_some() {
                 let call = Call { from: request.from, ..redirected_call(redirector, &uri, sender) };
                 let mut decision = Decision::PENDING;
-                decision.make(routing, &call);
+                // `redirected_call` never asks a remote source.
+                let _ = decision.make(routing, &call);
                 if let (Ok(Some(route)), Some(_)) = (decision.route, &decision.callee) {
                     self.add_route(&mut attempts, routing, route, &call, &decision, call_hash.into());
                 }
@@ -129,10 +130,10 @@ impl Planner {
     }
 }
 
-/// A Contact that has not been dipped is not worth another wait, so it goes on as if its source had failed.
+/// A Contact as a call to route. It never waits for a remote dip: one that it needs counts as failed.
 fn redirected_call<'a>(redirector: &'a Peer, uri: &'a Uri<'a>, sender: &Sender) -> Call<'a> {
     Call {
-        occasion: Occasion::Redirect,
+        purpose: Purpose::Redirect,
         remote: Remote::Failed,
         ..Call::new(redirector, uri, sender.now.seconds())
     }
@@ -147,8 +148,8 @@ fn redirector_of<'a>(routing: &'a Routing, attempt: &Attempt) -> Option<&'a Peer
         .find(|peer| peer.trusted)
 }
 
-/// Only about the very number that was called there, so that a peer can move no other.
-fn lesson_in(sender: &Sender, contact: &Address, from: &Attempt, redirector: &Peer) -> Option<Lesson> {
+/// The port that a 301 announces. It must be of the very number that was called, so a peer can move no other.
+fn port_in(sender: &Sender, contact: &Address, from: &Attempt, redirector: &Peer) -> Option<LearnedPort> {
     let (asked, told) = (Uri::parse(&from.uri).ok()?, Uri::parse(contact.uri).ok()?);
     let [(asked, _), (number, marks)] = [
         redirected_call(redirector, &asked, sender).callee()?,
@@ -160,5 +161,5 @@ fn lesson_in(sender: &Sender, contact: &Address, from: &Attempt, redirector: &Pe
     // Later calls would fail on an RN that has no route, and never reach the peer to be put right.
     let has_a_route = |rn: &Code| sender.routing.policy.routes.choose(RouteBy::Rn(rn)).is_some();
     let rn = marks.rn.filter(|rn| number == asked && is_in_its_country && has_a_route(rn))?;
-    Some(Lesson { number, rn, peer: redirector.name.clone() })
+    Some(LearnedPort { number, rn, peer: redirector.name.clone() })
 }

@@ -1,7 +1,8 @@
 //! Writes the messages that the proxy sends on: a request's copy, the ACK and CANCEL that go
 //! with it, and a response less our Via. Whatever it has no reason to touch passes byte for byte.
 
-use super::tokens::{BranchId, Dialog};
+use super::tokens::Dialog;
+use crate::engine::BranchId;
 use crate::engine::Secret;
 use crate::route::{Flow, Transport};
 use crate::sip::{Address, Feedback, HeaderKind, Headers, Message, Origin, Out, StartLine, Via, list_items};
@@ -18,7 +19,7 @@ pub struct RouteEdit {
 }
 
 /// One copy of a request, as it goes to one next hop.
-pub struct Copy<'a> {
+pub struct RequestCopy<'a> {
     pub request: &'a Message<'a>,
     pub uri: &'a [u8],
     pub routes: &'a RouteEdit,
@@ -26,7 +27,7 @@ pub struct Copy<'a> {
     pub branch: BranchId,
 }
 
-impl Copy<'_> {
+impl RequestCopy<'_> {
     /// `dialog` is set for a request that may start one, and gets our Record-Route.
     pub fn write(&self, out: &mut Out, origin: &Origin, dialog: Option<&Dialog>, secret: &Secret) {
         let request = self.request;
@@ -119,7 +120,7 @@ pub fn write_response(out: &mut Out, response: &Message, ours: &Via, feedback: F
             out.put("Via: ").put(row).put("\r\n");
             continue;
         }
-        // Only we may tell a client to shed load, whatever a later hop wrote in its Via.
+        // A later hop may have put overload parameters (RFC 7339) in an earlier Via; only ours may reach the client.
         for (position, value) in list_items(row).enumerate() {
             match Via::parse(value) {
                 Some(via) => {

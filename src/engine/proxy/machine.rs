@@ -1,4 +1,4 @@
-//! How a transaction answers each event: a response, a repeat, an ACK, a CANCEL, a timer or a
+//! How a transaction answers each event: a response, a retransmission, an ACK, a CANCEL, a timer or a
 //! transport error. Next hops are tried one after another, so at most one branch is awaited.
 
 use super::follow::MAX_REDIRECTS;
@@ -47,7 +47,7 @@ impl Transaction {
         if !forwarding.branches.is_empty() {
             sender.count(Counter::Failover);
         }
-        let patience = if has_another { sender.routing.policy.proxy.response_timeout_ms } else { TIMEOUT_MS };
+        let timeout = if has_another { sender.routing.policy.proxy.response_timeout_ms } else { TIMEOUT_MS };
         let (state, cancel) = (ClientState::Calling, Cancel::No);
         forwarding.branches.push(Branch {
             attempt,
@@ -55,7 +55,7 @@ impl Transaction {
             state,
             cancel,
             retransmit: Retransmit::OFF,
-            gives_up_at: now + patience,
+            gives_up_at: now + timeout,
         });
         let index = forwarding.branches.len() - 1;
         self.start_branch(sender, request, index);
@@ -109,11 +109,11 @@ impl Transaction {
             if was_open && branch.cancel == Cancel::Wanted {
                 self.cancel_branch(sender, index);
             }
-            let is_news = was_awaited && code > 100 && self.state == ServerState::Proceeding;
-            if is_news {
+            let is_relayed = was_awaited && code > 100 && self.state == ServerState::Proceeding;
+            if is_relayed {
                 self.last_response = sender.relay(self, response, via);
             }
-            return is_news;
+            return is_relayed;
         }
 
         if branch.state == ClientState::Accepted {
@@ -124,11 +124,12 @@ impl Transaction {
             sender.ack(self, index, response.to);
         }
         // A late success from a hop that was given up on still means that the request was delivered.
-        let is_news = self.state == ServerState::Proceeding && (was_awaited || was_open && code / 100 == 2);
-        if is_news {
+        let is_relayed =
+            self.state == ServerState::Proceeding && (was_awaited || was_open && code / 100 == 2);
+        if is_relayed {
             self.on_final(sender, planner, index, code, response, via);
         }
-        is_news
+        is_relayed
     }
 
     /// Every 2xx to an INVITE goes upstream, however late: it has made a dialog that only the caller can end.
@@ -159,11 +160,11 @@ impl Transaction {
         let Some(forwarding) = &mut self.forwarding else { return };
         let attempt = &forwarding.branches[index].attempt;
         let mut is_looping = false;
-        let moves_on = match code {
+        let tries_another_hop = match code {
             503 => {
                 let seconds = response.values_named("retry-after", "").next().and_then(scan_seconds);
                 if let Some((hop, seconds)) = attempt.hop.as_ref().zip(seconds) {
-                    hop.health.rest_until(
+                    hop.health.take_out_of_service_until(
                         sender.now.ticks_ms + (u64::from(seconds) * 1000).min(MAX_RETRY_AFTER_MS),
                     );
                 }
@@ -180,7 +181,7 @@ impl Transaction {
                     is_looping = was_followable && forwarding.untried.is_empty();
                 } else {
                     sender.count(Counter::RedirectFollowed);
-                    // The peer has dipped, and once is all.
+                    // The peer that redirected has dipped, so a later release must not cause a second dip.
                     forwarding.late_dip = LateDip::No;
                     forwarding.untried.extend(found.into_iter().take(MAX_ATTEMPTS).rev());
                 }
@@ -188,14 +189,14 @@ impl Transaction {
             }
             _ => false,
         };
-        if !moves_on && !has_second_via(response, via) {
-            // Some phones answer a cancelled INVITE with the CANCEL's one Via, so the caller gets our own words.
+        if !tries_another_hop && !has_second_via(response, via) {
+            // Some phones answer a cancelled INVITE with only the CANCEL's Via. That cannot be relayed, so we answer in its place.
             let status =
                 if code == Status::TERMINATED.code { Status::TERMINATED } else { Status::BAD_GATEWAY };
             return self
                 .with_request(|this, request| this.answer(sender, request, (status, Counter::Forwarded)));
         }
-        if !moves_on {
+        if !tries_another_hop {
             let relayed = sender.relay(self, response, via);
             sender.record(self, Some(index), code, Counter::Forwarded);
             return self.finish(sender, ServerState::Completed, relayed);
@@ -218,12 +219,12 @@ impl Transaction {
         });
     }
 
-    /// The request has come again. Returns whether it still needs a 100.
-    pub fn on_repeat(&self, sender: &mut Sender) -> bool {
+    /// The request has been retransmitted. Returns whether it still needs a 100.
+    pub fn on_retransmission(&self, sender: &mut Sender) -> bool {
         if matches!(self.state, ServerState::Proceeding | ServerState::Completed)
             && !self.last_response.is_empty()
         {
-            sender.repeat_response(self);
+            sender.retransmit_response(self);
         }
         self.is_invite && self.state == ServerState::Proceeding && self.last_response.is_empty()
     }
@@ -288,7 +289,7 @@ impl Transaction {
         }
         if self.retransmit.fires(now, T2_MS) {
             sender.count(Counter::Retransmitted);
-            sender.repeat_response(self);
+            sender.retransmit_response(self);
         }
         let mut index = 0;
         while let Some(branch) = self.branch(index) {
@@ -304,7 +305,11 @@ impl Transaction {
                 self.with_request(|this, request| this.try_next(sender, request));
             } else if branch.retransmit.fires(now, if is_invite && !is_cancelling { NEVER } else { T2_MS }) {
                 sender.count(Counter::Retransmitted);
-                if is_cancelling { sender.cancel(self, index) } else { sender.repeat_copy(self, index) }
+                if is_cancelling {
+                    sender.cancel(self, index)
+                } else {
+                    sender.retransmit_request(self, index)
+                }
             }
             index += 1;
         }
@@ -358,7 +363,7 @@ impl Transaction {
         headers: &[u8],
     ) {
         let response = sender.answer(self, request, status, headers);
-        // Our own redirect has named its next hop already.
+        // A redirect's record already names the peer of its first Contact.
         let last_tried =
             self.forwarding.as_ref().and_then(|forwarding| forwarding.branches.len().checked_sub(1));
         sender.record(self, last_tried.filter(|_| outcome != Counter::Redirected), status.code, outcome);

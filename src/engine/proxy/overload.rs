@@ -59,7 +59,7 @@ impl Overload {
         (100.0 - 100.0 * self.admitted).round() as u8
     }
 
-    /// By the transaction's key, so that a repeat shares the first copy's fate. A client that
+    /// It goes by the transaction's key, so a retransmission is accepted or refused as the original was. A client that
     /// obeys RFC 7339 sheds for us, and is refused only if that is plainly not enough.
     pub fn sheds(&self, key: u64, client_obeys: bool) -> bool {
         let percent = self.loss_percent();

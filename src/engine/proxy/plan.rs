@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::send::Sender;
 use super::targets::{Attempt, Planner};
+use crate::engine::context::decide;
 use crate::engine::record::Record;
-use crate::engine::{Counter, decide, redirect};
+use crate::engine::{Counter, redirect};
 use crate::number::Number;
-use crate::route::{Call, Decision, Dip, Occasion, Refusal, RemoteDip};
+use crate::route::{Call, Decision, Dip, Refusal, RemoteDip};
 use crate::sip::{Message, Status};
 
 pub enum Next {
@@ -37,10 +38,10 @@ impl Planner {
     #[inline]
     pub fn plan(&mut self, sender: &Sender, call: &Call, request: &Message, call_hash: u32) -> Next {
         let routing = sender.routing;
-        let is_recorded = routing.policy.records_calls && call.occasion != Occasion::Dialog;
+        let is_recorded = routing.policy.records_calls && call.purpose.rules().sets_up_call;
         self.description.clear();
-        let planned = decide(routing, sender.memory, sender.counters, call, |call, decision| {
-            if call.occasion != Occasion::Dialog {
+        let planned = decide(routing, sender.caches, sender.counters, call, |call, decision| {
+            if call.purpose.rules().sets_up_call {
                 sender.counters.note(decision);
             }
             let next = self.next_for(sender, call, decision, request, call_hash);

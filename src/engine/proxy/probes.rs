@@ -6,7 +6,8 @@ use hashbrown::HashMap;
 
 use super::forward::write_our_via;
 use super::send::Sender;
-use super::tokens::BranchId;
+use crate::engine::BranchId;
+use crate::engine::shard::call_hash;
 use crate::engine::{Counter, Shard};
 use crate::route::{Hop, Hops};
 
@@ -128,7 +129,7 @@ fn send(sender: &mut Sender, hop: &Hop, key: u64, shard: Shard) {
     // The response goes to the worker that owns the Call-ID, so one is chosen that this worker owns.
     let call_id = (0..)
         .map(|salt| format!("{key:016x}-{salt}"))
-        .find(|id| shard.owner_of(crate::engine::call_hash(id.as_bytes())) == shard.index);
+        .find(|id| shard.owner_of(call_hash(id.as_bytes())) == shard.index);
     let branch = BranchId { key, index: PROBE_INDEX, loop_mark: 0 };
     sender.count(Counter::ProbeSent);
     sender.send(&hop.flow, 0, Some(branch), |out| {

@@ -5,14 +5,14 @@ use super::send::Sender;
 use super::targets::Planner;
 use super::transaction::{LateDip, Transaction};
 use crate::engine::{Counter, Waiter};
-use crate::route::{Call, Occasion, Remote};
+use crate::route::{Call, Purpose, Remote};
 use crate::sip::{Message, StartLine, Status, Uri};
 
 /// The dip's own deadline answers first; this is for a reply that is lost on its way to us.
 const REPLY_GRACE_MS: u64 = 500;
 
 impl Transaction {
-    /// `release` is the answer that the caller gets if the plan leads nowhere new.
+    /// Acts on a plan. After a next hop's release, `release` is the caller's answer if the plan has no new next hop.
     pub fn carry_out(&mut self, sender: &mut Sender, next: Next, request: &Message, release: Option<Status>) {
         let Some(forwarding) = &mut self.forwarding else { return };
         forwarding.late_dip = LateDip::No;
@@ -61,7 +61,7 @@ impl Transaction {
         let is_release = is_awaited && matches!(code, 380 | 404 | 410);
         if is_release {
             sender.count(Counter::ReleaseFollowed);
-            // The caller has no use for a 380 that we could find nothing for.
+            // If our dip finds nothing either, the caller gets 404 in place of the 380.
             self.plan_again(
                 sender,
                 planner,
@@ -89,8 +89,8 @@ impl Transaction {
                 return this.answer(sender, request, (Status::UNAVAILABLE, Counter::UnknownSource));
             };
             let call = Call::of(request, peer, uri, sender.now.seconds());
-            let occasion = if release.is_some() { Occasion::Release } else { this.occasion };
-            let next = planner.plan(sender, &Call { occasion, remote, ..call }, request, this.call_hash);
+            let purpose = if release.is_some() { Purpose::Release } else { this.purpose };
+            let next = planner.plan(sender, &Call { purpose, remote, ..call }, request, this.call_hash);
             if let Some(forwarding) = &mut this.forwarding {
                 forwarding.description = planner.description[..].into();
             }

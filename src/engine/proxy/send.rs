@@ -1,10 +1,11 @@
 //! Puts a transaction's messages in the outbox.
 
-use super::forward::{self, Copy};
+use super::forward::{self, RequestCopy};
 use super::targets::Attempt;
-use super::tokens::{BranchId, Dialog};
+use super::tokens::Dialog;
 use super::transaction::{Transaction, Upstream};
-use crate::engine::{Addresses, Counter, Counters, Envelope, Memory, Now, Outbox, Secret};
+use crate::engine::BranchId;
+use crate::engine::{Addresses, Caches, Counter, Counters, Envelope, Now, Outbox, Secret};
 use crate::route::{Flow, Routing, Transport};
 use crate::sip::{self, Address, Feedback, Message, Origin, Out, Status, Via};
 
@@ -17,7 +18,7 @@ pub struct Sender<'a> {
     pub secret: &'a Secret,
     pub addresses: &'a Addresses,
     pub counters: &'a Counters,
-    pub memory: &'a Memory,
+    pub caches: &'a Caches,
     pub outbox: &'a mut Outbox,
     pub now: Now,
     /// When the packet that caused the event arrived; 0 for a timer.
@@ -73,7 +74,7 @@ impl Sender<'_> {
         self.copy_over(transaction, request, index, &over_tcp).map(|_| over_tcp)
     }
 
-    pub fn repeat_copy(&mut self, transaction: &Transaction, index: usize) {
+    pub fn retransmit_request(&mut self, transaction: &Transaction, index: usize) {
         let Some(forwarding) = &transaction.forwarding else { return };
         self.copy_over(
             transaction,
@@ -98,8 +99,10 @@ impl Sender<'_> {
         let dialog = forwarding
             .records_route
             .then_some(Dialog { caller: transaction.upstream.flow, callee: attempt.flow });
-        let (copy, secret) =
-            (Copy { request, uri: &attempt.uri, routes: &forwarding.routes, flow, branch }, self.secret);
+        let (copy, secret) = (
+            RequestCopy { request, uri: &attempt.uri, routes: &forwarding.routes, flow, branch },
+            self.secret,
+        );
         let write =
             |out: &mut Out| copy.write(out, &origin(&transaction.upstream, &via), dialog.as_ref(), secret);
         self.send(flow, transaction.call_hash, Some(branch), write).map(<[u8]>::len)
@@ -117,13 +120,13 @@ impl Sender<'_> {
         &mut self,
         transaction: &Transaction,
         index: usize,
-        write: impl FnOnce(&Copy, &mut Out, &[u8]),
+        write: impl FnOnce(&RequestCopy, &mut Out, &[u8]),
     ) {
         let Some(forwarding) = &transaction.forwarding else { return };
         let (branch, request) = (&forwarding.branches[index], Message::of(&forwarding.request));
         let transport = if branch.has_moved_to_tcp { Transport::Tcp } else { branch.attempt.flow.transport };
         let flow = Flow { transport, ..branch.attempt.flow };
-        let copy = Copy {
+        let copy = RequestCopy {
             request: &request,
             uri: &branch.attempt.uri,
             routes: &forwarding.routes,
@@ -146,13 +149,13 @@ impl Sender<'_> {
         })
     }
 
-    /// [`Self::forward_response`], with a copy to repeat later.
+    /// [`Self::forward_response`], with a copy for retransmissions.
     pub fn relay(&mut self, transaction: &Transaction, response: &Message, ours: &Via) -> Box<[u8]> {
         let kept = self.forward_response(transaction, response, ours);
         keep(transaction, kept)
     }
 
-    /// Sends a response of our own upstream, and returns a copy to repeat later.
+    /// Sends a response of our own upstream, and returns a copy for retransmissions.
     pub fn answer(
         &mut self,
         transaction: &Transaction,
@@ -189,7 +192,7 @@ impl Sender<'_> {
             .end(Some(code), outcome);
     }
 
-    pub fn repeat_response(&mut self, transaction: &Transaction) {
+    pub fn retransmit_response(&mut self, transaction: &Transaction) {
         if !transaction.last_response.is_empty() {
             self.send(&transaction.upstream.flow, transaction.call_hash, None, |out| {
                 out.put(&transaction.last_response);
@@ -198,7 +201,7 @@ impl Sender<'_> {
     }
 }
 
-/// A stream repeats nothing, so nothing need be kept for one.
+/// Nothing is retransmitted over TCP or TLS, so no copy is kept.
 fn keep(transaction: &Transaction, sent: Option<&[u8]>) -> Box<[u8]> {
     sent.filter(|_| !transaction.upstream.flow.transport.is_stream()).unwrap_or_default().into()
 }

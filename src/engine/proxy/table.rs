@@ -16,7 +16,7 @@ type Shard = HashMap<u64, Box<Transaction>, foldhash::fast::RandomState>;
 pub struct Table {
     shards: Vec<Shard>,
     wheel: Wheel,
-    /// Those that only absorb repeats, oldest first. They go early rather than make a call be refused.
+    /// Those that only absorb retransmissions, oldest first. They are dropped early when a new call needs their memory.
     lingering: VecDeque<u64>,
     count: usize,
     lingering_count: usize,
@@ -29,7 +29,7 @@ impl Table {
         self.count
     }
 
-    /// Those that have more to do than absorb repeats.
+    /// Those that have more to do than absorb retransmissions.
     pub fn open_count(&self) -> usize {
         self.count - self.lingering_count
     }

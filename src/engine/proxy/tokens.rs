@@ -8,10 +8,10 @@ use arrayvec::ArrayVec;
 use siphasher::sip::SipHasher13;
 
 use crate::engine::Secret;
+use crate::engine::branch::hex;
 use crate::route::{Flow, Peer, Transport};
 use crate::sip::{Message, Out, Uri, Via};
 
-const COOKIE: &[u8] = b"z9hG4bK";
 /// The URI parameter of our Record-Route.
 const FLOW_PARAM: &str = "flow";
 
@@ -29,52 +29,24 @@ impl Secret {
     /// Identifies a server transaction (RFC 3261 17.2.3). An ACK or CANCEL gives `INVITE` as its
     /// method to find the INVITE's. Call-ID and CSeq stand in for the branch that RFC 2543 lacks.
     #[inline]
-    pub(in crate::engine) fn transaction_key(&self, message: &Message, via: &Via, method: &[u8]) -> u64 {
+    pub(super) fn transaction_key(&self, message: &Message, via: &Via, method: &[u8]) -> u64 {
         let port = via.port.unwrap_or(0).to_le_bytes();
         self.mac(b't', message.cseq_number, &[via.branch, via.host, &port, message.call_id, method])
     }
 
     /// Covers everything that routing reads, so a request that returns with the same one is looping (RFC 5393).
     pub(super) fn loop_mark(&self, message: &Message, uri: &[u8], peer: &Peer) -> u32 {
-        let manner = [u8::from(peer.trusted)];
+        let trust = [u8::from(peer.trusted)];
         self.mac(
             b'l',
             message.cseq_number,
-            &[uri, message.call_id, message.route, peer.tenant.as_bytes(), &manner],
+            &[uri, message.call_id, message.route, peer.tenant.as_bytes(), &trust],
         ) as u32
     }
 
     pub(super) fn probe_key(&self, serial: u32, now_ms: u64) -> u64 {
         self.mac(b'p', serial, &[&now_ms.to_le_bytes()])
     }
-}
-
-/// Which client transaction a message belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BranchId {
-    /// The server transaction's key, which only we can compute.
-    pub key: u64,
-    /// Which of its attempts.
-    pub index: u8,
-    pub loop_mark: u32,
-}
-
-impl BranchId {
-    pub fn write(&self, out: &mut Out) {
-        out.put(COOKIE).put_hex(self.key).put_hex(u64::from(self.loop_mark) << 32 | u64::from(self.index));
-    }
-
-    #[inline]
-    pub fn parse(branch: &[u8]) -> Option<Self> {
-        let (key, rest) = branch.strip_prefix(COOKIE).filter(|digits| digits.len() == 32)?.split_at(16);
-        let (key, rest) = (hex(key)?, hex(rest)?);
-        Some(Self { key, index: u8::try_from(rest as u32).ok()?, loop_mark: (rest >> 32) as u32 })
-    }
-}
-
-#[inline]
-fn hex(digits: &[u8]) -> Option<u64> {
-    digits.iter().try_fold(0, |value, &digit| Some(value << 4 | u64::from(char::from(digit).to_digit(16)?)))
 }
 
 /// Two flows of the largest kind and a MAC, padded to whole words.

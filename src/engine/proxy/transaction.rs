@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::forward::RouteEdit;
 use super::targets::Attempt;
-use crate::route::{Flow, Occasion};
+use crate::route::{Flow, Purpose};
 use crate::sip::Status;
 
 pub const T1_MS: u64 = 500;
@@ -26,7 +26,7 @@ pub struct Retransmit {
 impl Retransmit {
     pub const OFF: Self = Self { at: NEVER, interval: 0 };
 
-    /// A stream repeats nothing.
+    /// Nothing is retransmitted over TCP or TLS.
     pub fn start(flow: &Flow, now: u64) -> Self {
         if flow.transport.is_stream() { Self::OFF } else { Self { at: now + T1_MS, interval: T1_MS } }
     }
@@ -82,7 +82,7 @@ pub struct Branch {
     pub has_moved_to_tcp: bool,
     pub state: ClientState,
     pub cancel: Cancel,
-    /// Repeats the request, or once that is cancelled the CANCEL.
+    /// Retransmits the request, or its CANCEL once one has been sent.
     pub retransmit: Retransmit,
     /// When waiting ends. [`NEVER`] once the call has moved on from this branch, though it still
     /// listens: a late provisional response gets a CANCEL, and a late 2xx goes upstream.
@@ -160,10 +160,10 @@ pub struct Transaction {
     /// Keeps one call's messages in order on the way out.
     pub call_hash: u32,
     pub is_invite: bool,
-    pub occasion: Occasion,
+    pub purpose: Purpose,
     pub upstream: Upstream,
     pub state: ServerState,
-    /// Sent again when the request is.
+    /// Sent again when the request is retransmitted.
     pub last_response: Box<[u8]>,
     pub retransmit: Retransmit,
     /// When it is forgotten; [`NEVER`] until it has a final response.
@@ -191,14 +191,14 @@ impl Transaction {
     }
 
     /// Whether the attempt at `index` went to an address that passes `test`. Once the branches are
-    /// forgotten, only repeats of the one answer can come.
+    /// forgotten, only retransmissions of the one answer can come.
     pub fn went_to(&self, index: usize, test: impl Fn(SocketAddr) -> bool) -> bool {
         self.forwarding.as_ref().is_none_or(|forwarding| {
             forwarding.branches.get(index).is_some_and(|branch| test(branch.attempt.flow.remote))
         })
     }
 
-    /// It has nothing left to do but absorb repeats.
+    /// It has nothing left to do but absorb retransmissions.
     pub fn is_lingering(&self) -> bool {
         self.state != ServerState::Proceeding
             && self.next_deadline() == self.ends_at

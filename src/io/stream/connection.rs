@@ -8,11 +8,12 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::limits::{ENUM_IDLE_TIMEOUT, IDLE_TIMEOUT, MAX_BACKLOG_BYTES, STALL_TIMEOUT};
 use super::links::{Link, Links};
 use super::session::Session;
 use super::wire::Wire;
-use super::{ENUM_IDLE_TIMEOUT, IDLE_TIMEOUT, MAX_BACKLOG_BYTES, PATIENCE, StreamService};
 use crate::engine::{Counter, Counters, Envelope, Outbox, Packet, Protocol};
+use crate::io::StreamService;
 use crate::io::clock;
 
 const READ_BYTES: usize = 32 << 10;
@@ -85,7 +86,8 @@ impl<W: Wire, S: StreamService> Connection<'_, W, S> {
         // It counts from the first byte, so that a trickle cannot keep a connection for ever.
         let mut owed_since = self.session.borrow().is_owed_bytes().then(Instant::now);
         loop {
-            let deadline = owed_since.map_or_else(|| Instant::now() + idle_timeout, |since| since + PATIENCE);
+            let deadline =
+                owed_since.map_or_else(|| Instant::now() + idle_timeout, |since| since + STALL_TIMEOUT);
             buffer = match timeout_at(deadline, self.wire.read(buffer)).await {
                 Ok(read) => read.map_err(|error| Failure(Counter::ConnectionBroken, error))?,
                 Err(_) if owed_since.is_none() => return Ok(()),
@@ -148,7 +150,7 @@ impl<W: Wire, S: StreamService> Connection<'_, W, S> {
             let is_closing = self.is_closing.get();
             self.gather(&mut buffer, is_closing).map_err(|error| Failure(Counter::TlsFailed, error))?;
             if !buffer.is_empty() {
-                buffer = match timeout(PATIENCE, self.wire.write_all(buffer)).await {
+                buffer = match timeout(STALL_TIMEOUT, self.wire.write_all(buffer)).await {
                     Ok(written) => written.map_err(|error| Failure(Counter::ConnectionBroken, error))?,
                     Err(_) => {
                         return Err(Failure(

@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 use crossbeam_queue::SegQueue;
 use tokio::sync::{Notify, mpsc};
 
-use super::{MAX_BACKLOG_BYTES, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_ADDRESS};
+use super::limits::{MAX_BACKLOG_BYTES, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_ADDRESS};
 use crate::engine::{Envelope, Local, Protocol};
 use crate::io::Mail;
 use crate::route::Transport;

@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use crate::dns;
 use crate::engine::Protocol;
 use crate::sip::{self, Frame, FramingError};
+use crate::stream_buffer::StreamBuffer;
 
 #[derive(Debug)]
 enum Framer {
@@ -13,10 +14,10 @@ enum Framer {
 }
 
 impl Framer {
-    fn push(&mut self, bytes: &[u8]) {
+    fn buffer(&mut self) -> &mut StreamBuffer {
         match self {
-            Self::Sip(framer) => framer.push(bytes),
-            Self::Dns(framer) => framer.push(bytes),
+            Self::Sip(framer) => &mut framer.buffer,
+            Self::Dns(framer) => &mut framer.buffer,
         }
     }
 
@@ -29,8 +30,8 @@ impl Framer {
 
     fn is_inside_a_message(&self) -> bool {
         match self {
-            Self::Sip(framer) => framer.is_inside_a_message(),
-            Self::Dns(framer) => framer.is_inside_a_message(),
+            Self::Sip(framer) => !framer.buffer.pending().is_empty(),
+            Self::Dns(framer) => !framer.buffer.pending().is_empty(),
         }
     }
 }
@@ -58,7 +59,7 @@ impl Session {
     /// Takes bytes from the socket. False once the peer has said that it will send no more.
     pub fn receive(&mut self, mut bytes: &[u8]) -> io::Result<bool> {
         let Some(tls) = &mut self.tls else {
-            self.framer.push(bytes);
+            self.framer.buffer().push(bytes);
             return Ok(!bytes.is_empty());
         };
         let mut plain = Vec::new();
@@ -67,7 +68,7 @@ impl Session {
             let state = tls.process_new_packets().map_err(io::Error::other)?;
             plain.resize(state.plaintext_bytes_to_read(), 0);
             tls.reader().read_exact(&mut plain)?;
-            self.framer.push(&plain);
+            self.framer.buffer().push(&plain);
             if state.peer_has_closed() {
                 return Ok(false);
             }

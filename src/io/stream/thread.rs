@@ -16,11 +16,12 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::{LocalSet, spawn_local};
 
 use super::connection::{Context, Failure, drive};
+use super::limits::{CONNECT_TIMEOUT, KEEP_ALIVE_AFTER, MAX_CONNECTIONS};
 use super::links::{Link, Links, ToDial};
 use super::session::Session;
 use super::wire::Wire;
-use super::{CONNECT_TIMEOUT, KEEP_ALIVE_AFTER, MAX_CONNECTIONS, StreamService};
 use crate::engine::{Counter, Counters, Endpoint, Local, Outbox};
+use crate::io::StreamService;
 use crate::io::{Mail, affinity, clock};
 use crate::route::Transport;
 

@@ -46,7 +46,7 @@ impl<'a> Datagram<'a> {
         let udp = udp.get(..word(udp, 4)?.into())?;
         let (payload, checksum) = (udp.get(UDP_BYTES..)?, word(udp, 6)?);
         let pseudo_header = pseudo_header_sum(addresses, udp.len());
-        // A sender on a virtual link leaves the checksum to a card that is not there: the field holds the part
+        // A sender on a virtual link leaves the checksum to a NIC that is not there: the field holds the part
         // that it has summed. Damage passes for that no more often than it passes for a true checksum.
         let is_sound = if checksum == 0 {
             ether_type == IPV4

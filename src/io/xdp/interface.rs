@@ -65,7 +65,7 @@ impl Interface {
             load().map_err(|error| explain("cannot load the XDP program", &error, &[]))?;
         let (link, mode) = attach(&program, name, index)?;
 
-        // Zero-copy makes our buffers the card's, for every frame that it receives.
+        // Zero-copy makes our buffers the NIC's, for every frame that it receives.
         let mut zero_copy =
             mode == AttachMode::Native && mtu + ETHERNET_BYTES + MAX_TAGS * TAG_BYTES <= MAX_FRAME_BYTES;
         let mut queues = Vec::new();
@@ -137,7 +137,7 @@ fn index_and_mtu(name: &str) -> io::Result<(u32, usize)> {
         Some(link) if link.vlan.is_some() => {
             refuse("is a VLAN; name the card beneath it, which serves all its VLANs")
         }
-        // Its cards would run the program, and their frames could not enter its socket.
+        // Its NICs would run the program, and their frames could not enter its socket.
         Some(link) if link.is_bond => refuse("is a bond; name its cards"),
         link => Ok((index, link.map_or(0, |link| link.mtu as usize))),
     }

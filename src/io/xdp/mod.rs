@@ -77,7 +77,7 @@ impl Xdp {
         self.interfaces.iter().map(|interface| interface.status.clone()).collect()
     }
 
-    /// Leaves further frames to the kernel, and the program attached, since removing that can reset the card.
+    /// Leaves further frames to the kernel, and the program attached, since removing that can reset the NIC.
     pub fn stop_steering(&mut self) -> io::Result<()> {
         self.watcher = None;
         self.steering.follow(&[])

@@ -111,7 +111,7 @@ mod tests {
     use super::super::netlink::{Link, Mac, Route};
     use super::*;
 
-    /// Link 1 is a card, and each link up to 4 is a VLAN on the one before. The last byte of an address names its link.
+    /// Link 1 is a NIC, and each link up to 4 is a VLAN on the one before. The last byte of an address names its link.
     struct Stacked;
 
     impl Tables for Stacked {

@@ -17,7 +17,7 @@ const CHUNK_BYTES: usize = 2048;
 /// What is left of a chunk after the headroom that the kernel keeps.
 pub const MAX_FRAME_BYTES: usize = CHUNK_BYTES - 256;
 const RECEIVE_FRAMES: u32 = 8192;
-/// Fewer, so that it is this ring that overflows, which is counted, and not a card that has been lent the rest.
+/// Fewer, so that it is this ring that overflows, which is counted, and not a NIC that has been lent the rest.
 const WAITING_FRAMES: u32 = 4096;
 const SEND_FRAMES: u32 = 2048;
 pub const LOCKED_BYTES: usize = (RECEIVE_FRAMES + SEND_FRAMES) as usize * CHUNK_BYTES;
@@ -92,7 +92,7 @@ impl Queue {
     pub fn open() -> io::Result<Self> {
         let socket = XdpSocket(Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)?);
         let memory = MmapMut::map_anon(LOCKED_BYTES)?;
-        // Only a shortcut.
+        // Only an optimisation.
         let _ = memory.advise(Advice::HugePage);
         let memory = MmapRaw::from(memory);
         #[repr(C)]

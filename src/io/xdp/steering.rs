@@ -23,7 +23,7 @@ pub struct Steering {
 struct State {
     /// For each listener.
     drops_acks: Vec<bool>,
-    /// With each one's listener.
+    /// Each with the position of its listener.
     steered: HashMap<SocketAddr, usize>,
 }
 

@@ -5,15 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 
 use portway::config::Config;
-use portway::control::{hops_of, numbering};
 use portway::engine::{
-    Addresses, Counter, CounterGroup, Counters, Endpoint, Engine, Errand, Local, Now, Outbox, Outgoing,
-    Packet, Protocol, Reply, Secret, Shard, Waiter,
+    Addresses, Counter, CounterGroup, Counters, Endpoint, Engine, Local, Now, Outbox, Outgoing, Packet,
+    Protocol, Reply, Secret, Shard, Task, Waiter,
 };
 use portway::import::{Faults, Format, Import, Input};
+use portway::live::numbering;
 use portway::number::Number;
 use portway::route::{RemoteAnswer, Routing, Transport};
-use portway::store::{Changes, Options, Scrutiny, Store};
+use portway::router::hops_of;
+use portway::store::{Changes, Options, Store, Verification};
 
 use super::sip::{Answer, request};
 
@@ -36,7 +37,7 @@ pub struct Node {
     /// What the last event sent.
     pub sent: Vec<Outgoing>,
     /// What has been asked for and not yet done.
-    pub errands: Vec<Errand>,
+    pub tasks: Vec<Task>,
     pub routing: Routing,
     pub engine: Engine,
     pub counters: Arc<Counters>,
@@ -56,7 +57,7 @@ impl Node {
             now: NOW,
             ticks_ms: 1_000_000,
             sent: Vec::new(),
-            errands: Vec::new(),
+            tasks: Vec::new(),
             routing: Routing { is_draining: false, policy, numbering: None, hops },
             engine: Engine::new(
                 Secret([1; 16]),
@@ -78,7 +79,7 @@ impl Node {
     pub fn apply(&mut self, csv: &str) {
         let store = Store::new(self.directory.path());
         store.apply(changes(&store, csv, self.now), Options::default()).unwrap();
-        self.routing.numbering = Some(numbering(&store.current(Scrutiny::Entries).unwrap()));
+        self.routing.numbering = Some(numbering(&store.current(Verification::Entries).unwrap()));
     }
 
     /// What is sent in return, and where to. It also checks that the packet is counted once.
@@ -110,7 +111,7 @@ impl Node {
         &mut self,
         answer: impl FnOnce(Number) -> Option<RemoteAnswer>,
     ) -> Vec<(Answer, SocketAddr)> {
-        let (Some(Errand::Ask(question)), 0) = (self.errands.pop(), self.errands.len()) else {
+        let (Some(Task::Ask(question)), 0) = (self.tasks.pop(), self.tasks.len()) else {
             panic!("not one question")
         };
         let (reply, now) =
@@ -128,10 +129,10 @@ impl Node {
             arrived_ns: now.unix_ns - waited_ms * 1_000_000,
         };
         self.engine.handle(&self.routing, &packet, now, &mut self.outbox);
-        let errands = self.outbox.take_errands();
-        let is_parked = |errand: &&Errand| matches!(errand, Errand::Ask(question) if matches!(question.waiter, Waiter::Packet(_)));
-        assert_eq!(self.packets_counted() + errands.iter().filter(is_parked).count() as u64, before + 1);
-        self.errands.extend(errands);
+        let tasks = self.outbox.take_tasks();
+        let is_parked = |task: &&Task| matches!(task, Task::Ask(question) if matches!(question.waiter, Waiter::Packet(_)));
+        assert_eq!(self.packets_counted() + tasks.iter().filter(is_parked).count() as u64, before + 1);
+        self.tasks.extend(tasks);
     }
 
     /// Moves the clock on, and returns what the timers sent, with when.
@@ -166,7 +167,7 @@ impl Node {
     }
 
     fn take_sent(&mut self) -> Vec<(Answer, SocketAddr)> {
-        self.errands.extend(self.outbox.take_errands());
+        self.tasks.extend(self.outbox.take_tasks());
         self.sent = self.outbox.messages().to_vec();
         let text = |message| Answer(String::from_utf8_lossy(self.outbox.bytes_of(message)).into_owned());
         let sent = self.sent.iter().map(|message| (text(message), message.envelope.destination)).collect();

@@ -17,7 +17,7 @@ pub const READ_TOKEN: &str = "read-0123456789abcdef";
 pub const HOUSE_TOKEN: &str = "house-0123456789abcdef";
 
 pub static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
-    serde_json::from_slice(&std::fs::read(project_file("src/control/http/openapi.json")).unwrap()).unwrap()
+    serde_json::from_slice(&std::fs::read(project_file("src/http/openapi.json")).unwrap()).unwrap()
 });
 
 /// Writes the three tokens' files, and returns an `[http]` table with `keys` that names them.

@@ -1,0 +1,189 @@
+//! The `[[dip]]` tables: which numbers other services are asked about.
+
+use std::hash::BuildHasher;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::enum_zone::default_zone;
+use super::problem::{Problem, path_in, problem};
+use super::values::{
+    CacheTime, Country, Domain, Name, NameServer, NumberPrefix, parse_address, parse_duration, plain_url,
+    text_value,
+};
+use crate::route::{HttpService, JsonFields, NumberForm, RemoteDip, RemoteDips, Service, Source};
+use crate::sip::DEFAULT_PORT;
+
+const MAX_DIPS: usize = 256;
+const MAX_SOURCES: usize = 8;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+const DEFAULT_CACHE: Duration = Duration::from_secs(300);
+const DEFAULT_NEGATIVE_CACHE: Duration = Duration::from_secs(60);
+
+text_value!(DipTimeout(Duration) = |text| parse_duration(text, "10ms", "10s"));
+text_value!(
+    SipServer(SocketAddr) = |text| parse_address(
+        text.strip_prefix("udp:").ok_or("write it as in udp:192.0.2.9:5060; a dip goes over UDP")?,
+        DEFAULT_PORT
+    )
+);
+text_value!(DipUrl(String) = parse_url);
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DipKeys {
+    prefixes: Vec<Spanned<NumberPrefix>>,
+    except: Vec<Spanned<NumberPrefix>>,
+    carriers: Vec<Spanned<Name>>,
+    timeout: Option<DipTimeout>,
+    cache: Option<CacheTime>,
+    negative_cache: Option<CacheTime>,
+    on_failure: OnFailure,
+    source: Vec<Spanned<SourceKeys>>,
+}
+
+#[derive(Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum OnFailure {
+    #[default]
+    Continue,
+    Refuse,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct SourceKeys {
+    #[serde(rename = "enum")]
+    enum_: Option<NameServer>,
+    sip: Option<SipServer>,
+    http: Option<DipUrl>,
+    from: Option<IpAddr>,
+    country: Option<Country>,
+    number_form: Option<NumberForm>,
+    zone: Option<Domain>,
+    fields: Option<JsonFields>,
+    token_file: Option<PathBuf>,
+    ca: Option<PathBuf>,
+}
+
+pub fn compile(tables: &[Spanned<DipKeys>], directory: &Path) -> Result<RemoteDips, Problem> {
+    let mut dips = RemoteDips::default();
+    for table in tables {
+        let keys = table.get_ref();
+        if keys.prefixes.is_empty() && keys.carriers.is_empty() {
+            return Err(problem(
+                table,
+                "a [[dip]] needs `prefixes` or `carriers`, to say which numbers it is for",
+            ));
+        }
+        if !(1..=MAX_SOURCES).contains(&keys.source.len()) || dips.all.len() == MAX_DIPS {
+            return Err(problem(
+                table,
+                format!(
+                    "there can be {MAX_DIPS} [[dip]] tables, each with 1 to {MAX_SOURCES} [[dip.source]] tables"
+                ),
+            ));
+        }
+        let sources: Vec<Source> =
+            keys.source.iter().map(|keys| source(keys, directory)).collect::<Result<_, _>>()?;
+        let timeout = keys.timeout.as_ref().map_or(DEFAULT_TIMEOUT, |time| time.0);
+        let cache = keys.cache.as_ref().map_or(DEFAULT_CACHE, |time| time.0);
+        let negative_cache =
+            keys.negative_cache.as_ref().map_or(DEFAULT_NEGATIVE_CACHE.min(cache), |time| time.0);
+        let id = foldhash::quality::FixedState::default().hash_one((
+            &sources,
+            timeout,
+            keys.cache.as_ref().map(|time| time.0),
+            negative_cache,
+        ));
+        let dip = Arc::new(RemoteDip {
+            id,
+            sources,
+            timeout,
+            cache,
+            negative_cache,
+            has_stated_cache: keys.cache.is_some(),
+            refuses_on_failure: keys.on_failure == OnFailure::Refuse,
+        });
+        let (chosen, excepted) = (
+            keys.prefixes.iter().map(|prefix| (prefix, Some(&dip))),
+            keys.except.iter().map(|prefix| (prefix, None)),
+        );
+        if let Some((twice, _)) = chosen
+            .chain(excepted)
+            .find(|(prefix, dip)| dips.by_prefix.insert(prefix.get_ref().0.digits(), dip.cloned()).is_some())
+        {
+            return Err(problem(twice, "a [[dip]] has this prefix already"));
+        }
+        if let Some(twice) = keys.carriers.iter().find(|name| {
+            dips.by_carrier.insert(name.get_ref().0.clone().into_bytes(), Arc::clone(&dip)).is_some()
+        }) {
+            return Err(problem(twice, "a [[dip]] has this carrier already"));
+        }
+        dips.all.push(dip);
+    }
+    Ok(dips)
+}
+
+fn source(table: &Spanned<SourceKeys>, directory: &Path) -> Result<Source, Problem> {
+    let keys = table.get_ref();
+    let has_http_keys = keys.fields.is_some() || keys.token_file.is_some() || keys.ca.is_some();
+    let reachable = |server: SocketAddr| match keys.from {
+        Some(from) if from.is_ipv4() != server.is_ipv4() => {
+            Err(problem(table, "`from` and the server must both be IPv4, or both IPv6"))
+        }
+        _ => Ok(server),
+    };
+    let service = match (&keys.enum_, &keys.sip, &keys.http) {
+        (Some(server), None, None) if !has_http_keys && keys.number_form.is_none() => Service::Enum {
+            server: reachable(server.0)?,
+            zone: keys.zone.clone().map_or_else(default_zone, |zone| zone.0),
+        },
+        (None, Some(server), None) if !has_http_keys && keys.zone.is_none() => {
+            Service::Sip { server: reachable(server.0)? }
+        }
+        (None, None, Some(url)) if keys.zone.is_none() => {
+            let fields = keys.fields.clone().unwrap_or_default();
+            if let Some(pointer) = fields.all().into_iter().find(|pointer| !pointer.starts_with('/')) {
+                return Err(problem(
+                    table,
+                    format!("{pointer:?} is no JSON Pointer; write a field as in \"/data/lrn\""),
+                ));
+            }
+            Service::Http(HttpService {
+                url: url.0.clone(),
+                fields,
+                token_file: path_in(directory, keys.token_file.as_ref()),
+                ca: path_in(directory, keys.ca.as_ref()),
+            })
+        }
+        _ => {
+            let kinds = "a source takes exactly one of `enum`, `sip` and `http`";
+            return Err(problem(
+                table,
+                format!(
+                    "{kinds}; `zone` is for enum, `number_form` for the others, and `fields`, `token_file` and `ca` for http"
+                ),
+            ));
+        }
+    };
+    Ok(Source {
+        service,
+        from: keys.from,
+        number_form: keys.number_form.unwrap_or(NumberForm::Global),
+        plan: keys.country.as_ref().map(|country| country.0),
+    })
+}
+
+fn parse_url(text: &str) -> Result<String, String> {
+    let [one, other] = ["1", "2"].map(|number| plain_url(&text.replace("{number}", number)));
+    let is_sound =
+        one.zip(other).is_some_and(|(one, other)| one.authority() == other.authority() && one != other);
+    is_sound.then(|| text.to_owned()).ok_or_else(|| {
+        "write an http: or https: URL with no password, and with {number} in its path or query".to_owned()
+    })
+}

@@ -1,0 +1,153 @@
+//! The keys at the top of the file, and the whole configuration that they make with the tables.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::problem::{Problem, path_in, within};
+use super::values::{NameServer, parse_duration, text_value};
+use super::{ClearingHouse, FleetSettings, Hep, Http, HttpListener, TlsFiles};
+use super::{
+    clearing_house, dialect, dip, enum_zone, fleet, hep, http, network, peer, route, sip, tls, warnings, xdp,
+};
+use crate::engine::Caches;
+use crate::route::{Policy, Transport};
+
+pub const MAX_WORKERS: usize = 256;
+const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+
+text_value!(BusyPoll(Duration) = |text| parse_duration(text, "0s", "24h"));
+text_value!(DrainTimeout(Duration) = |text| parse_duration(text, "0s", "5m"));
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct File {
+    data: Option<PathBuf>,
+    workers: Option<Spanned<usize>>,
+    io: IoMode,
+    busy_poll: Option<BusyPoll>,
+    keep_generations: Option<Spanned<u32>>,
+    drain_timeout: Option<DrainTimeout>,
+    dip_cache_size: Option<Spanned<usize>>,
+    resolvers: Vec<NameServer>,
+    network: network::NetworkKeys,
+    sip: sip::SipKeys,
+    tls: Option<Spanned<tls::TlsKeys>>,
+    dialect: BTreeMap<String, dialect::DialectKeys>,
+    peer: Vec<peer::PeerKeys>,
+    route: Vec<Spanned<route::RouteKeys>>,
+    xdp: Option<xdp::XdpKeys>,
+    #[serde(rename = "enum")]
+    enum_: Option<enum_zone::EnumKeys>,
+    dip: Vec<Spanned<dip::DipKeys>>,
+    call_records: Option<PathBuf>,
+    fleet: Option<Spanned<fleet::FleetKeys>>,
+    hep: Option<Hep>,
+    http: Option<http::HttpKeys>,
+    clearing_house: Option<Spanned<ClearingHouse>>,
+}
+
+/// The datapath that a user asks for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum IoMode {
+    /// The fastest that works: AF_XDP if [xdp] names interfaces, then io_uring, then sockets
+    #[default]
+    Auto,
+    /// io_uring, or fail
+    Uring,
+    /// AF_XDP on the interfaces that [xdp] names, or fail
+    Xdp,
+    /// recvmmsg and sendmmsg
+    Socket,
+}
+
+/// The settings that only a restart can change.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Startup {
+    pub data: Option<PathBuf>,
+    /// `None` is one for each core that the process may use.
+    pub workers: Option<usize>,
+    pub io: IoMode,
+    /// For AF_XDP.
+    pub interfaces: Vec<String>,
+    pub busy_poll: Duration,
+    pub listen: Vec<(Transport, SocketAddr)>,
+    pub enum_listen: Vec<SocketAddr>,
+    pub http_listen: Vec<HttpListener>,
+    pub fleet: Option<FleetSettings>,
+    pub dip_cache_size: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub startup: Startup,
+    /// How long a router that is stopping waits for its open transactions.
+    pub drain_timeout: Duration,
+    pub keep_generations: Option<u32>,
+    /// Name servers; none means the system's.
+    pub resolvers: Vec<SocketAddr>,
+    pub tls: TlsFiles,
+    /// Whether the kernel may count and drop ACKs for us.
+    pub drops_acks: bool,
+    pub policy: Arc<Policy>,
+    pub call_records: Option<PathBuf>,
+    pub hep: Option<Hep>,
+    pub http: Http,
+    pub clearing_house: Option<ClearingHouse>,
+    /// Legal, but unlikely to be meant.
+    pub warnings: Vec<String>,
+}
+
+/// Relative paths start from `directory`.
+pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
+    let mut warnings = Vec::new();
+    let clearing_house = file
+        .clearing_house
+        .map(|table| clearing_house::compile(table, file.http.is_some(), directory))
+        .transpose()?;
+    let (http, http_listen) = http::compile(file.http, directory, &mut warnings)?;
+    let (zone, enum_listen) = enum_zone::compile(file.enum_, !file.route.is_empty())?;
+    let has_own_numbers = file.network.has_own_numbers();
+    let network = network::compile(file.network)?;
+    let dialects = dialect::compile(file.dialect);
+    let peers = peer::compile(file.peer, &dialects, network.plan, file.sip.default_mode())?;
+    let routes = route::compile(file.route, &peers)?;
+    let sip::Sip { listen, drops_acks, redirect, proxy } =
+        sip::compile(file.sip, &peers, !enum_listen.is_empty())?;
+    let remote_dips = dip::compile(&file.dip, directory)?;
+    let records_calls = file.call_records.is_some();
+    let policy = Policy { network, peers, routes, redirect, proxy, records_calls, remote_dips, zone };
+    warnings.extend(warnings::about(&policy, has_own_numbers, !listen.is_empty()));
+    Ok(Config {
+        startup: Startup {
+            data: path_in(directory, file.data.as_ref()),
+            workers: within(file.workers, "workers", 1..=MAX_WORKERS)?,
+            io: file.io,
+            interfaces: file.xdp.as_ref().map_or(Ok(Vec::new()), xdp::compile)?,
+            busy_poll: file.busy_poll.map_or(Duration::ZERO, |time| time.0),
+            listen,
+            enum_listen,
+            http_listen,
+            fleet: file.fleet.map(|table| fleet::compile(table, directory)).transpose()?,
+            dip_cache_size: within(file.dip_cache_size, "dip_cache_size", 1000..=100_000_000)?
+                .unwrap_or(Caches::DEFAULT_ANSWERS),
+        },
+        drain_timeout: file.drain_timeout.map_or(DEFAULT_DRAIN_TIMEOUT, |time| time.0),
+        keep_generations: within(file.keep_generations, "keep_generations", 2..=10_000)?,
+        resolvers: file.resolvers.into_iter().map(|server| server.0).collect(),
+        tls: tls::compile(file.tls.as_ref(), directory)?,
+        drops_acks,
+        policy: Arc::new(policy),
+        call_records: path_in(directory, file.call_records.as_ref()),
+        hep: file.hep.map(|keys| hep::compile(keys, directory)),
+        http,
+        clearing_house,
+        warnings,
+    })
+}

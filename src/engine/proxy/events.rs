@@ -1,0 +1,181 @@
+//! Finds the transaction that each message, reply, transport error and timer belongs to.
+
+use std::net::SocketAddr;
+
+use super::admit::Incoming;
+use super::probes::PROBE_INDEX;
+use super::send::Sender;
+use super::targets::Planner;
+use super::transaction::Transaction;
+use super::{Proxy, forward};
+use crate::engine::request::Request;
+use crate::engine::shard::call_hash;
+use crate::engine::source::Source;
+use crate::engine::{BranchId, Counter, Packet};
+use crate::route::{Peer, Remote};
+use crate::sip::{Message, Method, StartLine, Status, Uri, Via};
+
+impl Proxy {
+    /// Returns the outcome, or `None` if the message waits for a remote dip.
+    #[inline]
+    pub fn on_message(
+        &mut self,
+        sender: &mut Sender,
+        source: Source,
+        (packet, message): (&Packet, &Message),
+        call_hash: u32,
+    ) -> Option<Counter> {
+        let Source { peer, may_call, remote } = source;
+        let (method, method_name, uri_text) = match message.start {
+            StartLine::Request { method, method_name, uri } => (method, method_name, uri),
+            StartLine::Response { code } => {
+                return Some(self.on_response(sender, message, code, packet.source, peer));
+            }
+        };
+        let (via, uri) = (Via::parse(message.via_row), Uri::parse(uri_text));
+        let Some(via) = &via else { return Some(Counter::NoReturnAddress) };
+        let mut request = Request::new(message, via, packet, peer, sender.secret);
+        // An ACK is never answered, not even with an error.
+        if method == Method::Ack && (request.fault.is_some() || uri.is_err()) {
+            return Some(Counter::StrayAck);
+        }
+        let uri = match request.accept(&uri, sender.outbox) {
+            Ok(uri) => uri,
+            Err(outcome) => return Some(outcome),
+        };
+        (request.call_hash, request.feedback) = (call_hash, sender.feedback(via.offers_loss_control()));
+        let transaction_method =
+            if matches!(method, Method::Ack | Method::Cancel) { b"INVITE" } else { method_name };
+        let key = sender.secret.transaction_key(message, via, transaction_method);
+        self.on_request(
+            sender,
+            &Incoming { request: &request, method, uri, uri_text, peer, may_call, remote, key },
+        )
+    }
+
+    fn on_request(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Counter> {
+        let request = incoming.request;
+        let matched =
+            self.with_transaction(sender, incoming.key, |transaction, sender, _| match incoming.method {
+                Method::Ack => transaction.on_ack().then_some(Counter::Ack),
+                Method::Cancel => {
+                    request.answer(sender.outbox, Status::OK, Counter::Cancel);
+                    transaction.on_cancel(sender, request.message);
+                    Some(Counter::Cancel)
+                }
+                _ => {
+                    if transaction.on_retransmission(sender) {
+                        request.answer(sender.outbox, Status::TRYING, Counter::Absorbed);
+                    }
+                    Some(Counter::Absorbed)
+                }
+            });
+        matched.flatten().or_else(|| match incoming.method {
+            Method::Ack => self.forward_ack(sender, incoming),
+            Method::Cancel if incoming.may_call && !incoming.peer.is_proxied() => Some(Counter::Cancel),
+            Method::Cancel => Some(request.answer(sender.outbox, Status::NO_TRANSACTION, Counter::NoDialog)),
+            _ => Some(self.admit(sender, incoming)),
+        })
+    }
+
+    pub fn on_reply(&mut self, sender: &mut Sender, key: u64, remote: Remote) {
+        self.with_transaction(sender, key, |transaction, sender, planner| {
+            transaction.on_reply(sender, planner, remote)
+        });
+    }
+
+    fn on_response(
+        &mut self,
+        sender: &mut Sender,
+        response: &Message,
+        code: u16,
+        source: SocketAddr,
+        peer: &Peer,
+    ) -> Counter {
+        let via = Via::parse(response.via_row).filter(|_| response.fault.is_none());
+        let Some((via, branch)) = via.as_ref().and_then(|via| Some((via, BranchId::parse(via.branch)?)))
+        else {
+            return Counter::StrayResponse;
+        };
+        if branch.index == PROBE_INDEX {
+            return if self.probes.on_response(branch.key, code) {
+                Counter::Absorbed
+            } else {
+                Counter::StrayResponse
+            };
+        }
+        let (index, method) = (usize::from(branch.index), response.cseq_method());
+        let outcome =
+            self.with_transaction(sender, branch.key, |transaction, sender, planner| match method {
+                _ if transaction.call_hash != call_hash(response.call_id) => Counter::StrayResponse,
+                // One next hop knows the others' branches, and must not answer for them.
+                _ if !transaction.went_to(index, |hop| {
+                    hop == source || sender.routing.peer_at(hop).is_some_and(|its| std::ptr::eq(its, peer))
+                }) =>
+                {
+                    Counter::StrayResponse
+                }
+                b"CANCEL" => {
+                    transaction.on_cancel_response(index);
+                    Counter::Absorbed
+                }
+                _ if (method == b"INVITE") != transaction.is_invite => Counter::StrayResponse,
+                // A 100 goes no further, and a 487 may carry only the CANCEL's Via, which is ours alone.
+                _ if !forward::has_second_via(response, via) && code != 100 && code < 300 => {
+                    Counter::StrayResponse
+                }
+                _ if transaction.on_response(sender, planner, index, code, response, via) => Counter::Relayed,
+                _ => Counter::Absorbed,
+            });
+        outcome.unwrap_or(Counter::StrayResponse)
+    }
+
+    pub fn on_transport_error(&mut self, sender: &mut Sender, branch: BranchId) {
+        if branch.index == PROBE_INDEX {
+            self.probes.on_response(branch.key, 503);
+        } else {
+            self.with_transaction(sender, branch.key, |transaction, sender, _| {
+                transaction.on_transport_error(sender, branch.index.into())
+            });
+        }
+    }
+
+    /// Runs the timers that are due, as far as the outbox has room, and returns the next deadline.
+    pub fn run_timers(&mut self, sender: &mut Sender) -> Option<u64> {
+        // So that a burst of expiries does not keep packets waiting.
+        const MOST_AT_ONCE: usize = 512;
+        let now = sender.now.ticks_ms;
+        for _ in 0..MOST_AT_ONCE {
+            let Some(mut transaction) = sender.outbox.has_room().then(|| self.table.take_due(now)).flatten()
+            else {
+                break;
+            };
+            if transaction.ends_at > now {
+                transaction.on_timer(sender, &mut self.planner);
+                self.table.put(transaction, now);
+            }
+        }
+        self.table.shrink_to(u64::MAX);
+        if self.shard.index == 0 {
+            self.probes.run(sender, self.shard);
+        }
+        sender.counters.set(Counter::Transactions, self.table.count() as u64);
+        sender.counters.set(Counter::OpenTransactions, self.table.open_count() as u64);
+        sender.counters.set(Counter::TransactionBytes, self.table.bytes());
+        sender.counters.set(Counter::ShedPercent, self.overload.loss_percent().into());
+        self.table.next_deadline().into_iter().chain(self.probes.next_deadline()).min()
+    }
+
+    #[inline]
+    fn with_transaction<T>(
+        &mut self,
+        sender: &mut Sender,
+        key: u64,
+        work: impl FnOnce(&mut Transaction, &mut Sender, &mut Planner) -> T,
+    ) -> Option<T> {
+        let mut transaction = self.table.take(key)?;
+        let result = work(&mut transaction, sender, &mut self.planner);
+        self.table.put(transaction, sender.now.ticks_ms);
+        Some(result)
+    }
+}

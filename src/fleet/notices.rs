@@ -1,0 +1,30 @@
+//! What nodes broadcast to one another: that the log has a new entry, and their own state.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::store::Position;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    pub node: String,
+    /// It tells apart two routers that have been given one name.
+    pub instance: u64,
+    pub version: String,
+    /// The one that is live.
+    pub generation: Option<u64>,
+    pub position: Option<Position>,
+    /// `None` while it is being worked out.
+    pub digest: Option<String>,
+    pub alarms: Vec<String>,
+}
+
+#[derive(Debug)]
+pub enum Notice {
+    NewEntry,
+    Node(Report),
+}
+
+/// Hears of new entries and of other nodes. It must not wait.
+pub type Listener = Arc<dyn Fn(Notice) + Send + Sync>;

@@ -1,0 +1,206 @@
+//! A running router as a node of a fleet: it applies the log, reports its position to the other nodes, and raises
+//! the alarms for lag and divergence.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Alarm, Alarms, LiveTable};
+use crate::config::FleetSettings;
+use crate::fleet::{Fleet, LogMismatch, Notice, Report};
+use crate::store::Position;
+
+/// The log is looked at this often even with no notice of a new entry, and a report is sent as often.
+pub const HEARTBEAT: Duration = Duration::from_secs(1);
+/// Longer than NATS takes to choose a leader.
+const LAG_TO_ALARM: Duration = Duration::from_secs(10);
+/// A node that has said nothing for this long is no longer compared with.
+pub const SILENT_AFTER: Duration = Duration::from_secs(5);
+const MAX_OTHER_NODES: usize = 1024;
+/// Others may be this many generations behind, and still be compared with.
+const DIGESTS_KEPT: usize = 64;
+
+#[derive(Debug)]
+pub struct FleetFollower {
+    pub fleet: Arc<Fleet>,
+    table: Arc<LiveTable>,
+    alarms: Alarms,
+    instance: u64,
+    new_entries: Mutex<Receiver<()>>,
+    /// By instance, with when each was heard.
+    others: Arc<Mutex<BTreeMap<u64, (Report, Instant)>>>,
+    sync: Mutex<SyncState>,
+}
+
+#[derive(Debug)]
+struct SyncState {
+    /// When what is live was last known to be all that the log has.
+    in_sync_at: Instant,
+    has_been_in_sync: bool,
+    last_error: Option<String>,
+    has_log_mismatch: bool,
+    reported: Option<Position>,
+    /// By the id of the position, newest first.
+    digests: VecDeque<(u64, String)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FleetStatus {
+    pub name: String,
+    pub node: String,
+    pub position: Option<u64>,
+    pub digest: Option<String>,
+    /// Since this node last knew that it had every change.
+    pub lag_seconds: f64,
+    /// Why the last look at the log failed.
+    pub error: Option<String>,
+}
+
+impl FleetFollower {
+    pub fn new(settings: FleetSettings, table: Arc<LiveTable>, alarms: Alarms) -> anyhow::Result<Self> {
+        let (others, (notify, new_entries)) =
+            (Arc::<Mutex<BTreeMap<_, _>>>::default(), mpsc::sync_channel(1));
+        let heard = Arc::clone(&others);
+        let listener = move |notice| match notice {
+            // A full channel means that a wake-up is already pending.
+            Notice::NewEntry => _ = notify.try_send(()),
+            Notice::Node(report) => {
+                let (mut heard, key) = (heard.lock(), report.instance);
+                if heard.len() < MAX_OTHER_NODES || heard.contains_key(&key) {
+                    heard.insert(key, (report, Instant::now()));
+                }
+            }
+        };
+        let sync = SyncState {
+            in_sync_at: Instant::now(),
+            has_been_in_sync: false,
+            last_error: None,
+            has_log_mismatch: false,
+            reported: None,
+            digests: VecDeque::new(),
+        };
+        Ok(Self {
+            fleet: Arc::new(Fleet::new(settings, table.store.clone(), Some(Arc::new(listener)))?),
+            table,
+            alarms,
+            instance: getrandom::u64().map_err(|error| anyhow::anyhow!("{error}"))?,
+            new_entries: Mutex::new(new_entries),
+            others,
+            sync: Mutex::new(sync),
+        })
+    }
+
+    /// Adopts what the log has and makes it live, and then waits for notice of a new entry.
+    pub fn follow(&self) {
+        let started = Instant::now();
+        let caught_up = self.fleet.catch_up(self.table.following());
+        self.table.poll();
+        let mut sync = self.sync.lock();
+        let last_error = caught_up.as_ref().err().map(|error| format!("{error:#}"));
+        match (&last_error, &sync.last_error) {
+            (Some(error), None) => tracing::warn!("{error}; routing goes on from this node's own disk"),
+            (None, earlier) if earlier.is_some() || !sync.has_been_in_sync => {
+                tracing::info!("this node is level with the fleet")
+            }
+            _ => {}
+        }
+        if last_error.is_none() {
+            (sync.in_sync_at, sync.has_been_in_sync) = (started, true);
+        }
+        (sync.last_error, sync.has_log_mismatch) =
+            (last_error, caught_up.as_ref().is_err_and(|error| error.is::<LogMismatch>()));
+        let reported = sync.reported;
+        drop(sync);
+        // A publisher may be waiting for this report.
+        if caught_up.is_ok() && self.table.live_position() != reported {
+            self.report();
+        }
+        let _ = self.new_entries.lock().recv_timeout(HEARTBEAT);
+    }
+
+    /// Call it from another thread than `follow` and `report`, which may wait long for NATS.
+    pub fn check_alarms(&self) {
+        let divergence = self.divergence();
+        let sync = self.sync.lock();
+        let last_error = sync.last_error.as_deref().unwrap_or("it is still catching up");
+        let is_stuck_catching_up = sync.last_error.is_some() && self.table.store.is_catching_up();
+        let lag = ((sync.in_sync_at.elapsed() > LAG_TO_ALARM || is_stuck_catching_up)
+            && !sync.has_log_mismatch)
+            .then(|| format!("this node may lack changes that the fleet has: {last_error}"));
+        let divergence = sync.last_error.clone().filter(|_| sync.has_log_mismatch).or(divergence);
+        drop(sync);
+        self.alarms.set(Alarm::FleetLag, lag);
+        self.alarms.set(Alarm::FleetDiverged, divergence);
+    }
+
+    /// Tells the other nodes which generation is live here.
+    pub fn report(&self) {
+        let live = self.table.generation();
+        let (generation, position) =
+            (live.as_ref().map(|live| live.number()), live.and_then(|live| live.manifest.position));
+        let alarms = self.alarms.raised().into_keys().map(Alarm::name).collect();
+        self.sync.lock().reported = position;
+        // `follow` logs what is wrong with NATS.
+        let _ = self.fleet.report(&Report {
+            node: self.fleet.settings.node.clone(),
+            instance: self.instance,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            generation,
+            position,
+            digest: position.and_then(|position| self.digest_at(position.id)),
+            alarms,
+        });
+    }
+
+    pub fn status(&self) -> FleetStatus {
+        let (position, settings) = (self.table.live_position(), &self.fleet.settings);
+        let digest = position.and_then(|position| self.digest_at(position.id));
+        let sync = self.sync.lock();
+        FleetStatus {
+            name: settings.name.clone(),
+            node: settings.node.clone(),
+            position: position.map(|position| position.sequence),
+            digest,
+            lag_seconds: (sync.in_sync_at.elapsed().as_secs_f64() * 10.0).round() / 10.0,
+            error: sync.last_error.clone(),
+        }
+    }
+
+    /// Remembers the digest of the generation with this position id, to compare with other nodes' reports.
+    pub(super) fn keep_digest(&self, id: u64, digest: String) {
+        let digests = &mut self.sync.lock().digests;
+        digests.push_front((id, digest));
+        digests.truncate(DIGESTS_KEPT);
+    }
+
+    /// Whether the last read of the log succeeded, and no other node has different content.
+    pub(super) fn is_healthy(&self) -> bool {
+        let has_error = self.sync.lock().last_error.is_some();
+        !has_error && self.divergence().is_none()
+    }
+
+    fn digest_at(&self, id: u64) -> Option<String> {
+        self.sync.lock().digests.iter().find(|(own, _)| *own == id).map(|(_, digest)| digest.clone())
+    }
+
+    fn divergence(&self) -> Option<String> {
+        let mut others = self.others.lock();
+        others.retain(|_, (_, heard)| heard.elapsed() < SILENT_AFTER);
+        others.values().filter(|(report, _)| report.instance != self.instance).find_map(|(report, _)| {
+            let (node, generation) = (&report.node, report.generation?);
+            if *node == self.fleet.settings.node {
+                return Some(format!("another router is also named {node:?}, and hides this one's reports; set `node`"));
+            }
+            (self.digest_at(report.position?.id)? != *report.digest.as_ref()?).then(|| {
+                format!(
+                    "node {node:?} has other content for generation {generation}; run `portway fleet publish --current` \
+                     on a node that is right"
+                )
+            })
+        })
+    }
+}

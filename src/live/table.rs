@@ -1,0 +1,161 @@
+//! Keeps the generation that the workers answer from in step with the data directory.
+
+use parking_lot::Mutex;
+
+use super::{Alarm, Alarms, LiveRouting};
+use crate::fleet::Following;
+use crate::route::Numbering;
+use crate::store::{Generation, Manifest, Position, Store, StoreError, Verification};
+
+/// A generation's number, with its manifest if that can be read.
+type OnDisk = Option<(u64, Option<Manifest>)>;
+
+#[derive(Debug)]
+pub struct LiveTable {
+    pub store: Store,
+    pub routing: LiveRouting,
+    alarms: Alarms,
+    /// ENUM needs an index of each table, which must be built before a worker can ask for it.
+    serves_enum: bool,
+    /// Taken before `state`. It is held while a generation is verified, which is slow; `state` is not.
+    loading: Mutex<()>,
+    state: Mutex<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    generation: Option<Generation>,
+    /// The generation that last failed to load, so that polling does not read it all again.
+    unloadable: OnDisk,
+    keep_generations: Option<u32>,
+}
+
+impl LiveTable {
+    /// Makes the newest undamaged generation live.
+    pub fn open(
+        store: Store,
+        routing: LiveRouting,
+        alarms: Alarms,
+        serves_enum: bool,
+    ) -> Result<Self, StoreError> {
+        let (generation, damage) = store.load_last_good()?;
+        let (loading, state) = Default::default();
+        let table = Self { store, routing, alarms, serves_enum, loading, state };
+        generation.iter().for_each(|generation| table.swap_in(generation));
+        match (&generation, damage) {
+            (None, _) => {
+                tracing::warn!("{} holds no table yet, so calls get 503", table.store.root().display())
+            }
+            (Some(generation), None) => log_live(generation),
+            (Some(_), Some(damage)) => table.raise_stale(generation.as_ref(), &damage),
+        }
+        table.state.lock().generation = generation;
+        Ok(table)
+    }
+
+    /// The generation that every worker answers from.
+    pub fn generation(&self) -> Option<Generation> {
+        self.state.lock().generation.clone()
+    }
+
+    /// Makes the newest generation live, and returns its number once every worker answers from it.
+    pub fn refresh(&self) -> Result<Option<u64>, StoreError> {
+        let _loading = self.loading.lock();
+        let live = self.generation();
+        if self.store.is_catching_up() {
+            return Ok(live.as_ref().map(Generation::number));
+        }
+        let verification =
+            live.as_ref().map_or(Verification::Checksums, |live| Verification::Beyond(&live.table));
+        let loaded = self.store.load_newest(verification);
+        let mut state = self.state.lock();
+        let newest = match loaded {
+            Ok(Some(newest)) => newest,
+            // If the directory has been emptied, the live table stays.
+            Ok(None) => return Ok(live.as_ref().map(Generation::number)),
+            Err(error) => {
+                self.raise_stale(live.as_ref(), &error);
+                state.unloadable = self.newest_on_disk();
+                return Err(error);
+            }
+        };
+        state.unloadable = None;
+        self.alarms.clear(Alarm::StaleGeneration);
+        if live.as_ref().map(|live| &live.manifest) != Some(&newest.manifest) {
+            self.swap_in(&newest);
+        }
+        if live.is_none_or(|live| live.number() != newest.number()) {
+            log_live(&newest);
+        }
+        Ok(Some(state.generation.insert(newest).number()))
+    }
+
+    /// Picks up a generation whose writer died before it could tell this router.
+    pub fn poll(&self) {
+        let on_disk = self.newest_on_disk();
+        let state = self.state.lock();
+        let live = state.generation.as_ref().map(|live| (live.number(), Some(live.manifest.clone())));
+        let is_new = on_disk != live && on_disk != state.unloadable;
+        drop(state);
+        if is_new {
+            // A failure has raised the alarm.
+            let _ = self.refresh();
+        }
+    }
+
+    /// The id of the live base. It has been verified, so a writer need not verify it again.
+    pub fn live_base(&self) -> Option<u64> {
+        self.state.lock().generation.as_ref().map(|live| live.manifest.base)
+    }
+
+    /// Where in a fleet's log the live generation came from.
+    pub fn live_position(&self) -> Option<Position> {
+        self.state.lock().generation.as_ref()?.manifest.position
+    }
+
+    pub fn set_keep_generations(&self, keep_generations: Option<u32>) {
+        self.state.lock().keep_generations = keep_generations;
+    }
+
+    /// What a writer of the next generation needs to know.
+    pub fn following(&self) -> Following {
+        let keep_generations = self.state.lock().keep_generations;
+        Following { checked_base: self.live_base(), keep_generations }
+    }
+
+    fn swap_in(&self, generation: &Generation) {
+        if self.serves_enum {
+            generation.table.prepare_spans();
+        }
+        self.routing.update(|routing| routing.numbering = Some(numbering(generation)));
+    }
+
+    fn raise_stale(&self, live: Option<&Generation>, error: &StoreError) {
+        let instead = live.map_or("calls get 503".to_owned(), |live| {
+            format!("FALLING BACK to generation {}, which lacks later changes", live.number())
+        });
+        self.alarms.raise(Alarm::StaleGeneration, format!("{error}; {instead}"));
+    }
+
+    fn newest_on_disk(&self) -> OnDisk {
+        let newest = self.store.newest().ok()??;
+        Some((newest, self.store.manifest(newest).ok()))
+    }
+}
+
+/// A generation in the form that the routing decision reads.
+pub fn numbering(generation: &Generation) -> Numbering {
+    Numbering {
+        table: generation.table.clone(),
+        countries: generation.manifest.census.countries.keys().copied().collect(),
+        generation: generation.number(),
+    }
+}
+
+fn log_live(generation: &Generation) {
+    tracing::info!(
+        "generation {} is live, with {} rows",
+        generation.number(),
+        generation.manifest.census.rows
+    );
+}

@@ -1,0 +1,42 @@
+//! Why a decision is wanted, and everything that this changes about it.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    NewCall,
+    /// A request inside a dialog, from a peer that ignores Record-Route.
+    Dialog,
+    /// A next hop has answered 3xx, and its Contact is the call's new URI.
+    Redirect,
+    /// A next hop has released the call: it has answered that it does not serve the number.
+    Release,
+    /// An ENUM query, which asks only what a dip finds.
+    Lookup,
+}
+
+/// The steps read these, and never the [`Purpose`] itself.
+#[derive(Clone, Copy, Debug)]
+pub struct Rules {
+    /// `caller_check` runs. It does so once for each call.
+    pub checks_caller: bool,
+    /// The number is dipped whatever the query policy says.
+    pub always_dips: bool,
+    /// The network that was thought to serve the number has denied it, so the call must not go there again.
+    pub was_released: bool,
+    /// The request sets up a call, so it can be redirected or released, and it is counted and recorded.
+    pub sets_up_call: bool,
+}
+
+impl Purpose {
+    #[inline(always)]
+    pub const fn rules(self) -> Rules {
+        let usual =
+            Rules { checks_caller: false, always_dips: false, was_released: false, sets_up_call: true };
+        match self {
+            Self::NewCall => Rules { checks_caller: true, ..usual },
+            Self::Dialog => Rules { sets_up_call: false, ..usual },
+            Self::Redirect => usual,
+            Self::Release => Rules { always_dips: true, was_released: true, ..usual },
+            Self::Lookup => Rules { always_dips: true, ..usual },
+        }
+    }
+}

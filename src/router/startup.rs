@@ -1,0 +1,215 @@
+//! Builds a router's parts from its configuration, and starts their threads.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::bail;
+
+use super::background::{self, Maintenance, TICK, every};
+use super::control_server::ControlSocket;
+use super::listeners::Listeners;
+use super::next_hops::NextHops;
+use super::reload::Reloadable;
+use super::secret;
+use super::service::{Helpers, WorkerService};
+use super::settings::store_of;
+use crate::config::{Config, IoMode, MAX_WORKERS, Startup};
+use crate::engine::{Addresses, Caches, Counters, Engine, Shard};
+use crate::feeds::{Incoming, Learner};
+use crate::http::{self, Api};
+use crate::io::{Backend, IoSettings, Listener, Mail, StreamListener, StreamThreads, Workers, Xdp};
+use crate::live::{Alarms, FleetFollower, LiveRouting, LiveTable, Merger, Submitter};
+use crate::orders::OrderService;
+use crate::remote::DipClient;
+use crate::route::Routing;
+use crate::store::Store;
+use crate::watch::{Exports, Monitor, Watched, listen_list};
+
+/// What the main thread keeps of a router that has started.
+#[derive(Debug)]
+pub struct Parts {
+    /// The one in force.
+    pub config: Config,
+    pub table: Arc<LiveTable>,
+    pub alarms: Alarms,
+    pub reloadable: Reloadable,
+    pub monitor: Arc<Monitor>,
+    pub listeners: Arc<[Listener]>,
+    pub addresses: Addresses,
+    /// `None` if the data directory cannot be written.
+    pub control: Option<ControlSocket>,
+}
+
+/// Returns once calls are being answered.
+pub fn start(config: Config) -> anyhow::Result<Parts> {
+    let (store, startup) = (store_of(&config)?, &config.startup);
+    let count = startup
+        .workers
+        .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
+    let bound = Listeners::bind(&config, count)?;
+    let http_sockets = http::Sockets::bind(&startup.http_listen)?;
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    // Bound before the table is loaded, so that no generation can slip in between unannounced.
+    let control = open_for_writing(&store)?;
+    let secret = secret::load_or_improvise(store.root())?;
+    let (addresses, listeners) = (bound.addresses(), Arc::<[Listener]>::from(bound.udp));
+
+    let alarms = Alarms::default();
+    let (submitter, follower) = open_table(store, &config, &alarms)?;
+    let (table, live) = (Arc::clone(&submitter.table), submitter.table.routing.clone());
+    let (caches, mail) = (Arc::new(Caches::new(startup.dip_cache_size)), Mail::new(count)?);
+    let mut reloadable = Reloadable {
+        table: Arc::clone(&table),
+        next_hops: Arc::new(NextHops::new(live.clone(), Arc::clone(&listeners), addresses.clone())),
+        dip_client: DipClient::start(Arc::clone(&caches), mail.clone())?,
+        exports: Arc::new(Exports::start()?),
+        orders: Arc::new(OrderService::new(submitter.clone())),
+        access: Arc::default(),
+        peer_slots: Default::default(),
+    };
+    reloadable.apply(&config)?;
+    let Reloadable { next_hops, dip_client, exports, orders, access, .. } = &reloadable;
+
+    let mut learner = Learner::new(submitter.clone(), Arc::clone(&caches));
+    let service = |index, worker, counters| {
+        let helpers = Helpers {
+            dip_client: dip_client.clone(),
+            learned_ports: learner.queue.clone(),
+            recorder: exports.records.recorder(),
+            taps: exports.taps.clone(),
+            worker,
+        };
+        let engine =
+            Engine::new(secret, addresses.clone(), Shard { index, count }, counters, Arc::clone(&caches));
+        WorkerService::new(live.clone(), engine, Some(helpers))
+    };
+    let (workers, streams) = start_workers(startup, (&listeners, &bound.streams), (mail, count), service)?;
+    let watched = Watched {
+        table: Arc::clone(&table),
+        alarms: alarms.clone(),
+        follower: follower.clone(),
+        dip_client: dip_client.clone(),
+        caches,
+        listeners: Arc::clone(&listeners),
+        addresses: addresses.clone(),
+        background_counters: [&dip_client.counters, &learner.counters, &exports.counters]
+            .map(Arc::clone)
+            .into(),
+    };
+    let monitor = Arc::new(Monitor::new(watched, workers, streams, http_sockets.listeners()));
+    let api = Api::new(Arc::clone(&monitor), submitter.clone(), Arc::clone(orders), Arc::clone(access));
+    http_sockets.serve(api, alarms.clone())?;
+    tracing::info!("listening on {} with {count} worker(s)", listen_list(&addresses).join(", "));
+
+    let mut maintenance = Maintenance {
+        table: Arc::clone(&table),
+        alarms: alarms.clone(),
+        listeners: Arc::clone(&listeners),
+        exports: Arc::clone(exports),
+        follower: follower.clone(),
+        merger: control.is_some().then(|| Merger::new(Arc::clone(&table), alarms.clone())),
+    };
+    let (sampled, next_hops) = (Arc::clone(&monitor), Arc::clone(next_hops));
+    every(Duration::from_secs(1), "sampler", move || sampled.sample())?;
+    every(TICK, "maintenance", move || maintenance.step())?;
+    every(Duration::from_secs(1), "resolver", move || next_hops.refresh_names())?;
+    every(5 * TICK, "learner", move || learner.step())?;
+    follower.iter().try_for_each(|follower| background::follow_fleet(&table, follower))?;
+    if control.is_some() {
+        let mut incoming = Incoming::new(submitter, alarms.clone());
+        every(TICK, "incoming", move || while incoming.apply_next() {})?;
+    }
+    Ok(Parts { config, table, alarms, reloadable, monitor, listeners, addresses, control })
+}
+
+/// Loads the table, and joins the fleet if the configuration has one.
+fn open_table(
+    store: Store,
+    config: &Config,
+    alarms: &Alarms,
+) -> anyhow::Result<(Submitter, Option<Arc<FleetFollower>>)> {
+    let Startup { fleet, enum_listen, .. } = &config.startup;
+    let live = LiveRouting::new(Routing {
+        policy: Arc::clone(&config.policy),
+        numbering: None,
+        hops: Arc::default(),
+        is_draining: false,
+    });
+    let table = Arc::new(LiveTable::open(store, live, alarms.clone(), !enum_listen.is_empty())?);
+    if let Err(error) = table.store.set_follows_a_fleet(fleet.is_some()) {
+        tracing::warn!("cannot mark whether this node follows a fleet: {error}");
+    }
+    let join = |settings| FleetFollower::new(settings, Arc::clone(&table), alarms.clone()).map(Arc::new);
+    let follower = fleet.clone().map(join).transpose()?;
+    Ok((Submitter { table, fleet: follower.as_ref().map(|follower| Arc::clone(&follower.fleet)) }, follower))
+}
+
+/// Starts `count` workers, and the stream threads beside them. `service` is given the shard of proxied calls that a
+/// thread owns, the worker that gets its replies from remote dips, and its counters.
+fn start_workers(
+    startup: &Startup,
+    (udp, stream_listeners): (&[Listener], &[StreamListener]),
+    (mail, count): (Mail, usize),
+    service: impl Fn(usize, usize, Arc<Counters>) -> WorkerService,
+) -> std::io::Result<(Workers, StreamThreads)> {
+    let backend = match startup.io {
+        IoMode::Auto => None,
+        IoMode::Uring => Some(Backend::Uring),
+        IoMode::Xdp => Some(Backend::Xdp),
+        IoMode::Socket => Some(Backend::Socket),
+    };
+    let settings =
+        IoSettings { backend, interfaces: startup.interfaces.clone(), busy_poll: startup.busy_poll };
+    // With no stream listener, one thread is enough for the connections that we open ourselves.
+    let mut streams = StreamThreads::new(if stream_listeners.is_empty() { 1 } else { count }, mail);
+    let workers =
+        Workers::start(udp, &streams.links, &settings, |index, counters| service(index, index, counters))?;
+    let cores = workers.handles.iter().map(|worker| worker.core);
+    // Plain tokio is faster than tokio-uring, so `auto` takes it.
+    let uses_uring = startup.io == IoMode::Uring;
+    // A shard past the last one owns no calls.
+    streams.start(stream_listeners, udp.len(), cores, uses_uring, |beside, counters| {
+        service(count, beside, counters)
+    })?;
+    log_datapath(&workers, startup.io);
+    Ok((workers, streams))
+}
+
+fn log_datapath(workers: &Workers, asked: IoMode) {
+    let name = workers.backend.name();
+    match &workers.passed_over[..] {
+        [] if asked == IoMode::Auto => {
+            let interface = if workers.backend == Backend::Xdp { "AF_XDP" } else { "io_uring" };
+            tracing::info!("using the {name} datapath, because {interface} is available")
+        }
+        [] => tracing::info!("using the {name} datapath, as configured"),
+        reasons => {
+            reasons.iter().for_each(|reason| tracing::warn!("using the {name} datapath, because {reason}"))
+        }
+    }
+    for interface in workers.xdp.iter().flat_map(Xdp::interfaces) {
+        tracing::info!("AF_XDP on {interface}");
+    }
+}
+
+/// `None` for a data directory that can only be read.
+fn open_for_writing(store: &Store) -> anyhow::Result<Option<ControlSocket>> {
+    let data = store.root();
+    let opened = ControlSocket::bind(data).and_then(|control| {
+        // Made now so that they are the service's own, whoever runs the first build.
+        store.create_directories().map_err(std::io::Error::other)?;
+        Incoming::create_directories(data).map(|()| control)
+    });
+    match opened {
+        Ok(opened) => Ok(Some(opened)),
+        Err(error) if store.newest()?.is_none() => bail!("cannot use {}: {error}", data.display()),
+        Err(error) => {
+            tracing::warn!(
+                "cannot write to {}: {error}; status, reload and incoming/ are off",
+                data.display()
+            );
+            Ok(None)
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! What `portway status` reports. Counts and latencies are since the router started.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::reading::{Counts, Reading};
+use super::{Latency, Monitor, Sample};
+use crate::engine::{Addresses, Counter, CounterGroup, Endpoint, Protocol};
+use crate::io::{Backend, InterfaceStatus, Latencies, Xdp};
+use crate::live::{Alarm, FleetStatus};
+use crate::remote::SourceStatus;
+
+/// Counts by group, then by name.
+pub type CountsByGroup = BTreeMap<String, BTreeMap<String, u64>>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub started: jiff::Timestamp,
+    pub io: Backend,
+    pub listen: Vec<String>,
+    /// URLs.
+    #[serde(default)]
+    pub http: Vec<String>,
+    /// Those that AF_XDP serves.
+    #[serde(default)]
+    pub interfaces: Vec<InterfaceStatus>,
+    /// `None` until there is a table.
+    pub generation: Option<u64>,
+    pub generation_time: Option<jiff::Timestamp>,
+    #[serde(default)]
+    pub generation_age_seconds: Option<u64>,
+    pub rows: u64,
+    /// The numbers, prefixes and ranges that wait to be merged.
+    pub overlay_entries: u64,
+    pub alarms: BTreeMap<Alarm, String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fleet: Option<FleetStatus>,
+    pub open_connections: usize,
+    #[serde(default)]
+    pub peers: Vec<PeerStatus>,
+    pub next_hops: Vec<HopStatus>,
+    #[serde(default)]
+    pub dip_sources: Vec<SourceStatus>,
+    #[serde(default)]
+    pub dips_cached: usize,
+    #[serde(flatten)]
+    pub totals: CountsByGroup,
+    pub latency_us: Latency,
+    #[serde(default)]
+    pub last_second: Sample,
+    pub workers: Vec<WorkerStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WorkerStatus {
+    pub core: usize,
+    #[serde(default)]
+    pub packets_per_second: f64,
+    #[serde(flatten)]
+    pub counts: CountsByGroup,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerStatus {
+    pub name: String,
+    pub served: u64,
+    pub refused: u64,
+    pub requests_per_second: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HopStatus {
+    pub peer: String,
+    pub address: String,
+    pub in_service: bool,
+}
+
+impl Monitor {
+    pub fn status(&self) -> Status {
+        self.status_and_latencies().0
+    }
+
+    pub(super) fn status_and_latencies(&self) -> (Status, Latencies) {
+        let ((history, latencies), reading, watched) = (self.up_to_date(), self.read(), &self.watched);
+        let [before, last] = &history.readings;
+        let workers =
+            self.handles.iter().zip(&reading.workers).enumerate().map(|(index, (handle, counts))| {
+                WorkerStatus {
+                    core: handle.core,
+                    packets_per_second: last.rate_since(
+                        before,
+                        last.workers[index].packets(),
+                        before.workers[index].packets(),
+                    ),
+                    counts: by_group(counts),
+                }
+            });
+        let (io, interfaces) = {
+            let workers = self.workers();
+            (workers.backend, workers.xdp.iter().flat_map(Xdp::interfaces).collect())
+        };
+        let fleet = watched.follower.as_ref().map(|follower| follower.status());
+        let (generation, routing, now) =
+            (watched.table.generation(), watched.table.routing.current(), crate::io::now());
+        let next_hops = routing.hops.iter().map(|hop| HopStatus {
+            peer: routing.policy.peers.get(hop.peer).map(|peer| peer.name.clone()).unwrap_or_default(),
+            address: format!("{}:{}", hop.flow.transport.name(), hop.flow.remote),
+            in_service: hop.health.is_in_service(now.ticks_ms),
+        });
+        let generation = generation.as_ref();
+        let generation_time = generation.map(|live| live.manifest.event.time);
+        let status = Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            pid: std::process::id(),
+            started: self.started,
+            io,
+            listen: listen_list(&watched.addresses),
+            http: self.http.iter().map(ToString::to_string).collect(),
+            interfaces,
+            generation: generation.map(|live| live.number()),
+            generation_time,
+            generation_age_seconds: generation_time
+                .map(|time| (now.seconds() - time.as_second()).max(0) as u64),
+            rows: generation.map_or(0, |live| live.manifest.census.rows),
+            overlay_entries: generation.map_or(0, |live| live.table.overlay_patterns()),
+            alarms: watched.alarms.raised(),
+            fleet,
+            open_connections: self.streams.links.count(),
+            peers: peers(&reading, before, last),
+            next_hops: next_hops.collect(),
+            dip_sources: watched.dip_client.status(),
+            dips_cached: watched.caches.answers_kept(),
+            totals: by_group(&reading.totals),
+            latency_us: Latency::of(&latencies),
+            last_second: history.samples.back().cloned().unwrap_or_default(),
+            workers: workers.collect(),
+        };
+        (status, latencies)
+    }
+}
+
+fn by_group(counts: &Counts) -> CountsByGroup {
+    let members = |group| {
+        let members = Counter::ALL.iter().filter(|counter| counter.1 == group);
+        members.map(|&(counter, _, name)| (name.to_owned(), counts.get(counter))).collect()
+    };
+    CounterGroup::ALL.into_iter().map(|(group, name)| (name.to_owned(), members(group))).collect()
+}
+
+/// With their rates between `before` and `last`.
+fn peers(now: &Reading, before: &Reading, last: &Reading) -> Vec<PeerStatus> {
+    let [earlier, later] = [before, last].map(|reading| {
+        reading.peers.iter().map(|(name, counts)| (name, counts.iter().sum())).collect::<BTreeMap<_, u64>>()
+    });
+    let of_peer = |(name, [served, refused]): &(String, [u64; 2])| PeerStatus {
+        name: name.clone(),
+        served: *served,
+        refused: *refused,
+        requests_per_second: (later.get(name).zip(earlier.get(name)))
+            .map_or(0.0, |(&later, &earlier)| last.rate_since(before, later, earlier)),
+    };
+    now.peers.iter().map(of_peer).collect()
+}
+
+impl Status {
+    /// A line for each group that has counted anything, such as `outcomes: ack 3, redirected 3`.
+    pub fn summary(&self) -> Vec<String> {
+        let line = |(_, group): &(CounterGroup, &str)| {
+            let counted = self.totals.get(*group)?.iter().filter(|(_, count)| **count > 0);
+            let counts: Vec<String> = counted.map(|(name, count)| format!("{name} {count}")).collect();
+            (!counts.is_empty()).then(|| format!("{group}: {}", counts.join(", ")))
+        };
+        CounterGroup::ALL.iter().filter_map(line).collect()
+    }
+}
+
+pub fn listen_list(addresses: &Addresses) -> Vec<String> {
+    // An ENUM address is always both UDP and TCP.
+    let listed = addresses
+        .0
+        .iter()
+        .filter(|endpoint| endpoint.protocol == Protocol::Sip || !endpoint.transport.is_stream());
+    let (sip, others): (Vec<_>, Vec<_>) = listed.partition(|endpoint| endpoint.protocol == Protocol::Sip);
+    sip.into_iter().chain(others).map(Endpoint::to_string).collect()
+}
