@@ -9,13 +9,14 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::dialect::Dialects;
 use super::enum_zone::default_zone;
 use super::problem::{Problem, path_in, problem};
 use super::values::{
     CacheTime, Country, Domain, Name, NameServer, NumberPrefix, parse_address, parse_duration, plain_url,
     text_value,
 };
-use crate::route::{HttpService, JsonFields, NumberForm, RemoteDip, RemoteDips, Service, Source};
+use crate::route::{HttpService, JsonFields, NumberForm, OnFailure, RemoteDip, RemoteDips, Service, Source};
 use crate::sip::DEFAULT_PORT;
 
 const MAX_DIPS: usize = 256;
@@ -43,15 +44,8 @@ pub struct DipKeys {
     cache: Option<CacheTime>,
     negative_cache: Option<CacheTime>,
     on_failure: OnFailure,
+    translates: bool,
     source: Vec<Spanned<SourceKeys>>,
-}
-
-#[derive(Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum OnFailure {
-    #[default]
-    Continue,
-    Refuse,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -64,13 +58,18 @@ struct SourceKeys {
     from: Option<IpAddr>,
     country: Option<Country>,
     number_form: Option<NumberForm>,
+    reads: Option<Spanned<String>>,
     zone: Option<Domain>,
     fields: Option<JsonFields>,
     token_file: Option<PathBuf>,
     ca: Option<PathBuf>,
 }
 
-pub fn compile(tables: &[Spanned<DipKeys>], directory: &Path) -> Result<RemoteDips, Problem> {
+pub fn compile(
+    tables: &[Spanned<DipKeys>],
+    dialects: &Dialects,
+    directory: &Path,
+) -> Result<RemoteDips, Problem> {
     let mut dips = RemoteDips::default();
     for table in tables {
         let keys = table.get_ref();
@@ -88,8 +87,11 @@ pub fn compile(tables: &[Spanned<DipKeys>], directory: &Path) -> Result<RemoteDi
                 ),
             ));
         }
-        let sources: Vec<Source> =
-            keys.source.iter().map(|keys| source(keys, directory)).collect::<Result<_, _>>()?;
+        let sources: Vec<Source> = keys
+            .source
+            .iter()
+            .map(|table| source(table, keys.translates, dialects, directory))
+            .collect::<Result<_, _>>()?;
         let timeout = keys.timeout.as_ref().map_or(DEFAULT_TIMEOUT, |time| time.0);
         let cache = keys.cache.as_ref().map_or(DEFAULT_CACHE, |time| time.0);
         let negative_cache =
@@ -107,7 +109,7 @@ pub fn compile(tables: &[Spanned<DipKeys>], directory: &Path) -> Result<RemoteDi
             cache,
             negative_cache,
             has_stated_cache: keys.cache.is_some(),
-            refuses_on_failure: keys.on_failure == OnFailure::Refuse,
+            on_failure: keys.on_failure,
         });
         let (chosen, excepted) = (
             keys.prefixes.iter().map(|prefix| (prefix, Some(&dip))),
@@ -129,7 +131,12 @@ pub fn compile(tables: &[Spanned<DipKeys>], directory: &Path) -> Result<RemoteDi
     Ok(dips)
 }
 
-fn source(table: &Spanned<SourceKeys>, directory: &Path) -> Result<Source, Problem> {
+fn source(
+    table: &Spanned<SourceKeys>,
+    translates: bool,
+    dialects: &Dialects,
+    directory: &Path,
+) -> Result<Source, Problem> {
     let keys = table.get_ref();
     let has_http_keys = keys.fields.is_some() || keys.token_file.is_some() || keys.ca.is_some();
     let reachable = |server: SocketAddr| match keys.from {
@@ -146,7 +153,7 @@ fn source(table: &Spanned<SourceKeys>, directory: &Path) -> Result<Source, Probl
         (None, Some(server), None) if !has_http_keys && keys.zone.is_none() => {
             Service::Sip { server: reachable(server.0)? }
         }
-        (None, None, Some(url)) if keys.zone.is_none() => {
+        (None, None, Some(url)) if keys.zone.is_none() && keys.reads.is_none() => {
             let fields = keys.fields.clone().unwrap_or_default();
             if let Some(pointer) = fields.all().into_iter().find(|pointer| !pointer.starts_with('/')) {
                 return Err(problem(
@@ -166,7 +173,7 @@ fn source(table: &Spanned<SourceKeys>, directory: &Path) -> Result<Source, Probl
             return Err(problem(
                 table,
                 format!(
-                    "{kinds}; `zone` is for enum, `number_form` for the others, and `fields`, `token_file` and `ca` for http"
+                    "{kinds}; `zone` is for enum, `number_form` for the others, `reads` for enum and sip, and `fields`, `token_file` and `ca` for http"
                 ),
             ));
         }
@@ -176,6 +183,8 @@ fn source(table: &Spanned<SourceKeys>, directory: &Path) -> Result<Source, Probl
         from: keys.from,
         number_form: keys.number_form.unwrap_or(NumberForm::Global),
         plan: keys.country.as_ref().map(|country| country.0),
+        reads: keys.reads.as_ref().map(|name| dialects.named(name)).transpose()?,
+        translates,
     })
 }
 

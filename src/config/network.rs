@@ -37,6 +37,7 @@ text_value!(LearnInterval(Duration) = |text| parse_duration(text, "1s", "24h"));
 pub struct NetworkKeys {
     country: Option<Country>,
     rn: Vec<CodeValue>,
+    rn_is_number: bool,
     cic: Vec<CodeValue>,
     ranges: Vec<NumberPrefix>,
     covers: Option<Vec<NumberPrefix>>,
@@ -45,12 +46,6 @@ pub struct NetworkKeys {
     query: QueryPolicy,
     release_code: Option<Spanned<u16>>,
     learn_interval: Option<LearnInterval>,
-}
-
-impl NetworkKeys {
-    pub fn has_own_numbers(&self) -> bool {
-        !self.rn.is_empty() || !self.ranges.is_empty()
-    }
 }
 
 pub fn compile(keys: NetworkKeys) -> Result<Network, Problem> {
@@ -68,8 +63,9 @@ pub fn compile(keys: NetworkKeys) -> Result<Network, Problem> {
         learn_interval: keys.learn_interval.map_or(DEFAULT_LEARN_INTERVAL, |interval| interval.0),
         query: keys.query,
         release_code: keys.release_code.map(Spanned::into_inner),
-        own_rns: codes(&keys.rn),
-        own_cics: codes(&keys.cic),
+        own_rns: codes(&keys.rn, plan),
+        own_cics: codes(&keys.cic, plan),
+        rn_is_number: keys.rn_is_number,
         ranges: digits(&keys.ranges),
         covers: keys
             .covers

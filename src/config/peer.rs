@@ -13,15 +13,17 @@ use super::problem::{Problem, problem, within};
 use super::values::{
     CodeValue, Name, NumberPrefix, codes, digits, parse_country, parse_duration, parse_target, text_value,
 };
-use crate::number::{DialPlan, RnPattern};
-use crate::route::{CallerCheck, Mode, Peer, PeerId, Peers, QueryPolicy, RateLimit, SourceRule, Target};
+use crate::number::DialPlan;
+use crate::route::{
+    CallerCheck, Mode, NumberForm, Peer, PeerId, Peers, QueryPolicy, RateLimit, RnPrefix, SourceRule, Target,
+};
 
 const MAX_ADDRESSES_PER_PEER: usize = 16;
 
 text_value!(TargetValue(Target) = parse_target);
 text_value!(Source(SourceRule) = parse_source);
 text_value!(PeerCountry(Option<&'static DialPlan>) = |text| (text != "none").then(|| parse_country(text)).transpose());
-text_value!(RnShape(RnPattern) = parse_rn_shape);
+text_value!(RnShape(RnPrefix) = RnPrefix::parse);
 text_value!(ProbeInterval(Duration) = |text| parse_duration(text, "100ms", "1h"));
 
 #[derive(Debug, Deserialize)]
@@ -40,6 +42,7 @@ pub struct PeerKeys {
     tenant: Option<Name>,
     country: Option<PeerCountry>,
     dialect: Option<Spanned<String>>,
+    reads: Option<Spanned<String>>,
     #[serde(default)]
     rn_prefixes: Vec<RnShape>,
     #[serde(default)]
@@ -108,13 +111,24 @@ pub fn compile(
                 return Err(problem(source, format!("this source already belongs to peer {:?}", other.name)));
             }
         }
+        let plan = keys.country.map_or(plan, |country| country.0);
+        let reads = keys.reads.as_ref().map(|name| dialects.named(name)).transpose()?;
+        let is_national =
+            reads.as_ref().is_some_and(|dialect| dialect.number_form == Some(NumberForm::National));
+        if let Some(name) = keys.reads.as_ref().filter(|_| is_national && plan.is_none()) {
+            return Err(problem(
+                name,
+                "this dialect's numbers are national, so the peer or [network] needs a `country`",
+            ));
+        }
         peers.push(Peer {
             name,
             to: keys.to.into_iter().map(|target| target.0).collect(),
             trusted: keys.trusted,
             disabled: keys.disabled,
             tenant: keys.tenant.map(|tenant| tenant.0).unwrap_or_default(),
-            plan: keys.country.map_or(plan, |country| country.0),
+            plan,
+            reads,
             dialect: keys.dialect.map(|name| dialects.named(&name)).transpose()?,
             rn_prefixes: keys.rn_prefixes.into_iter().map(|shape| shape.0).collect(),
             force_rport: keys.force_rport,
@@ -122,7 +136,7 @@ pub fn compile(
             mode: keys.mode.unwrap_or(mode),
             query: keys.query,
             is_learned_from: keys.learn.is_some_and(Spanned::into_inner),
-            caller_check: keys.caller_check.map(caller_check).transpose()?,
+            caller_check: keys.caller_check.map(|table| caller_check(table, plan)).transpose()?,
             ignores_record_route: keys.ignores_record_route,
             large_over_udp: keys.large_over_udp,
             probe_interval_ms: keys.probe_interval.map(|interval| interval.0.as_millis() as u64),
@@ -134,7 +148,10 @@ pub fn compile(
     Ok(Peers::new(peers, rules.into_iter().collect()))
 }
 
-fn caller_check(table: Spanned<CallerCheckKeys>) -> Result<CallerCheck, Problem> {
+fn caller_check(
+    table: Spanned<CallerCheckKeys>,
+    plan: Option<&'static DialPlan>,
+) -> Result<CallerCheck, Problem> {
     let keys = table.get_ref();
     if keys.rn.is_empty() && keys.carriers.is_empty() && keys.ranges.is_empty() {
         return Err(problem(
@@ -143,7 +160,12 @@ fn caller_check(table: Spanned<CallerCheckKeys>) -> Result<CallerCheck, Problem>
         ));
     }
     let carriers = keys.carriers.iter().map(|name| name.0.clone()).collect();
-    Ok(CallerCheck { rns: codes(&keys.rn), carriers, ranges: digits(&keys.ranges), refuses: keys.refuse })
+    Ok(CallerCheck {
+        rns: codes(&keys.rn, plan),
+        carriers,
+        ranges: digits(&keys.ranges),
+        refuses: keys.refuse,
+    })
 }
 
 fn parse_source(text: &str) -> Result<SourceRule, String> {
@@ -159,10 +181,4 @@ fn parse_source(text: &str) -> Result<SourceRule, String> {
         .or_else(with_port)
         .ok_or("give an address, a network such as 198.51.100.0/24, or an address and a port")?;
     Ok(SourceRule { network: network.trunc(), port })
-}
-
-fn parse_rn_shape(text: &str) -> Result<RnPattern, String> {
-    let shape = RnPattern::parse(text.as_bytes()).ok().filter(|_| !text.starts_with('+'));
-    shape
-        .ok_or_else(|| "write the prefix's fixed digits and an x for each other one, as in 5xxxxx".to_owned())
 }

@@ -113,17 +113,16 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
         .transpose()?;
     let (http, http_listen) = http::compile(file.http, directory, &mut warnings)?;
     let (zone, enum_listen) = enum_zone::compile(file.enum_, !file.route.is_empty())?;
-    let has_own_numbers = file.network.has_own_numbers();
     let network = network::compile(file.network)?;
     let dialects = dialect::compile(file.dialect);
     let peers = peer::compile(file.peer, &dialects, network.plan, file.sip.default_mode())?;
-    let routes = route::compile(file.route, &peers)?;
+    let routes = route::compile(file.route, &peers, &network)?;
     let sip::Sip { listen, drops_acks, redirect, proxy } =
         sip::compile(file.sip, &peers, !enum_listen.is_empty())?;
-    let remote_dips = dip::compile(&file.dip, directory)?;
+    let remote_dips = dip::compile(&file.dip, &dialects, directory)?;
     let records_calls = file.call_records.is_some();
     let policy = Policy { network, peers, routes, redirect, proxy, records_calls, remote_dips, zone };
-    warnings.extend(warnings::about(&policy, has_own_numbers, !listen.is_empty()));
+    warnings.extend(warnings::about(&policy, !listen.is_empty(), !enum_listen.is_empty()));
     Ok(Config {
         startup: Startup {
             data: path_in(directory, file.data.as_ref()),

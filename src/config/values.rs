@@ -9,7 +9,7 @@ use serde::de::Visitor;
 
 use crate::dns::DomainName;
 use crate::number::{Code, DialPlan, Number, PrefixMap, is_separator};
-use crate::route::{Target, Transport};
+use crate::route::{CodeMap, Target, Transport};
 use crate::sip::{DEFAULT_PORT, Uri};
 
 /// Declares a value that is written as a string, with the function that reads it.
@@ -152,6 +152,7 @@ pub fn digits(prefixes: &[NumberPrefix]) -> PrefixMap<()> {
     prefixes.iter().map(|prefix| prefix.0.digits()).collect()
 }
 
-pub fn codes(codes: &[CodeValue]) -> PrefixMap<()> {
-    codes.iter().map(|code| code.0.as_bytes()).collect()
+/// `home` is the country of the local ones.
+pub fn codes(codes: &[CodeValue], home: Option<&'static DialPlan>) -> CodeMap<()> {
+    CodeMap::of(codes.iter().map(|code| &code.0), home)
 }

@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::route::{CallerVerdict, Decision, Dip, Peer, Refusal};
+use crate::route::{Callee, CallerVerdict, Decision, Dip, Peer, Refusal};
 
 /// Further peers' requests count only in the totals.
 pub const MAX_COUNTED_PEERS: usize = 1023;
@@ -79,6 +79,7 @@ counters! {
         Barred = "barred",
         NotHosted = "not_hosted",
         NoRoute = "no_route",
+        RefusedByRoute = "refused_by_route",
         Unchanged = "unchanged",
         RefusedNotPorted = "refused_not_ported",
         BadRequest = "bad_request",
@@ -126,6 +127,7 @@ counters! {
         NotQueried = "not_queried",
         AwaitingRelease = "awaiting_release",
         RemoteFailed = "failed",
+        ShortCode = "short_code",
     }
     Callers {
         CallerServed = "served",
@@ -140,6 +142,7 @@ counters! {
         QueryFailed = "failed",
         AnswerInvalid = "invalid",
         TooManyWaiting = "busy",
+        FellBack = "answered_by_table",
     }
     Errors {
         SendFailed = "send_failed",
@@ -232,6 +235,7 @@ impl From<Dip> for Counter {
             Dip::NotQueried => Self::NotQueried,
             Dip::AwaitingRelease => Self::AwaitingRelease,
             Dip::Failed => Self::RemoteFailed,
+            Dip::ShortCode => Self::ShortCode,
         }
     }
 }
@@ -244,6 +248,7 @@ impl From<Refusal> for Counter {
             Refusal::Barred => Self::Barred,
             Refusal::NotHosted => Self::NotHosted,
             Refusal::NoRoute => Self::NoRoute,
+            Refusal::ByRoute(_) => Self::RefusedByRoute,
             Refusal::Released(_) => Self::Released,
             Refusal::DipFailed => Self::DipFailed,
             Refusal::ForeignCaller => Self::ForeignCaller,
@@ -252,8 +257,8 @@ impl From<Refusal> for Counter {
 }
 
 impl From<CallerVerdict> for Counter {
-    fn from(standing: CallerVerdict) -> Self {
-        match standing {
+    fn from(verdict: CallerVerdict) -> Self {
+        match verdict {
             CallerVerdict::Served => Self::CallerServed,
             CallerVerdict::Foreign => Self::CallerForeign,
             CallerVerdict::Anonymous => Self::CallerAnonymous,
@@ -306,7 +311,10 @@ impl Counters {
     #[inline]
     pub(super) fn note(&self, decision: &Decision) {
         decision.dip.into_iter().for_each(|dip| self.add(dip.into(), 1));
-        decision.caller.into_iter().for_each(|standing| self.add(standing.into(), 1));
+        decision.caller.into_iter().for_each(|verdict| self.add(verdict.into(), 1));
+        if decision.callee.as_ref().is_some_and(Callee::has_fallen_back) {
+            self.add(Counter::FellBack, 1);
+        }
     }
 
     #[inline]

@@ -74,7 +74,10 @@ impl Exchange<'_> {
                 self.write_number(response, wants_records, (number, numbering), call, decision, soa)
             });
             if self.routing.policy.records_calls
-                && matches!(outcome, Counter::EnumAnswered | Counter::Barred | Counter::DipFailed)
+                && matches!(
+                    outcome,
+                    Counter::EnumAnswered | Counter::Barred | Counter::RefusedByRoute | Counter::DipFailed
+                )
             {
                 let record = outbox.records.begin(self.now, self.packet.source);
                 record.describe(self.routing, None, call, Some(decision)).end(None, outcome);
@@ -147,11 +150,12 @@ impl Exchange<'_> {
             Err(Refusal::Barred) => (Code::NoError, Counter::Barred),
             _ if is_unknown && !self.routing.policy.serves_below(&number, numbering) => NO_SUCH_NAME,
             _ if is_unknown || !is_whole || !wants_records => NO_DATA,
+            Err(Refusal::ByRoute(_)) => (Code::NoError, Counter::RefusedByRoute),
             Err(Refusal::DipFailed) => return (Code::ServerFailure, Counter::DipFailed),
             _ => self.write_records(response, ttl, call, decision),
         };
         if verdict == ANSWERED {
-            decision.dip.into_iter().for_each(|dip| self.counters.add(dip.into(), 1));
+            self.counters.note(decision);
         } else if verdict.0 != Code::ServerFailure {
             response.add_soa(false, ttl, soa);
         }

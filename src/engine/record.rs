@@ -142,8 +142,13 @@ impl Record<'_> {
             _ => self.put(Field::Method, b"ENUM"),
         }
         let callee = decision.and_then(|decision| decision.callee.as_ref());
-        let unless_an_emergency = || call.callee().filter(|_| !routing.policy.network.is_emergency(call.uri));
-        match callee.map(|callee| callee.dialled).or_else(|| Some(unless_an_emergency()?.0)) {
+        let is_international =
+            || !routing.policy.network.is_emergency(call.uri) && !call.is_to_a_short_code();
+        let dialled = match callee {
+            Some(callee) => Some(callee.dialled).filter(|_| !callee.was_short_code),
+            None => call.callee().filter(|_| is_international()).map(|(number, _)| number),
+        };
+        match dialled {
             Some(dialled) => self.put_number(Field::Dialled, Some(&dialled)),
             None => self.put(Field::DialledAsSent, Subscriber::new(call.uri.user).number),
         }
@@ -159,7 +164,7 @@ impl Record<'_> {
             decision
                 .caller
                 .into_iter()
-                .for_each(|standing| self.put_counter(Field::CallerCheck, standing.into()));
+                .for_each(|verdict| self.put_counter(Field::CallerCheck, verdict.into()));
         }
         if let Some(numbering) = &routing.numbering {
             self.put(Field::Generation, &numbering.generation.to_le_bytes());

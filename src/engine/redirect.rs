@@ -40,12 +40,14 @@ pub(super) fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision
     has_contacts
 }
 
-/// Whether a client may cache the redirect. It may not if the port is so recent that it could be undone, if the
-/// dip has failed, or if another caller would get another answer.
+/// Whether a client may cache the redirect. It may not if a remote dip has failed, or if another
+/// caller would get another answer.
 #[inline]
 fn may_be_kept(decision: &Decision) -> bool {
-    !matches!(decision.dip, Some(Dip::PortedOn | Dip::Emergency | Dip::Failed))
-        && decision.callee.as_ref().is_some_and(|callee| callee.validity.is_for_any_caller)
+    decision
+        .callee
+        .as_ref()
+        .is_some_and(|callee| callee.validity.is_for_any_caller && callee.failed_dip.is_none())
 }
 
 #[inline]
@@ -70,8 +72,7 @@ pub fn refusal(reason: Refusal) -> (Status, Counter) {
     let status = match reason {
         Refusal::NoTable | Refusal::DipFailed => Status::UNAVAILABLE,
         Refusal::Barred | Refusal::ForeignCaller => Status::FORBIDDEN,
-        Refusal::Released(380) => Status::ALTERNATIVE_SERVICE,
-        Refusal::Released(410) => Status::GONE,
+        Refusal::Released(code) | Refusal::ByRoute(code) => Status::failure(code),
         _ => Status::NOT_FOUND,
     };
     (status, reason.into())

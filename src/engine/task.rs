@@ -39,7 +39,8 @@ pub struct Reply {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LearnedPort {
     pub number: Number,
-    pub rn: Code,
+    /// `None` if it has gone back to its range.
+    pub rn: Option<Code>,
     pub peer: String,
 }
 

@@ -9,7 +9,8 @@ use crossbeam_queue::ArrayQueue;
 use crate::engine::{Caches, Counter, Counters, LearnedPort};
 use crate::import::Input;
 use crate::live::{Change, Submitter, now};
-use crate::number::Number;
+use crate::number::{Code, Number};
+use crate::route::Network;
 use crate::snapshot::{Query, Record, Table};
 
 /// In one delta. Further numbers are learned from their next call.
@@ -72,7 +73,9 @@ impl Learner {
         let is_still_wanted = |port: &LearnedPort| {
             policy.peers.iter().any(|peer| peer.is_learned_from && peer.name == port.peer)
         };
-        ports.retain(|port| is_still_wanted(port) && changes_the_table(port, &generation.table));
+        ports.retain(|port| {
+            is_still_wanted(port) && changes_the_table(port, &generation.table, &policy.network)
+        });
         if !ports.is_empty() {
             self.last_applied = Some(Instant::now());
             if let Err(error) = apply(&self.submitter, &ports, &generation.table) {
@@ -92,12 +95,16 @@ fn row_now<'a>(port: &LearnedPort, table: &'a Table) -> Record<'a> {
 }
 
 /// False if the table has this RN already, or if the learned row would hide an operator's bar, translation or `hosted`.
-fn changes_the_table(port: &LearnedPort, table: &Table) -> bool {
+fn changes_the_table(port: &LearnedPort, table: &Table, network: &Network) -> bool {
     let row = row_now(port, table);
-    row.target.is_empty()
-        && !row.is_unmarked()
-        && row.hosted != Some(true)
-        && row.rn_for(&port.number).as_ref() != Some(&port.rn)
+    let is_known = match (row.rn_for(&port.number), &port.rn) {
+        (Some(old), Some(new)) => {
+            let [old, new] = [&old, new].map(|rn| network.scoped_rn(rn, &[], &port.number));
+            old.is_same_as(&new)
+        }
+        (old, new) => old.is_none() && new.is_none(),
+    };
+    row.target.is_empty() && !row.is_unmarked() && row.hosted != Some(true) && !is_known
 }
 
 /// The old carrier and `cic` are about the network that the number has left. Its rate code is the operator's, and stays.
@@ -106,7 +113,7 @@ fn apply(submitter: &Submitter, ports: &[LearnedPort], table: &Table) -> anyhow:
     for port in ports {
         delta.write_record([
             port.number.to_string().as_bytes(),
-            port.rn.as_bytes(),
+            port.rn.as_ref().map_or(&[], Code::as_bytes),
             row_now(port, table).rate_code,
         ])?;
     }

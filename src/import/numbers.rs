@@ -54,6 +54,23 @@ fn parse(
     }
 }
 
+/// Reads a whole number whose last digits may be `x`s, as a row stores it.
+pub fn parse_target(text: &[u8], plan: Option<&DialPlan>) -> Result<ArrayVec<u8, MAX_DIGITS>, String> {
+    let is_wildcard = |byte: &u8| byte.eq_ignore_ascii_case(&b'x');
+    let ending = &text[text.iter().position(is_wildcard).unwrap_or(text.len())..];
+    if ending.iter().any(u8::is_ascii_digit) {
+        return Err("has a digit after an x; only its last digits can be taken from the number".to_owned());
+    }
+    // The dial plan goes by length, so it must see a digit in each place.
+    let filled: Vec<u8> = text.iter().map(|byte| if is_wildcard(byte) { b'1' } else { *byte }).collect();
+    let number = parse_number(&filled, plan)?;
+    let fixed = number.length().saturating_sub(ending.iter().filter(|byte| is_wildcard(byte)).count());
+    if fixed < number.country_code().map_or(1, <[u8]>::len) {
+        return Err("has an x in its country code".to_owned());
+    }
+    Ok(number.digits().iter().zip(0..).map(|(&digit, at)| if at < fixed { digit } else { b'x' }).collect())
+}
+
 pub fn parse_rn(text: &[u8]) -> Result<RnPattern, String> {
     // Only a value with a dot can be a spreadsheet's work, and most have none.
     if !text.contains(&b'.')

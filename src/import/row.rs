@@ -1,11 +1,13 @@
 //! The mapped fields of one line, checked and made into a row.
 
+use arrayvec::ArrayVec;
+
 use super::Format;
 use super::dates::parse_time;
 use super::faults::{needs_guard, quoted};
-use super::numbers::{parse_cic, parse_number, parse_prefix, parse_rn};
+use super::numbers::{parse_cic, parse_number, parse_prefix, parse_rn, parse_target};
 use super::template::Field;
-use crate::number::{Code, Number, RnPattern};
+use crate::number::{Code, MAX_DIGITS, Number, RnPattern};
 use crate::snapshot::{MAX_TEXT_BYTES, Pattern, Record, Timestamp};
 use crate::store::{Action, Row};
 
@@ -21,7 +23,7 @@ pub struct RowBuilder<'a> {
     last: Option<Number>,
     rn: Option<RnPattern>,
     cic: Option<Code>,
-    target: Option<Number>,
+    target: Option<ArrayVec<u8, MAX_DIGITS>>,
     caller: Option<Number>,
     action: Option<Action>,
 }
@@ -61,7 +63,8 @@ impl<'a> RowBuilder<'a> {
             (Field::Tenant, _) => self.record.tenant = text(value)?,
             (Field::Cic, _) => self.cic = Some(parse_cic(value)?),
             (Field::Target, b"!") => self.record.target = value,
-            (Field::Target, _) => self.target = Some(parse_number(value, plan)?),
+            (Field::Target, b"=" | b"'=") => self.record.target = b"=",
+            (Field::Target, _) => self.target = Some(parse_target(value, plan)?),
             (Field::Caller, [digits @ .., b'*'] | digits) => self.caller = Some(parse_prefix(digits, plan)?),
             (Field::Hosted, _) => self.record.hosted = Some(yes_or_no(value)?),
             (Field::ValidFrom, _) => {
@@ -114,7 +117,7 @@ impl<'a> RowBuilder<'a> {
         let record = Record {
             rn: self.rn.as_ref().map_or(self.record.rn, RnPattern::as_bytes),
             cic: self.cic.as_ref().map_or(&[], Code::as_bytes),
-            target: self.target.as_ref().map_or(self.record.target, Number::digits),
+            target: self.target.as_deref().unwrap_or(self.record.target),
             caller: self.caller.as_ref().map_or(&[], Number::digits),
             ..self.record
         };

@@ -26,7 +26,7 @@ pub enum CodeError {
 }
 
 /// A routing number or carrier identification code, without separators.
-#[derive(Clone, PartialEq, Eq, Default)]
+#[derive(Clone, PartialEq, Eq, Hash, Default)]
 pub struct Code(ArrayVec<u8, MAX_CODE_BYTES>);
 
 impl Code {
@@ -59,6 +59,15 @@ impl Code {
         &self.0
     }
 
+    pub fn global(number: &Number) -> Self {
+        Self(b"+".iter().chain(number.digits()).copied().collect())
+    }
+
+    /// Without the `+` of a global code.
+    pub fn digits(&self) -> &[u8] {
+        self.0.strip_prefix(b"+").unwrap_or(&self.0)
+    }
+
     pub fn is_global(&self) -> bool {
         self.0.first() == Some(&b'+')
     }
@@ -77,7 +86,7 @@ impl fmt::Debug for Code {
 }
 
 /// A routing number as tables hold it: a [`Code`] that may end in `x`s.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct RnPattern(Code);
 
 impl RnPattern {
@@ -106,14 +115,6 @@ impl RnPattern {
             code.0[start..].fill(b'x');
         }
         Self(code)
-    }
-
-    /// Splits `digits` into an RN of this shape and what follows it.
-    pub fn split<'a>(&self, digits: &'a [u8]) -> Option<(Code, &'a [u8])> {
-        let (rn, rest) = digits.split_at_checked(self.as_bytes().len())?;
-        let fits =
-            rn.iter().zip(self.as_bytes()).all(|(got, want)| *want == b'x' || got.eq_ignore_ascii_case(want));
-        Some((Code::parse(rn.iter().copied()).ok().filter(|_| fits)?, rest))
     }
 
     pub fn as_bytes(&self) -> &[u8] {

@@ -15,6 +15,10 @@ pub struct DialPlan {
     exit_prefixes: &'static [&'static str],
     /// Bit n is set when a fixed or mobile national number may have n digits.
     national_lengths: u32,
+    /// The same, for national numbers of every kind.
+    possible_lengths: u32,
+    /// By the first two digits dialled: bit n is set when n digits are a short code.
+    short_code_lengths: &'static [u16; 100],
 }
 
 static PLANS: &[DialPlan] = &include!(concat!(env!("OUT_DIR"), "/dial_plans.rs"));
@@ -41,6 +45,26 @@ impl DialPlan {
     /// The fewest digits that a fixed or mobile number has after the country code.
     pub fn shortest_national(&self) -> usize {
         self.national_lengths.trailing_zeros() as usize % 32
+    }
+
+    /// Whether digits dialled with no `+` are a short code, such as 111 or 988, which has no international form.
+    #[inline]
+    pub fn is_short_code(&self, digits: &[u8]) -> bool {
+        match digits {
+            [first @ b'0'..=b'9', second @ b'0'..=b'9', ..] if digits.len() < 16 => {
+                let start = usize::from((first - b'0') * 10 + (second - b'0'));
+                self.short_code_lengths[start] >> digits.len() & 1 == 1
+            }
+            _ => digits.len() == 1,
+        }
+    }
+
+    /// False if no country with the number's code has numbers of its length.
+    pub fn allows_length_of(number: &Number) -> bool {
+        let code = number.country_code().unwrap_or_default();
+        let mut plans = PLANS.iter().filter(|plan| plan.code.as_bytes() == code).peekable();
+        plans.peek().is_none()
+            || plans.any(|plan| plan.possible_lengths >> (number.length() - code.len()) & 1 == 1)
     }
 
     /// Reads a whole number that has no `+`.
@@ -89,6 +113,13 @@ impl DialPlan {
         }
     }
 
+    /// The reverse of [`Self::to_national`]: a country code to put in front, and the rest. `None` if `digits` start
+    /// with neither an exit prefix nor the trunk prefix.
+    pub fn after_dialling_prefix<'a>(&self, digits: &'a [u8]) -> Option<(&'static [u8], &'a [u8])> {
+        let abroad = self.after_exit_prefix(digits).map(|rest| (&[][..], rest));
+        abroad.or_else(|| Some((self.code.as_bytes(), self.after_trunk_prefix(digits)?)))
+    }
+
     fn national(&self, significant: &[u8]) -> Option<Number> {
         Number::join(self.code.as_bytes(), significant).filter(|_| !significant.is_empty())
     }
@@ -135,6 +166,29 @@ mod tests {
             let number = DialPlan::for_country(country).unwrap().number(dialled.as_bytes());
             assert_eq!(number.unwrap().to_string(), expected, "{dialled} in {country}");
         }
+    }
+
+    #[test]
+    fn short_codes_are_told_from_national_numbers() {
+        for (country, short, national) in [
+            ("US", "988 411 211 611 0 22395 741741", "2025550123 12025550123 5550123"),
+            ("GB", "111 101 116123 118118 1571 61016 18001", "07700900123 7700900123 08001111"),
+            ("DE", "115 116117 11833", "030123456 0301234"),
+            ("FR", "15 3310 36179 116000 118712", "0123456789"),
+            ("AU", "106 1223 1194", "131114 0212345678"),
+            ("IT", "1522 116117", "0612345 3931234567"),
+            ("LU", "113 12345", "4711 27123456"),
+            ("RU", "01 122 900 0890", "89161234567"),
+            ("TW", "1922 165", "980002"),
+        ] {
+            let plan = DialPlan::for_country(country).unwrap();
+            for (codes, is_short) in [(short, true), (national, false)] {
+                for digits in codes.split(' ') {
+                    assert_eq!(plan.is_short_code(digits.as_bytes()), is_short, "{digits} in {country}");
+                }
+            }
+        }
+        assert!(PLANS.iter().all(|plan| plan.is_short_code(b"112")));
     }
 
     #[test]

@@ -83,8 +83,15 @@ impl Number {
     }
 
     /// The country code, or `None` where the digits are too few to tell or start with 0.
+    #[inline]
     pub fn country_code(&self) -> Option<&[u8]> {
-        let length = match self.digits() {
+        Self::country_code_in(self.digits())
+    }
+
+    /// The same, for the digits of any global number or code.
+    #[inline]
+    pub fn country_code_in(digits: &[u8]) -> Option<&[u8]> {
+        let length = match digits {
             [b'0', ..] => return None,
             [b'1' | b'7', ..] => 1,
             [b'2', b'0' | b'7', ..]
@@ -96,7 +103,7 @@ impl Number {
             | [b'9', b'0'..=b'5' | b'8', ..] => 2,
             _ => 3,
         };
-        self.digits().get(..length)
+        digits.get(..length)
     }
 
     /// The country code as an integer below 1,000.

@@ -35,15 +35,22 @@ impl<T> PrefixMap<T> {
         self.nodes[at].value.replace(value)
     }
 
+    #[inline]
     pub fn longest(&self, text: &[u8]) -> Option<&T> {
+        self.longest_with_rest(text).map(|(value, _)| value)
+    }
+
+    /// With how many symbols of `text` follow the prefix.
+    #[inline]
+    pub fn longest_with_rest(&self, text: &[u8]) -> Option<(&T, usize)> {
         let mut node = &self.nodes[0];
-        let mut best = node.value.as_ref();
-        for &byte in text {
+        let mut best = node.value.as_ref().map(|value| (value, text.len()));
+        for (at, &byte) in text.iter().enumerate() {
             match symbol(byte).map(|symbol| node.children[symbol]) {
                 None | Some(0) => break,
                 Some(child) => node = &self.nodes[child as usize],
             }
-            best = node.value.as_ref().or(best);
+            best = node.value.as_ref().map(|value| (value, text.len() - at - 1)).or(best);
         }
         best
     }
@@ -56,6 +63,16 @@ impl<T> PrefixMap<T> {
         self.matches(text) || text.iter().try_fold(0, step).is_some()
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.nodes.len() == 1 && self.nodes[0].value.is_none()
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &T> {
+        self.nodes.iter().filter_map(|node| node.value.as_ref())
+    }
+
+    #[inline]
     pub fn matches(&self, text: &[u8]) -> bool {
         self.longest(text).is_some()
     }

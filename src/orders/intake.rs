@@ -7,9 +7,11 @@ use super::order::{Step, StoredOrder, this_second};
 use super::{Kind, Order, OrderError, OrderState, Request, Ruling, RulingDetails};
 use crate::import::{parse_number, parse_time};
 use crate::live::now;
-use crate::number::{Code, Number, RnPattern};
-use crate::route::{Network, Routing};
-use crate::snapshot::{MAX_TEXT_BYTES, Query};
+use crate::number::{Code, DialPlan, Number, RnPattern};
+use crate::remote::Sources;
+use crate::route::{Call, Network, Ownership, Peer, Remote, Routing};
+use crate::sip::Uri;
+use crate::snapshot::MAX_TEXT_BYTES;
 use crate::store::Receipt;
 
 /// A date further off is more likely a slip, and would block its number until then.
@@ -66,27 +68,48 @@ pub(super) fn decide(
     has_clearing_house: bool,
 ) -> Result<(), OrderError> {
     let order = &entry.order;
-    let numbering = routing.numbering.as_ref().context("there is no table yet")?;
     let number = Number::from_global(&order.number).context("the order has no number")?;
-    let row = numbering.table.lookup(&Query { number, now: now(), tenant: &[], caller: None }).best;
-    let record = row.map(|row| row.record).unwrap_or_default();
-    let is_hosted = routing.policy.network.hosts(&number, record.hosted, record.rn_for(&number).as_ref());
-    let created = order.created;
-    match order.kind {
-        Kind::PortIn if is_hosted => Err(OrderError::Conflict(format!("{number} is hosted here already"))),
+    let Ownership { is_hosted, is_listed, is_in_doubt } = ownership_of(number, routing)?;
+    let rejection = match order.kind {
+        Kind::PortIn if is_hosted => {
+            return Err(OrderError::Conflict(format!("{number} is hosted here already")));
+        }
         Kind::PortIn if !has_clearing_house => {
-            Err(OrderError::Conflict("the configuration has no [clearing_house] to send it to".to_owned()))
+            return Err(OrderError::Conflict(
+                "the configuration has no [clearing_house] to send it to".to_owned(),
+            ));
         }
         Kind::PortIn => {
             entry.steps.push(Step::SendOrder);
-            Ok(())
+            return Ok(());
         }
-        Kind::PortOut if is_hosted => entry.rule(Ruling::Confirm, RulingDetails::default(), created),
-        Kind::PortOut => {
-            let reason = Some("the number is not hosted here".to_owned());
-            entry.rule(Ruling::Reject, RulingDetails { reason, ..RulingDetails::default() }, created)
+        // A range is a prefix, and says nothing of length.
+        Kind::PortOut if !is_listed && !DialPlan::allows_length_of(&number) => {
+            Some("its country has no numbers of that length")
         }
-    }
+        Kind::PortOut if is_in_doubt => {
+            return Err(
+                anyhow!("no remote source has said whether {number} is hosted here; try again").into()
+            );
+        }
+        Kind::PortOut => (!is_hosted).then_some("the number is not hosted here"),
+    };
+    let ruling = if rejection.is_some() { Ruling::Reject } else { Ruling::Confirm };
+    let details = RulingDetails { reason: rejection.map(str::to_owned), ..RulingDetails::default() };
+    entry.rule(ruling, details, order.created)
+}
+
+/// It waits for any remote dip that a call would.
+fn ownership_of(number: Number, routing: &Routing) -> anyhow::Result<Ownership> {
+    let known = (&*routing.policy, routing.numbering.as_ref().context("there is no table yet")?);
+    let (peer, uri) = (Peer::default(), Uri::tel(&[]));
+    let call = Call::new(&peer, &uri, now());
+    let answer = match Ownership::of(number, known, &call) {
+        Ok(ownership) => return Ok(ownership),
+        Err(dip) => Sources::open(dip)?.ask_and_wait(number, |_, _| {})?,
+    };
+    let answered = Call { remote: Remote::of(answer.as_ref()), ..call };
+    Ownership::of(number, known, &answered).ok().context("the remote dip answered about another number")
 }
 
 pub fn parse_due(text: &str) -> Result<Timestamp, OrderError> {
@@ -115,7 +138,7 @@ fn read_rn(
     let pattern = RnPattern::parse(text.as_bytes())
         .map_err(|error| format!("`rn` is not a routing number: {error}"))?;
     let rn = Code::expand(pattern.as_bytes(), number).ok_or("`rn` is too long")?;
-    match (is_coming, network.own_rns.matches(rn.as_bytes())) {
+    match (is_coming, network.owns_rn(&network.scoped_rn(&rn, &[], number))) {
         (true, false) => {
             Err(format!("{rn} is not one of our routing numbers, which `rn` under [network] lists"))
         }

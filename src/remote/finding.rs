@@ -2,8 +2,8 @@
 
 use super::Failure;
 use crate::number::{Code, DialPlan, Number};
-use crate::route::{Knowledge, RemoteAnswer, Source};
-use crate::sip::{Scheme, Subscriber, Uri};
+use crate::route::{Dialect, Knowledge, RemoteAnswer, Source, UserTemplate};
+use crate::sip::{Scheme, Subscriber, Uri, unescaped};
 use crate::snapshot::{FOREVER, MAX_TEXT_BYTES};
 
 const MAX_CONTEXT_BYTES: usize = 64;
@@ -18,6 +18,8 @@ pub struct Finding {
 /// An answer's fields as they came. Empty ones are absent.
 #[derive(Debug, Default)]
 pub struct Fields<'a> {
+    /// The number that the answer is about, where that is not the one asked.
+    pub target: Option<Number>,
     pub rn: &'a [u8],
     pub rn_context: &'a [u8],
     pub cic: &'a [u8],
@@ -52,6 +54,21 @@ impl DipQuery<'_> {
         })
     }
 
+    /// `None` if `text` is the number that was asked about.
+    pub fn target_in(&self, text: &[u8]) -> Result<Option<Number>, Failure> {
+        if self.is_named_by(text) {
+            return Ok(None);
+        }
+        let dialled = Subscriber::new(text).dialled().filter(|_| self.source.translates);
+        let dialled = dialled.ok_or(Failure::Invalid("it is about another number"))?;
+        let target = match self.source.plan.filter(|_| !dialled.has_plus) {
+            Some(plan) => plan.number(&dialled.digits),
+            None => Number::from_digits(&dialled.digits),
+        };
+        let target = target.filter(|target| target.country_code().is_some());
+        target.map(Some).ok_or(Failure::Invalid("it translates to what is no international number"))
+    }
+
     pub fn no_record(&self, seconds: Option<u32>) -> Result<Finding, Failure> {
         self.finding(Knowledge::NoRecord, Fields::default(), seconds)
     }
@@ -62,9 +79,12 @@ impl DipQuery<'_> {
             .ok()
             .filter(|uri| uri.scheme != Scheme::Emergency)
             .ok_or(Failure::Invalid("it is no sip: or tel: URI"))?;
-        if !self.is_named_by(uri.user) {
-            return Err(Failure::Invalid("it is about another number"));
+        if let Some(finding) =
+            self.source.reads.as_ref().and_then(|dialect| self.finding_in_dialect(dialect, &uri, seconds))
+        {
+            return finding;
         }
+        let target = self.target_in(uri.user)?;
         // Some services put the parameters after the host.
         let params =
             || Subscriber::new(uri.user).params.chain(uri.params.filter(|_| uri.scheme != Scheme::Tel));
@@ -75,7 +95,7 @@ impl DipQuery<'_> {
                 (Some(param), None) => param
                     .value
                     .filter(|value| !value.is_empty())
-                    .map(|value| crate::sip::unescaped(value).collect())
+                    .map(|value| unescaped(value).collect())
                     .ok_or(Failure::Invalid("a parameter has no value")),
                 _ => Err(Failure::Invalid("a parameter is repeated")),
             }
@@ -93,6 +113,7 @@ impl DipQuery<'_> {
         self.finding(
             knowledge,
             Fields {
+                target,
                 rn: &rn,
                 rn_context: &rn_context,
                 cic: &cic,
@@ -101,6 +122,43 @@ impl DipQuery<'_> {
             },
             seconds,
         )
+    }
+
+    /// `None` if the URI fits neither of the dialect's templates, or says no more than RFC 4694 would read in it.
+    fn finding_in_dialect(
+        &self,
+        dialect: &Dialect,
+        uri: &Uri,
+        seconds: Option<u32>,
+    ) -> Option<Result<Finding, Failure>> {
+        let plan = || self.source.plan.or_else(|| DialPlan::for_code(self.number.country_code()?));
+        // Only an exact spelling will do, or the country code of a number that is not ported could pass for an RN.
+        let is_the_number = |text: &[u8]| {
+            let (prefix, digits) =
+                dialect.number_form.unwrap_or(self.source.number_form).spell(self.number.digits(), plan);
+            unescaped(text).eq(prefix.bytes().chain(digits.iter().copied()))
+        };
+        let read =
+            |template: &UserTemplate| template.read(&Subscriber::new(uri.user), is_the_number, |_, _| true);
+        let ported = read(&dialect.ported).filter(|slots| !slots.rn.is_empty());
+        let has_npdi = Subscriber::new(uri.user).params.named("npdi").is_some();
+        let slots = ported
+            .or_else(|| read(&dialect.not_ported).filter(|_| has_npdi || !dialect.not_ported.claims_dip()))?;
+        let rn = Code::parse(unescaped(slots.rn)).ok().filter(|_| !is_the_number(slots.rn));
+        let rn = rn.map(|rn| dialect.rn_as_meant(rn, &slots, &self.number, self.source.plan));
+        let [rn_context, cic, cic_context, carrier, rate_code] =
+            [slots.rn_context, slots.cic, slots.cic_context, slots.carrier, slots.rate_code]
+                .map(|text| String::from_utf8_lossy(&unescaped(text).collect::<Vec<u8>>()).into_owned());
+        let fields = Fields {
+            target: None,
+            rn: rn.as_ref().map_or(&[], Code::as_bytes),
+            rn_context: rn_context.as_bytes(),
+            cic: cic.as_bytes(),
+            cic_context: cic_context.as_bytes(),
+            carrier: &carrier,
+            rate_code: &rate_code,
+        };
+        Some(self.finding(Knowledge::Dipped, fields, seconds))
     }
 
     pub fn finding(
@@ -116,10 +174,12 @@ impl DipQuery<'_> {
                 .map_err(|_| Failure::Invalid(fault))
         };
         // An RN that is the number itself is how some say "not ported".
+        let subject = DipQuery { number: fields.target.unwrap_or(self.number), ..*self };
         let rn =
-            code(fields.rn, "its rn is no routing number")?.filter(|rn| !self.is_named_by(rn.as_bytes()));
+            code(fields.rn, "its rn is no routing number")?.filter(|rn| !subject.is_named_by(rn.as_bytes()));
         let answer = RemoteAnswer {
             number: self.number,
+            target: fields.target,
             knowledge,
             rn: rn.map(|rn| if fields.rn_context.is_empty() { self.made_global(rn) } else { rn }),
             rn_context: context(fields.rn_context)?,
@@ -134,7 +194,7 @@ impl DipQuery<'_> {
 
     fn made_global(&self, rn: Code) -> Code {
         let number = self.source.plan.and_then(|plan| plan.number(rn.as_bytes()));
-        number.and_then(|number| Code::parse(number.to_string().bytes()).ok()).unwrap_or(rn)
+        number.map_or(rn, |number| Code::global(&number))
     }
 }
 

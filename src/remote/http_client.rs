@@ -71,13 +71,13 @@ fn read(
         Some(_) => Err(Failure::Invalid("a field is neither text nor digits")),
     };
     let number = text(&pointers.number)?;
-    if !number.is_empty() && !dip_query.is_named_by(number.as_bytes()) {
-        return Err(Failure::Invalid("it is about another number"));
-    }
+    let target = if number.is_empty() { None } else { dip_query.target_in(number.as_bytes())? };
     let [rn, cic, carrier, rate_code] =
         [text(&pointers.rn)?, text(&pointers.cic)?, text(&pointers.carrier)?, text(&pointers.rate_code)?];
     let (knowledge, rn) = match (object.pointer(&pointers.found).and_then(Value::as_bool), &*rn) {
         (Some(false), _) => return dip_query.no_record(seconds),
+        // Nothing is said of where the target is served, so it has yet to be dipped.
+        (_, "") if target.is_some() && cic.is_empty() => (Knowledge::Unmarked, ""),
         // Otherwise an error, such as a spent quota, would read as "not ported".
         (None, _) if object.pointer(&pointers.rn).is_none() => {
             return Err(Failure::Invalid("it has neither the rn field nor the found field"));
@@ -89,6 +89,7 @@ fn read(
     dip_query.finding(
         knowledge,
         Fields {
+            target,
             rn: rn.as_bytes(),
             cic: cic.as_bytes(),
             carrier: &carrier,

@@ -34,11 +34,15 @@ impl Columns {
         Self::for_number(pattern, record, pattern.first().filter(|_| pattern.kind() == PatternKind::Number))
     }
 
-    /// With the RN that the row gives `number`, in place of its pattern.
+    /// With the RN and the target that the row gives `number`, in place of their patterns.
     pub fn for_number(pattern: Pattern, record: &Record, number: Option<Number>) -> Self {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let global = |digits: &[u8]| {
-            Number::from_digits(digits).map_or_else(|| text(digits), |number| number.to_string())
+            format!(
+                "{}{}",
+                if digits.first().is_some_and(u8::is_ascii_digit) { "+" } else { "" },
+                text(digits)
+            )
         };
         Self([
             pattern.number_column(),
@@ -49,7 +53,9 @@ impl Columns {
             text(record.carrier),
             text(record.cic),
             text(record.rate_code),
-            global(record.target),
+            number
+                .and_then(|number| record.target_for(&number))
+                .map_or_else(|| global(record.target), |target| target.to_string()),
             record.hosted.map_or("", |hosted| if hosted { "yes" } else { "no" }).to_owned(),
             time_text(record.valid_from),
             time_text(record.valid_until),

@@ -1,7 +1,7 @@
 //! A routing decision in words, step by step.
 
 use super::Columns;
-use crate::route::{Call, Callee, CallerVerdict, Decision, Dip, Refusal, Routing};
+use crate::route::{Call, Callee, CallerVerdict, Decision, Dip, Refusal, Routing, Selector};
 use crate::sip::Subscriber;
 
 /// Its name, and what happened in it.
@@ -22,7 +22,7 @@ pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<S
     steps.extend(
         decision
             .caller
-            .map(|standing| match standing {
+            .map(|verdict| match verdict {
                 CallerVerdict::Served => "this peer's network serves the caller's number",
                 CallerVerdict::Foreign => "another network serves the caller's number",
                 CallerVerdict::Anonymous => "there is no caller's number to check",
@@ -44,29 +44,50 @@ pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<S
         Ok(Some(route)) => {
             let via: Vec<&str> =
                 route.via.iter().filter_map(|&id| Some(&*routing.policy.peers.get(id)?.name)).collect();
-            ("route", format!("{}, via {}", route.selector, via.join(", then ")))
+            let is_by_rn = decision.callee.as_ref().is_some_and(|callee| callee.marks.rn.is_some());
+            let how = match route.selector {
+                Selector::Number(_) if is_by_rn => ", which the RN matches by rn_is_number",
+                _ => "",
+            };
+            ("route", format!("{}{how}, via {}", route.selector, via.join(", then ")))
         }
         Err(Refusal::NotANumber) => {
             ("refused", "the user part is not a number, so it is not dipped".to_owned())
         }
         Err(Refusal::NoTable) => ("refused", "no table has been built yet".to_owned()),
         Err(Refusal::Barred) => ("refused", "a row with target ! bars the number".to_owned()),
-        Err(Refusal::NotHosted) => ("refused", "it has our RN, but we do not serve the number".to_owned()),
-        Err(Refusal::Released(_)) => {
-            ("refused", "the number is in our ranges, and we neither serve it nor know who does".to_owned())
-        }
-        Err(Refusal::DipFailed) => {
-            ("refused", "on_failure refuses a call that could not be dipped".to_owned())
-        }
+        Err(Refusal::NotHosted) => (
+            "refused",
+            "it has our RN, but we do not serve the number, and have not within the porting window"
+                .to_owned(),
+        ),
+        Err(Refusal::Released(_)) => (
+            "refused",
+            "the number is in our ranges or has our RN, and we neither serve it nor know who does".to_owned(),
+        ),
+        Err(Refusal::DipFailed) => (
+            "refused",
+            "it could not be dipped, and on_failure refuses it or it has nowhere else to go".to_owned(),
+        ),
         Err(Refusal::ForeignCaller) => ("refused", "caller_check refuses this caller".to_owned()),
+        Err(Refusal::ByRoute(code)) => {
+            let selector = decision.refused_by.map(|route| route.selector.to_string()).unwrap_or_default();
+            ("refused", format!("the route with {selector} has refuse = {code}"))
+        }
         Err(Refusal::NoRoute) => ("refused", "no route matches".to_owned()),
     });
     steps
 }
 
 fn explain_callee(callee: &Callee, decision: &Decision, steps: &mut Vec<Step>) {
-    steps.push(("number", callee.dialled.to_string()));
-    if callee.number != callee.dialled {
+    let as_read = decision.read_as.map_or("", |_| ", read in the dialect that the peer's `reads` names");
+    steps.push(match callee.was_short_code {
+        true => ("number", format!("a short code, which rows and routes name as {}", callee.dialled)),
+        false => ("number", format!("{}{as_read}", callee.dialled)),
+    });
+    if callee.answer.is_some_and(|answer| answer.target.is_some()) {
+        steps.push(("translate", format!("a remote source gives the target {}", callee.number)));
+    } else if callee.number != callee.dialled {
         steps.push(("translate", format!("its row's target is {}", callee.number)));
     }
     if !matches!(decision.route, Err(Refusal::NoTable)) {
@@ -80,9 +101,16 @@ fn explain_callee(callee: &Callee, decision: &Decision, steps: &mut Vec<Step>) {
 fn explain_dip(dip: Dip, callee: Option<&Callee>) -> String {
     let rn = callee.and_then(|callee| callee.marks.rn.clone()).unwrap_or_default();
     match dip {
+        Dip::Ported | Dip::NotPorted if callee.is_some_and(Callee::has_fallen_back) => {
+            "no source answered, so our own row is used".to_owned()
+        }
+        Dip::ShortCode => "skipped: a short code goes on as dialled".to_owned(),
+        Dip::PortedOn if rn.as_bytes().is_empty() => {
+            "it was sent to us, but left within the porting window".to_owned()
+        }
         Dip::Ported => format!("ported, to RN {rn}"),
         Dip::NotPorted => "not ported".to_owned(),
-        Dip::PortedOn => format!("it has our RN, but left for RN {rn} within the porting window"),
+        Dip::PortedOn => format!("it was sent to us, but left for RN {rn} within the porting window"),
         Dip::NotCovered => "skipped: it has no row, and is outside `covers`".to_owned(),
         Dip::NotQueried => "skipped: the query policy leaves it to another network".to_owned(),
         Dip::AwaitingRelease => {

@@ -1,16 +1,17 @@
 //! What a decision is asked about: a request, the peer that sent it, and the time.
 
-use super::called_party::{read_callee, read_marks};
+use super::called_party::read_called_party;
 use super::{Network, Peer, Purpose, QueryPolicy, Remote, Transport};
 use crate::number::Number;
-use crate::sip::{Address, Message, Portability, Scheme, Subscriber, Uri, list_items};
-use crate::snapshot::{Query, Timestamp};
+use crate::sip::{Address, Message, Portability, Scheme, Uri, list_items};
+use crate::snapshot::{Query, Table, Timestamp};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Call<'a> {
     pub peer: &'a Peer,
     pub uri: &'a Uri<'a>,
-    /// The values of From and P-Asserted-Identity; empty if absent.
+    /// The values of To, From and P-Asserted-Identity; empty if absent.
+    pub to: &'a [u8],
     pub from: &'a [u8],
     pub asserted_identity: &'a [u8],
     pub now: Timestamp,
@@ -25,6 +26,7 @@ impl<'a> Call<'a> {
         Self {
             peer,
             uri,
+            to: &[],
             from: &[],
             asserted_identity: &[],
             now,
@@ -35,15 +37,24 @@ impl<'a> Call<'a> {
 
     #[inline]
     pub fn of(request: &Message<'a>, peer: &'a Peer, uri: &'a Uri<'a>, now: Timestamp) -> Self {
-        Self { from: request.from, asserted_identity: request.asserted_identity, ..Self::new(peer, uri, now) }
+        Self {
+            to: request.to,
+            from: request.from,
+            asserted_identity: request.asserted_identity,
+            ..Self::new(peer, uri, now)
+        }
     }
 
     /// The number that is called, and the marks that come with it, whether or not they are trusted.
     pub fn callee(&self) -> Option<(Number, Portability<'a>)> {
-        let (subscriber, mut marks) = (Subscriber::new(self.uri.user), Portability::default());
-        let (prefixed_rn, number, _) = read_callee(&subscriber, self.peer)?;
-        read_marks(&subscriber, prefixed_rn, &mut marks);
-        Some((number, marks))
+        let ((called, unread), mut marks) =
+            (read_called_party(self.uri.user, self.to, self.peer)?, Portability::default());
+        unread.read_into(&mut marks);
+        Some((called.number, marks))
+    }
+
+    pub fn is_to_a_short_code(&self) -> bool {
+        read_called_party(self.uri.user, self.to, self.peer).is_some_and(|(called, _)| called.is_short_code)
     }
 
     /// A trusted P-Asserted-Identity, else From.
@@ -65,6 +76,12 @@ impl<'a> Call<'a> {
     #[inline]
     pub(super) fn query_for(&self, number: Number) -> Query<'a> {
         Query { number, now: self.now, tenant: self.peer.tenant.as_bytes(), caller: None }
+    }
+
+    /// The same, for this call's caller.
+    #[inline]
+    pub(super) fn query_for_callee(&self, number: Number, table: &Table) -> Query<'a> {
+        Query { caller: if table.has_caller_rows() { self.caller() } else { None }, ..self.query_for(number) }
     }
 
     /// A `sips:` call is never proxied in the clear.

@@ -1,12 +1,13 @@
 //! The check that the peer that sent a call serves its caller's number.
 
+use super::{CodeMap, Network};
 use crate::number::PrefixMap;
 use crate::snapshot::{Query, Table};
 
 /// The numbers that a peer's network serves.
 #[derive(Debug)]
 pub struct CallerCheck {
-    pub rns: PrefixMap<()>,
+    pub rns: CodeMap<()>,
     pub carriers: Vec<String>,
     pub ranges: PrefixMap<()>,
     /// Otherwise the result is only recorded.
@@ -25,13 +26,13 @@ pub enum CallerVerdict {
 impl CallerCheck {
     /// `query` asks about the caller's number.
     #[inline(never)]
-    pub(super) fn judge(&self, table: &Table, query: &Query) -> CallerVerdict {
+    pub(super) fn judge(&self, network: &Network, table: &Table, query: &Query) -> CallerVerdict {
         let (number, record) =
             (query.number, table.lookup(query).best.map(|row| row.record).unwrap_or_default());
         let is_listed = self.carriers.iter().any(|carrier| carrier.as_bytes() == record.carrier);
         // A row that names another network overrules the range, which the number has then left.
         let is_served = match record.rn_for(&number) {
-            Some(rn) => is_listed || self.rns.matches(rn.as_bytes()),
+            Some(rn) => is_listed || self.rns.matches(&network.scoped_rn(&rn, &[], &number)),
             None if !record.carrier.is_empty() && !self.carriers.is_empty() => is_listed,
             None => self.ranges.matches(number.digits()),
         };

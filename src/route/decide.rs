@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use super::called_party::{read_callee, read_marks};
+use super::called_party::read_called_party;
 use super::dip::dip;
 use super::hosting::settle_hosting;
 use super::route_choice::{choose_route, route_for};
+use super::translation::bar_and_translate;
 use super::{
-    Call, Callee, CallerVerdict, Decision, Dip, Numbering, Refusal, RemoteDip, Route, RouteBy, Routing,
+    Call, Callee, CallerVerdict, Decision, Dip, Network, Numbering, Refusal, RemoteDip, Route, RouteBy,
+    Routing,
 };
 use crate::number::Number;
-use crate::sip::{Portability, Subscriber};
-use crate::snapshot::{Hit, PatternKind, Query};
 
 /// How far [`Decision::make`] has come.
 #[must_use]
@@ -38,6 +38,9 @@ impl<'a> Decision<'a> {
     #[inline]
     pub fn make(&mut self, routing: &'a Routing, call: &Call<'a>) -> Progress<'a> {
         match self.take_steps(routing, call) {
+            Ok(Some(route @ &Route { refusal: Some(code), .. })) => {
+                (self.route, self.refused_by) = (Err(Refusal::ByRoute(code)), Some(route))
+            }
             Ok(route) => self.route = Ok(route),
             Err(Stop::Refuse(refusal)) => self.route = Err(refusal),
             Err(Stop::Ask(dip, number)) => return Progress::Ask(dip, number),
@@ -57,7 +60,7 @@ impl<'a> Decision<'a> {
             return Ok(route_for(&policy.routes, RouteBy::Emergency)?);
         }
         // Of step 4, the caller's check comes first, since it holds even for what is not a number.
-        screen_caller(&mut self.caller, numbering, call)?;
+        screen_caller(&mut self.caller, &policy.network, numbering, call)?;
         // 3. The number.
         let Some(callee) = read_number(&mut self.callee, call) else {
             return Ok(Some(route_without_a_number(routing, call)?));
@@ -70,21 +73,32 @@ impl<'a> Decision<'a> {
             dip(callee, policy, numbering, call).map_err(|remote| Stop::Ask(remote, callee.number))?;
         let found = self.dip.insert(found);
         // 6. Is it ours?
-        settle_hosting(callee, found, &policy.network, call)?;
+        settle_hosting(callee, found, policy, numbering, call)
+            .map_err(|remote| Stop::Ask(remote, callee.number))??;
         // 7. The route.
         Ok(choose_route(callee, *found, policy, call)?)
     }
 
     /// The peer's tenant, dial plan and dialect are read where they apply. Its trust also outlasts the call's `Peer`.
     #[inline]
-    fn identify_sender(&mut self, call: &Call) {
-        self.is_trusted = call.peer.trusted;
+    fn identify_sender(&mut self, call: &Call<'a>) {
+        (self.is_trusted, self.read_as) = (call.peer.trusted, call.peer.reads.as_deref());
+    }
+
+    /// What a proxy answers if our own core does not know a number of our ranges, which we have not dipped.
+    #[inline]
+    pub fn release_code(&self, network: &Network) -> Option<u16> {
+        let is_ours = |callee: &Callee| callee.is_hosted && callee.is_in_our_ranges;
+        network
+            .release_code
+            .filter(|_| self.dip == Some(Dip::NotQueried) && self.callee.as_ref().is_some_and(is_ours))
     }
 }
 
 #[inline]
 fn screen_caller(
     verdict: &mut Option<CallerVerdict>,
+    network: &Network,
     numbering: Result<&Numbering, Refusal>,
     call: &Call,
 ) -> Result<(), Refusal> {
@@ -93,7 +107,8 @@ fn screen_caller(
     };
     let table = &numbering?.table;
     *verdict = Some(
-        call.caller().map_or(CallerVerdict::Anonymous, |caller| check.judge(table, &call.query_for(caller))),
+        call.caller()
+            .map_or(CallerVerdict::Anonymous, |caller| check.judge(network, table, &call.query_for(caller))),
     );
     if check.refuses && *verdict == Some(CallerVerdict::Foreign) {
         Err(Refusal::ForeignCaller)
@@ -105,11 +120,10 @@ fn screen_caller(
 /// Fills `slot` in place, since a callee is too large to move cheaply. An untrusted peer's marks are left out.
 #[inline]
 fn read_number<'s, 'a>(slot: &'s mut Option<Callee<'a>>, call: &Call<'a>) -> Option<&'s mut Callee<'a>> {
-    let subscriber = Subscriber::new(call.uri.user);
-    let (prefixed_rn, number, is_bare) = read_callee(&subscriber, call.peer)?;
-    let callee = slot.insert(Callee::new(number, is_bare));
+    let (called, marks) = read_called_party(call.uri.user, call.to, call.peer)?;
+    let callee = slot.insert(Callee::new(called));
     if call.peer.trusted {
-        read_marks(&subscriber, prefixed_rn, &mut callee.marks);
+        marks.read_into(&mut callee.marks);
     }
     Some(callee)
 }
@@ -122,46 +136,4 @@ fn route_without_a_number<'a>(routing: &'a Routing, call: &Call) -> Result<&'a R
         .choose(RouteBy::Default)
         .filter(|_| call.peer.is_proxied())
         .ok_or(Refusal::NotANumber)
-}
-
-/// Reads the number's row, which happens whether or not the call is dipped.
-#[inline]
-fn bar_and_translate<'a>(
-    callee: &mut Callee<'a>,
-    numbering: &'a Numbering,
-    call: &Call,
-) -> Result<(), Refusal> {
-    let caller = if numbering.table.has_caller_rows() { call.caller() } else { None };
-    let query = Query { caller, ..call.query_for(callee.number) };
-    let is_barred;
-    (is_barred, callee.validity) = numbering.table.lookup_into(&query, &mut callee.row);
-    callee.is_listed = callee.row.as_ref().is_some_and(|row| row.pattern.kind() != PatternKind::Prefix);
-    if is_barred {
-        return Err(Refusal::Barred);
-    }
-    translate(callee, numbering, &query);
-    Ok(())
-}
-
-/// Replaces the number by its row's `target`, and looks that up once more.
-#[inline]
-fn translate<'a>(callee: &mut Callee<'a>, numbering: &'a Numbering, query: &Query) {
-    let Some(target) = callee.row.as_ref().and_then(|row| Number::from_digits(row.record.target)) else {
-        return;
-    };
-    // With no row of its own, the target keeps whatever routing the translating row came with.
-    let has_routing = |Hit { record, .. }: &Hit| {
-        [record.rn, record.cic, record.carrier].iter().any(|field| !field.is_empty())
-            || record.hosted.is_some()
-    };
-    let found = numbering.table.lookup(&Query { number: target, ..*query });
-    callee.row = found.best.or(callee.row.filter(has_routing));
-    callee.validity = callee.validity.and(found.validity);
-    callee.number = target;
-    // `npdi` and `rn` were about the dialled number. A `cic` names the carrier that was chosen, so it stays.
-    callee.marks = Portability {
-        cic: callee.marks.cic.take(),
-        cic_context: callee.marks.cic_context,
-        ..Portability::default()
-    };
 }

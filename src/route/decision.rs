@@ -1,6 +1,7 @@
 //! What was decided about a call, with enough of the reasoning to count it and explain it.
 
-use super::{Call, CallerVerdict, Mode, RemoteAnswer, RemoteDip, Route};
+use super::called_party::CalledNumber;
+use super::{Call, CallerVerdict, Dialect, Knowledge, Mode, Network, RemoteAnswer, RemoteDip, Route};
 use crate::number::{Code, Number};
 use crate::sip::Portability;
 use crate::snapshot::{Hit, Record, Timestamp, Validity};
@@ -14,6 +15,8 @@ pub enum Refusal {
     /// It came with our RN, for a number that we do not serve.
     NotHosted,
     NoRoute,
+    /// Its route refuses it, with this code.
+    ByRoute(u16),
     /// We neither host it nor find it elsewhere, and say so with this code.
     Released(u16),
     /// Every remote source failed.
@@ -27,7 +30,7 @@ pub enum Refusal {
 pub enum Dip {
     Ported,
     NotPorted,
-    /// It came with our RN, but the number left within the porting window.
+    /// It came with our RN or `cic`, but the number left within the porting window.
     PortedOn,
     /// No row, and outside `covers`.
     NotCovered,
@@ -43,9 +46,16 @@ pub enum Dip {
     TrustedRn,
     TrustedCic,
     Emergency,
+    ShortCode,
 }
 
 impl Dip {
+    /// The result of a dip that has found these.
+    #[inline]
+    pub(super) fn of(marks: &Portability) -> Self {
+        if marks.rn.is_some() { Self::Ported } else { Self::NotPorted }
+    }
+
     pub fn is_ported(self) -> bool {
         matches!(self, Self::Ported | Self::PortedOn)
     }
@@ -54,13 +64,17 @@ impl Dip {
 /// The called party as the next hop is to be told.
 #[derive(Clone, Debug)]
 pub struct Callee<'a> {
-    /// As received, in international form.
+    /// As received, in international form. A short code gets its country's code here, only to match rows and routes.
     pub dialled: Number,
     /// After translation.
     pub number: Number,
     /// It came as bare digits and no dial plan read it, so by default it goes out that way.
     pub is_bare: bool,
+    pub was_short_code: bool,
     pub marks: Portability<'a>,
+    /// It came with our `cic`, which has been taken off.
+    pub had_our_cic: bool,
+    pub is_in_our_ranges: bool,
     pub row: Option<Hit<'a>>,
     /// What a remote source said. It takes the place of the row's RN and `cic`.
     pub answer: Option<&'a RemoteAnswer>,
@@ -75,12 +89,15 @@ pub struct Callee<'a> {
 
 impl<'a> Callee<'a> {
     #[inline(always)]
-    pub(super) fn new(number: Number, is_bare: bool) -> Self {
+    pub(super) fn new(CalledNumber { number, is_bare, is_short_code }: CalledNumber) -> Self {
         Self {
             dialled: number,
             number,
             is_bare,
+            was_short_code: is_short_code,
             marks: Portability::default(),
+            had_our_cic: false,
+            is_in_our_ranges: false,
             row: None,
             answer: None,
             is_listed: false,
@@ -95,9 +112,46 @@ impl<'a> Callee<'a> {
         self.row.as_ref().map(|row| &row.record)
     }
 
+    /// It is a short code that no row has translated, so it goes on as dialled.
     #[inline]
-    pub(super) fn row_rn(&self) -> Option<Code> {
-        self.record()?.rn_for(&self.number)
+    pub fn is_short_code(&self) -> bool {
+        self.was_short_code && self.number == self.dialled
+    }
+
+    /// What a dip in the table finds.
+    #[inline]
+    pub(super) fn row_marks(&self) -> Portability<'a> {
+        marks_of(self.record(), &self.number)
+    }
+
+    /// Where the number is served: what a remote source has found, or else our row.
+    #[inline]
+    pub(super) fn known_marks(&self) -> Portability<'a> {
+        match self.answer {
+            Some(answer) if answer.knowledge == Knowledge::Dipped => answer.marks(),
+            _ => self.row_marks(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_unmarked(&self) -> bool {
+        self.record().is_some_and(Record::is_unmarked)
+    }
+
+    /// The one answer to whose number it is, from what is known of it so far.
+    #[inline]
+    pub(super) fn is_hosted_by(&self, network: &Network, call: &Call) -> bool {
+        network.hosts(&self.number, self.stated_hosted(call), &self.known_marks(), self.is_in_our_ranges)
+    }
+
+    /// Whether its RN or `cic` is from our dip, and did not come with the call.
+    pub(super) fn has_row_code(&self, dip: Option<Dip>) -> bool {
+        self.marks.has_code() && matches!(dip, Some(Dip::Ported | Dip::NotPorted | Dip::PortedOn))
+    }
+
+    /// Every remote source has failed, and our own row has given the RN or `cic`.
+    pub fn has_fallen_back(&self) -> bool {
+        self.failed_dip.is_some() && self.marks.has_code()
     }
 
     /// The row's `hosted`, unless a release has shown that we do not serve the number.
@@ -134,24 +188,47 @@ impl<'a> Callee<'a> {
     }
 }
 
+#[inline]
+pub(super) fn marks_of<'a>(record: Option<&Record>, number: &Number) -> Portability<'a> {
+    let cic = record.filter(|record| !record.cic.is_empty());
+    let cic = cic.and_then(|record| Code::parse(record.cic.iter().copied()).ok());
+    Portability {
+        npdi: true,
+        rn: record.and_then(|record| record.rn_for(number)),
+        cic,
+        ..Portability::default()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Decision<'a> {
     /// `None` for an emergency, and for what is not a number: their URIs are not rewritten.
     pub callee: Option<Callee<'a>>,
     /// Whether a URI that is not rewritten keeps its `npdi`, `rn` and `cic`.
     pub is_trusted: bool,
+    /// The dialect that the request was read in. Its own parameters have been read, and do not pass on.
+    pub read_as: Option<&'a Dialect>,
     /// `None` if the call was refused before it came to that.
     pub dip: Option<Dip>,
     /// `Ok(None)` when there are no routes at all, and the Request-URI's host stays.
     pub route: Result<Option<&'a Route>, Refusal>,
+    /// The route that gave [`Refusal::ByRoute`].
+    pub refused_by: Option<&'a Route>,
     /// `None` unless the peer's callers are checked.
     pub caller: Option<CallerVerdict>,
 }
 
 impl Decision<'_> {
     /// A decision that is yet to be made. It is large, so the caller owns it and it is never moved.
-    pub const PENDING: Self =
-        Self { callee: None, is_trusted: false, dip: None, route: Err(Refusal::NoRoute), caller: None };
+    pub const PENDING: Self = Self {
+        callee: None,
+        is_trusted: false,
+        read_as: None,
+        refused_by: None,
+        dip: None,
+        route: Err(Refusal::NoRoute),
+        caller: None,
+    };
 
     /// Otherwise it is redirected.
     #[inline]

@@ -4,6 +4,7 @@
 mod call;
 mod called_party;
 mod caller;
+mod codes;
 mod decide;
 mod decision;
 mod dialect;
@@ -12,33 +13,42 @@ mod hop;
 mod hosting;
 mod network;
 mod numbering;
+mod ownership;
 mod peer;
 mod policy;
 mod purpose;
 mod rate;
+mod reading;
 mod remote;
+mod rn_prefix;
 mod route_choice;
 mod routes;
 mod spelling;
 mod template;
+mod translation;
 mod transport;
 mod zone;
 
 pub use call::Call;
 pub use caller::{CallerCheck, CallerVerdict};
+pub use codes::{CodeMap, ScopedCode};
 pub use decide::Progress;
 pub use decision::{Callee, Decision, Dip, Refusal};
 pub use dialect::{Dialect, NumberForm, UriScheme};
 pub use hop::{Flow, Health, Hop, Hops};
 pub use network::{Network, QueryPolicy};
 pub use numbering::Numbering;
+pub use ownership::Ownership;
 pub use peer::{Mode, Peer, PeerId, Peers, SourceRule};
 pub use policy::{Policy, ProxyPolicy, RedirectPolicy, Routing};
 pub use purpose::Purpose;
 pub use rate::RateLimit;
+pub use reading::Slots;
 pub use remote::{
-    HttpService, JsonFields, Knowledge, Remote, RemoteAnswer, RemoteDip, RemoteDips, Service, Source,
+    HttpService, JsonFields, Knowledge, OnFailure, Remote, RemoteAnswer, RemoteDip, RemoteDips, Service,
+    Source,
 };
+pub use rn_prefix::RnPrefix;
 pub use routes::{Route, RouteBy, Routes, Selector};
 pub use template::UserTemplate;
 pub use transport::{Target, Transport};

@@ -7,8 +7,8 @@ use std::sync::atomic::AtomicU16;
 
 use ipnet::IpNet;
 
-use super::{CallerCheck, Dialect, QueryPolicy, RateLimit, Target};
-use crate::number::{DialPlan, RnPattern};
+use super::{CallerCheck, Dialect, QueryPolicy, RateLimit, RnPrefix, Target};
+use crate::number::DialPlan;
 
 /// A position in [`Peers`]; it holds for one policy only.
 pub type PeerId = usize;
@@ -23,8 +23,10 @@ pub struct Peer {
     pub tenant: String,
     pub plan: Option<&'static DialPlan>,
     pub dialect: Option<Arc<Dialect>>,
-    /// The shapes of the routing numbers that this peer puts in front of the dialled number.
-    pub rn_prefixes: Vec<RnPattern>,
+    /// The dialect that its own URIs are read in, where that is not RFC 4694.
+    pub reads: Option<Arc<Dialect>>,
+    /// The shapes of the routing numbers that it puts in front of the dialled number, or in its place.
+    pub rn_prefixes: Vec<RnPrefix>,
     pub force_rport: bool,
     /// Redirect even when the Contact equals the Request-URI.
     pub redirect_unchanged: bool,

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use super::NumberForm;
+use super::{Dialect, NumberForm};
 use crate::dns::DomainName;
 use crate::number::{Code, DialPlan, Number, PrefixMap};
 use crate::sip::Portability;
@@ -29,7 +29,19 @@ pub struct RemoteDip {
     pub negative_cache: Duration,
     /// Whether `cache` was given. Only then is a SIP redirect with no expiry kept (RFC 3261 21.3.3).
     pub has_stated_cache: bool,
-    pub refuses_on_failure: bool,
+    pub on_failure: OnFailure,
+}
+
+/// What becomes of a call when every source has failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnFailure {
+    /// It goes on with no `npdi`.
+    #[default]
+    Continue,
+    Refuse,
+    /// It gets the RN or `cic` of our own row, and with neither it goes on with no `npdi`.
+    Table,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -40,6 +52,10 @@ pub struct Source {
     pub number_form: NumberForm,
     /// The plan of its national numbers. With one, an RN that has no `+` is such a number.
     pub plan: Option<&'static DialPlan>,
+    /// The dialect of its URIs, where that is not RFC 4694.
+    pub reads: Option<Arc<Dialect>>,
+    /// An answer about another number is the asked number's `target`.
+    pub translates: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -132,6 +148,8 @@ pub enum Knowledge {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RemoteAnswer {
     pub number: Number,
+    /// The number that it is translated to, which the other fields are then about.
+    pub target: Option<Number>,
     pub knowledge: Knowledge,
     pub rn: Option<Code>,
     pub rn_context: Box<[u8]>,

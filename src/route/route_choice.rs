@@ -1,70 +1,98 @@
 //! Step 7 of the decision: the route, or the refusal that stands in for one.
 
-use super::{Call, Callee, Dip, Mode, Network, Policy, QueryPolicy, Refusal, Route, RouteBy, Routes};
-use crate::sip::Portability;
+use super::{
+    Call, Callee, Dip, Mode, Network, OnFailure, Policy, QueryPolicy, Refusal, Route, RouteBy, Routes,
+    ScopedCode, Selector,
+};
 
-/// `Ok(None)` keeps the Request-URI's host.
+/// `None` keeps the Request-URI's host.
+type Choice<'a> = Result<Option<&'a Route>, Refusal>;
+
 #[inline]
-pub(super) fn choose_route<'a>(
-    callee: &Callee,
-    dip: Dip,
-    policy: &'a Policy,
-    call: &Call,
-) -> Result<Option<&'a Route>, Refusal> {
-    match route_for(&policy.routes, route_by(callee, dip, policy, call)?) {
+pub(super) fn choose_route<'a>(callee: &Callee, dip: Dip, policy: &'a Policy, call: &Call) -> Choice<'a> {
+    if callee.failed_dip.is_some_and(|remote| remote.on_failure == OnFailure::Refuse)
+        && callee.stated_hosted(call) != Some(true)
+    {
+        return Err(Refusal::DipFailed);
+    }
+    if callee.is_hosted {
+        return own_route(callee, policy);
+    }
+    match route_elsewhere(callee, dip, policy, call) {
         // A donor can name the recipient's RN in a redirect without having a route there itself.
-        Err(_) if call.peer.mode == Mode::RedirectPorted && dip.is_ported() && !callee.is_hosted => Ok(None),
+        Err(Refusal::NoRoute) if call.peer.mode == Mode::RedirectPorted && dip.is_ported() => Ok(None),
         route => route,
     }
 }
 
 #[inline]
-pub(super) fn route_for<'a>(routes: &'a Routes, by: RouteBy) -> Result<Option<&'a Route>, Refusal> {
+pub(super) fn route_for<'a>(routes: &'a Routes, by: RouteBy) -> Choice<'a> {
     if routes.count() == 0 { Ok(None) } else { routes.choose(by).map(Some).ok_or(Refusal::NoRoute) }
 }
 
+/// The call's own RN names the node if it is ours, and otherwise the one that we know for the number.
+fn own_route<'a>(callee: &Callee, Policy { network, routes, .. }: &'a Policy) -> Choice<'a> {
+    let known = callee.known_marks();
+    let mut rns =
+        [&callee.marks, &known].into_iter().filter_map(|marks| network.rn_in(marks, &callee.number));
+    route_for(routes, RouteBy::Own(rns.find(|rn| network.owns_rn(rn)).as_ref()))
+}
+
 #[inline]
-fn route_by<'c>(callee: &'c Callee, dip: Dip, policy: &Policy, call: &Call) -> Result<RouteBy<'c>, Refusal> {
+fn route_elsewhere<'a>(callee: &Callee, dip: Dip, policy: &'a Policy, call: &Call) -> Choice<'a> {
+    let (Policy { network, routes, .. }, marks) = (policy, &callee.marks);
     let was_released = call.purpose.rules().was_released;
-    if callee.failed_dip.is_some_and(|remote| remote.refuses_on_failure)
-        && callee.stated_hosted(call) != Some(true)
-    {
+    // The range holder has released the call and the dip has failed. A 404 would claim that the number is vacant.
+    if was_released && dip == Dip::Failed {
         return Err(Refusal::DipFailed);
     }
-    match &callee.marks {
-        _ if callee.is_hosted => return Ok(RouteBy::Own),
-        // The range holder has released the call and the dip has failed. A 404 would claim that the number is vacant.
-        _ if was_released && dip == Dip::Failed => return Err(Refusal::DipFailed),
-        Portability { cic: Some(cic), .. } => return Ok(RouteBy::Cic(cic)),
-        // Our own RN leads to our own core, which is what has just released the call.
-        Portability { rn: Some(rn), .. } if was_released && policy.network.own_rns.matches(rn.as_bytes()) => {
-            return Err(Refusal::Released(404));
-        }
-        Portability { rn: Some(rn), .. } => return Ok(RouteBy::Rn(rn)),
-        _ => {}
+    if let Some(cic) = &marks.cic {
+        return route_for(routes, RouteBy::Cic(&ScopedCode::cic(cic, marks.cic_context, &callee.number)));
+    }
+    if marks.rn.is_some() && routes.count() == 0 && network.has_no_numbers() {
+        return Ok(None);
+    }
+    if let Some(rn) = network.rn_in(marks, &callee.number) {
+        // Our own RN would only lead back here.
+        return if network.owns_rn(&rn) {
+            Err(Refusal::Released(404))
+        } else {
+            route_for(routes, RouteBy::Rn(&rn))
+        };
     }
     // The row's carrier is a result of the dip, so a call that we have not dipped goes by its number alone.
     let is_skipped = matches!(dip, Dip::TrustedNpdi | Dip::NotQueried | Dip::AwaitingRelease);
     let carrier = if is_skipped { &[] } else { callee.carrier() };
-    match release_code(callee, dip, &policy.network, call).filter(|_| !policy.routes.names_carrier(carrier)) {
-        Some(code) => Err(Refusal::Released(code)),
-        None => Ok(RouteBy::Number { number: &callee.number, carrier }),
+    let route = route_for(routes, RouteBy::Number { number: &callee.number, carrier });
+    match (was_released, callee.is_in_our_ranges) {
+        (false, false) => route,
+        _ if routes.names_carrier(carrier) => route,
+        (true, _) => Err(Refusal::Released(404)),
+        (false, true) => refusal_in_our_ranges(callee, dip, route, network, call).map_or(route, Err),
     }
 }
 
-/// The answer for a number that is neither hosted nor ported, if routing on its range would lead back to us.
-#[inline]
-fn release_code(callee: &Callee, dip: Dip, network: &Network, call: &Call) -> Option<u16> {
-    if call.purpose.rules().was_released {
-        return Some(404);
-    }
-    let code = match (dip, call.query_policy(network)) {
-        (_, QueryPolicy::Always) => None,
+/// For a number of our ranges that is not hosted and has no RN. A route that is not meant for it would lead back here.
+fn refusal_in_our_ranges(
+    callee: &Callee,
+    dip: Dip,
+    route: Choice,
+    network: &Network,
+    call: &Call,
+) -> Option<Refusal> {
+    let is_meant_for_it = route.ok().flatten().is_some_and(
+        |route| matches!(route.selector, Selector::Number(prefix) if network.ranges.matches(prefix.digits())),
+    );
+    let code = match (dip, call.query_policy(network), network.release_code) {
         // A 380 tells the caller's network to dip, which is of no use if the call has been dipped already.
-        (Dip::NotQueried, _) => network.release_code,
-        (_, QueryPolicy::Never) => network.release_code.map(|_| 404),
-        (Dip::Failed, _) => None,
-        _ => Some(404),
+        (Dip::NotQueried, _, Some(code)) => code,
+        // A later network dips, and finds what our row says.
+        (Dip::NotQueried, ..) if callee.known_marks().has_code() || !callee.carrier().is_empty() => {
+            return None;
+        }
+        (Dip::Failed, ..) => return (!is_meant_for_it).then_some(Refusal::DipFailed),
+        (_, QueryPolicy::Always, _) | (_, QueryPolicy::Never, None) if is_meant_for_it => return None,
+        _ => 404,
     };
-    code.filter(|_| network.ranges.matches(callee.number.digits()))
+    Some(Refusal::Released(code))
 }

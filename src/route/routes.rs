@@ -4,13 +4,15 @@ use std::fmt;
 
 use hashbrown::HashMap;
 
-use super::PeerId;
+use super::{CodeMap, Network, PeerId, ScopedCode};
 use crate::number::{Code, Number, PrefixMap};
 
 /// What a route matches.
 #[derive(Clone, Debug)]
 pub enum Selector {
     Rn(Code),
+    /// Any RN that no other `rn` route matches.
+    AnyRn,
     Cic(Code),
     Number(Number),
     Carrier(String),
@@ -23,6 +25,7 @@ impl fmt::Display for Selector {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Rn(prefix) => write!(formatter, "rn = \"{prefix}\""),
+            Self::AnyRn => formatter.write_str("rn = \"*\""),
             Self::Cic(prefix) => write!(formatter, "cic = \"{prefix}\""),
             Self::Number(prefix) => write!(formatter, "number = \"{prefix}\""),
             Self::Carrier(name) => write!(formatter, "carrier = {name:?}"),
@@ -39,9 +42,10 @@ pub enum RouteBy<'a> {
     Emergency,
     /// For what is not a number.
     Default,
-    Own,
-    Cic(&'a Code),
-    Rn(&'a Code),
+    /// With the RN of our node that serves the number, if it has one.
+    Own(Option<&'a ScopedCode<'a>>),
+    Cic(&'a ScopedCode<'a>),
+    Rn(&'a ScopedCode<'a>),
     Number {
         number: &'a Number,
         carrier: &'a [u8],
@@ -53,27 +57,55 @@ pub struct Route {
     pub selector: Selector,
     /// In the order tried, less those that are disabled.
     pub via: Vec<PeerId>,
+    /// The status that its calls get, in place of being sent anywhere.
+    pub refusal: Option<u16>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Routes {
     routes: Vec<Route>,
-    by_rn: PrefixMap<usize>,
-    by_cic: PrefixMap<usize>,
+    by_rn: CodeMap<usize>,
+    /// Those of `by_rn` that name one of our own RNs.
+    by_own_rn: CodeMap<usize>,
+    by_cic: CodeMap<usize>,
     by_number: PrefixMap<usize>,
     by_carrier: HashMap<Vec<u8>, usize, foldhash::fast::RandomState>,
+    any_rn: Option<usize>,
     own: Option<usize>,
     emergency: Option<usize>,
     default: Option<usize>,
+    rn_is_number: bool,
 }
 
 impl Routes {
+    pub fn new(network: &Network) -> Self {
+        Self {
+            routes: Vec::new(),
+            by_rn: CodeMap::new(network.plan),
+            by_own_rn: CodeMap::new(network.plan),
+            by_cic: CodeMap::new(network.plan),
+            by_number: PrefixMap::default(),
+            by_carrier: HashMap::default(),
+            any_rn: None,
+            own: None,
+            emergency: None,
+            default: None,
+            rn_is_number: network.rn_is_number,
+        }
+    }
+
     /// False if an earlier route matches the very same calls.
-    pub fn add(&mut self, route: Route) -> bool {
+    pub fn add(&mut self, route: Route, network: &Network) -> bool {
         let id = self.routes.len();
         let replaced = match &route.selector {
-            Selector::Rn(prefix) => self.by_rn.insert(prefix.as_bytes(), id),
-            Selector::Cic(prefix) => self.by_cic.insert(prefix.as_bytes(), id),
+            Selector::Rn(prefix) => {
+                if network.owns_rn_prefix(prefix) {
+                    self.by_own_rn.insert(prefix, id);
+                }
+                self.by_rn.insert(prefix, id)
+            }
+            Selector::AnyRn => self.any_rn.replace(id),
+            Selector::Cic(prefix) => self.by_cic.insert(prefix, id),
             Selector::Number(prefix) => self.by_number.insert(prefix.digits(), id),
             Selector::Carrier(name) => self.by_carrier.insert(name.clone().into_bytes(), id),
             Selector::Own => self.own.replace(id),
@@ -88,18 +120,35 @@ impl Routes {
         self.routes.len()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Route> {
+        self.routes.iter()
+    }
+
     pub fn names_carrier(&self, carrier: &[u8]) -> bool {
         self.by_carrier.contains_key(carrier)
     }
 
+    pub fn names_rn(&self, rn: &ScopedCode) -> bool {
+        self.by_rn.longest_or_as_written(rn).is_some()
+    }
+
+    #[inline]
     pub fn choose(&self, by: RouteBy) -> Option<&Route> {
         let matched = match by {
             // Never the default route, which would send our own subscriber's call away.
-            RouteBy::Own => return self.usable(self.own),
-            RouteBy::Emergency => self.emergency,
+            RouteBy::Own(rn) => {
+                let node = rn.and_then(|rn| self.by_own_rn.longest(rn)).copied();
+                return self.usable(node).or_else(|| self.usable(self.own));
+            }
+            RouteBy::Emergency => {
+                let last_resort = || self.usable(self.default).filter(|route| route.refusal.is_none());
+                return self.usable(self.emergency).or_else(last_resort);
+            }
             RouteBy::Default => None,
-            RouteBy::Cic(cic) => self.by_cic.longest(cic.as_bytes()).copied(),
-            RouteBy::Rn(rn) => self.by_rn.longest(rn.as_bytes()).copied(),
+            RouteBy::Cic(cic) => self.by_cic.longest_or_as_written(cic).copied(),
+            RouteBy::Rn(rn) => self.by_rn.longest_or_as_written(rn).copied().or(self.any_rn).or_else(|| {
+                self.rn_is_number.then(|| self.by_number.longest(rn.global_digits()).copied())?
+            }),
             RouteBy::Number { number, carrier } => {
                 let by_carrier = if carrier.is_empty() { None } else { self.by_carrier.get(carrier) };
                 by_carrier.or_else(|| self.by_number.longest(number.digits())).copied()
@@ -110,6 +159,6 @@ impl Routes {
     }
 
     fn usable(&self, id: Option<usize>) -> Option<&Route> {
-        self.routes.get(id?).filter(|route| !route.via.is_empty())
+        self.routes.get(id?).filter(|route| !route.via.is_empty() || route.refusal.is_some())
     }
 }

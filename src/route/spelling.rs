@@ -1,7 +1,7 @@
 //! Step 8 of the decision: writes it as a URI in the next hop's dialect.
 
 use super::template::{Piece, Slot, bit};
-use super::{Call, Callee, Decision, Dialect, NumberForm, Peer, Target, Transport, UriScheme};
+use super::{Call, Callee, Decision, Dialect, Dip, NumberForm, Peer, Target, Transport, UriScheme};
 use crate::number::{Code, DialPlan};
 use crate::sip::{Out, Param, Scheme, Subscriber, Uri};
 
@@ -29,7 +29,11 @@ impl Dialect {
         target: Option<&Target>,
         plan: Option<&'static DialPlan>,
     ) -> bool {
-        let callee = decision.callee.as_ref();
+        // A short code goes on as dialled, unless a row that names it has given it a code.
+        let callee = decision
+            .callee
+            .as_ref()
+            .filter(|callee| !callee.is_short_code() || callee.has_row_code(decision.dip));
         let host_port = target.map_or(request.host_port, |target| target.host_port.as_bytes());
         let is_urn = request.scheme == Scheme::Emergency;
         let is_tel = host_port.is_empty() || self.scheme == Some(UriScheme::Tel) && callee.is_some();
@@ -45,8 +49,12 @@ impl Dialect {
         let user_starts = out.position();
         let received = Subscriber::new(request.user);
         match callee {
-            Some(callee) => Spelling { dialect: self, callee, plan }.write_user(out, &received),
-            None if decision.is_trusted => drop(out.put(request.user)),
+            Some(callee) => Spelling { dialect: self, callee, plan, as_dialled: received.number }.write_user(
+                out,
+                &received,
+                decision.read_as,
+            ),
+            None if decision.is_trusted && decision.dip != Some(Dip::Unmarked) => drop(out.put(request.user)),
             None => drop(
                 received
                     .other_params()
@@ -81,11 +89,12 @@ struct Spelling<'a> {
     dialect: &'a Dialect,
     callee: &'a Callee<'a>,
     plan: Option<&'static DialPlan>,
+    as_dialled: &'a [u8],
 }
 
 impl Spelling<'_> {
     #[inline]
-    fn write_user(&self, out: &mut Out, received: &Subscriber) {
+    fn write_user(&self, out: &mut Out, received: &Subscriber, read_as: Option<&Dialect>) {
         let marks = &self.callee.marks;
         let template = if marks.rn.is_some() { &self.dialect.ported } else { &self.dialect.not_ported };
         // If the RN cannot be told, neither is the dip, so that the next network makes its own.
@@ -101,10 +110,12 @@ impl Spelling<'_> {
         if self.dialect.keep_params && !received.params.0.is_empty() {
             // RFC 3966 section 3: these come first, and the rest go in alphabetical order.
             let leads = |param: &Param| param.is("isub") || param.is("ext") || param.is("phone-context");
-            let keeps_context = self.callee.is_bare && self.dialect.number_form != Some(NumberForm::Global);
+            let keeps_context = self.callee.is_short_code()
+                || self.callee.is_bare && self.dialect.number_form != Some(NumberForm::Global);
             let theirs = received.other_params().filter(|param| {
                 (keeps_context || !param.is("phone-context"))
                     && !template.params.iter().any(|own| param.is(&own.name))
+                    && read_as.is_none_or(|theirs| !theirs.has_param(param))
             });
             for param in theirs.clone().filter(leads) {
                 out.put(";").put(param.text);
@@ -149,6 +160,7 @@ impl Spelling<'_> {
         for piece in pieces {
             match piece {
                 Piece::Text(text) => drop(out.put(text)),
+                Piece::Slot(Slot::Number) if self.callee.is_short_code() => drop(out.put(self.as_dialled)),
                 Piece::Slot(Slot::Number) => {
                     let as_it_came = if *is_bare { NumberForm::International } else { NumberForm::Global };
                     self.write_digits(out, number.digits(), self.dialect.number_form.unwrap_or(as_it_came));

@@ -1,6 +1,6 @@
 //! The template of a user part, such as `{number};npdi;rn={rn}`.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Slot {
     Number,
     Rn,
@@ -21,25 +21,27 @@ const SLOTS: [(&str, Slot); 7] = [
     ("rate_code", Slot::RateCode),
 ];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Piece {
     Text(String),
     Slot(Slot),
 }
 
 /// A parameter, which is left out whole when one of its slots is empty.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ParamTemplate {
     pub name: String,
     /// From the semicolon on.
     pub pieces: Vec<Piece>,
+    /// From after the `=`.
+    pub value: Vec<Piece>,
     /// A bit for each slot that it uses.
     pub slots: u8,
     /// It tells the next network not to dip: `npdi`, or an `rn` that is not the row's.
     pub claims_dip: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct UserTemplate {
     pub(super) head: Vec<Piece>,
     pub(super) params: Vec<ParamTemplate>,
@@ -54,9 +56,12 @@ impl UserTemplate {
             return Err("it must hold {number} or {rn} before its first semicolon".to_owned());
         }
         let params = params.split(';').skip(1).map(param).collect::<Result<Vec<_>, _>>()?;
-        let has_rn = head.contains(&Piece::Slot(Slot::Rn))
-            || params.iter().any(|param| param.slots & bit(Slot::Rn) != 0);
-        Ok(Self { head, params, has_rn })
+        let template = Self { head, params, has_rn: false };
+        Ok(Self { has_rn: template.has(Slot::Rn), ..template })
+    }
+
+    pub(super) fn has(&self, slot: Slot) -> bool {
+        self.head.contains(&Piece::Slot(slot)) || self.params.iter().any(|param| param.slots & bit(slot) != 0)
     }
 
     pub fn has_rn(&self) -> bool {
@@ -73,6 +78,7 @@ fn param(text: &str) -> Result<ParamTemplate, String> {
     if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
         return Err(format!("{name:?} is not a parameter name"));
     }
+    let value = pieces(text.split_once('=').map_or("", |(_, value)| value))?;
     let pieces = pieces(&format!(";{text}"))?;
     let slots = pieces
         .iter()
@@ -81,6 +87,7 @@ fn param(text: &str) -> Result<ParamTemplate, String> {
         claims_dip: name == "npdi" || name == "rn" && slots & bit(Slot::Rn) == 0,
         name,
         pieces,
+        value,
         slots,
     })
 }

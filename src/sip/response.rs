@@ -36,6 +36,36 @@ impl Status {
     pub const fn new(code: u16, reason: &'static str) -> Self {
         Self { code, reason }
     }
+
+    /// A failure, with its usual phrase.
+    pub fn failure(code: u16) -> Self {
+        let named = [
+            Self::ALTERNATIVE_SERVICE,
+            Self::new(400, "Bad Request"),
+            Self::new(402, "Payment Required"),
+            Self::FORBIDDEN,
+            Self::NOT_FOUND,
+            Self::TIMEOUT,
+            Self::GONE,
+            Self::new(480, "Temporarily Unavailable"),
+            Self::LOOP,
+            Self::new(484, "Address Incomplete"),
+            Self::new(486, "Busy Here"),
+            Self::new(488, "Not Acceptable Here"),
+            Self::SERVER_ERROR,
+            Self::new(501, "Not Implemented"),
+            Self::BAD_GATEWAY,
+            Self::UNAVAILABLE,
+            Self::new(504, "Server Time-out"),
+            Self::new(600, "Busy Everywhere"),
+            Self::new(603, "Decline"),
+            Self::new(604, "Does Not Exist Anywhere"),
+            Self::new(606, "Not Acceptable"),
+            Self::new(607, "Unwanted"),
+            Self::new(608, "Rejected"),
+        ];
+        named.into_iter().find(|status| status.code == code).unwrap_or(Self::new(code, "Refused"))
+    }
 }
 
 impl From<Fault> for Status {

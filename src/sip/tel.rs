@@ -27,6 +27,14 @@ pub struct Portability<'a> {
     pub cic_context: &'a [u8],
 }
 
+impl Portability<'_> {
+    /// Whether an RN or a `cic` names a network.
+    #[inline]
+    pub fn has_code(&self) -> bool {
+        self.rn.is_some() || self.cic.is_some()
+    }
+}
+
 /// A user part split at its first semicolon.
 #[derive(Clone, Copy, Debug)]
 pub struct Subscriber<'a> {

@@ -2,7 +2,8 @@
 
 use twox_hash::XxHash3_64;
 
-pub const FORMAT_VERSION: u32 = 1;
+/// The newest. A file is written in the oldest version that can hold it, so that older nodes of a fleet can read it.
+pub const FORMAT_VERSION: u32 = 2;
 pub const HEADER_BYTES: usize = 128;
 const MAGIC: &[u8; 8] = b"PORTWAY\n";
 
@@ -28,6 +29,7 @@ pub enum SnapshotError {
 /// Offsets are from the start of the file. Each section ends where the next one starts.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Header {
+    pub version: u32,
     pub flags: u16,
     /// Bit n is set when some prefix has n digits.
     pub prefix_lengths: u16,
@@ -44,7 +46,7 @@ impl Header {
     pub fn encode(&self) -> [u8; HEADER_BYTES] {
         let mut bytes = [0; HEADER_BYTES];
         bytes[..8].copy_from_slice(MAGIC);
-        bytes[8..12].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+        bytes[8..12].copy_from_slice(&self.version.to_le_bytes());
         bytes[12..14].copy_from_slice(&self.flags.to_le_bytes());
         bytes[14..16].copy_from_slice(&self.prefix_lengths.to_le_bytes());
         let words = [
@@ -84,6 +86,7 @@ impl Header {
             _ => {}
         }
         let header = Self {
+            version: word(1) as u32,
             flags: (word(1) >> 32) as u16,
             prefix_lengths: (word(1) >> 48) as u16,
             file_length: word(2),

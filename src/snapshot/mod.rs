@@ -8,6 +8,7 @@
 mod format;
 mod interner;
 mod page;
+mod past;
 mod pattern;
 mod prefetch;
 mod ranges;
@@ -19,6 +20,7 @@ mod writer;
 
 pub use format::{FORMAT_VERSION, SnapshotError};
 pub use interner::Interner;
+pub use past::{Version, VersionKind, versions};
 pub use pattern::{Pattern, PatternKind};
 pub use reader::{Entry, Snapshot};
 pub use record::{ALWAYS, FOREVER, MAX_TEXT_BYTES, Record, Records, Timestamp};

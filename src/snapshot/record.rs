@@ -1,6 +1,6 @@
 //! A row's columns other than its number, and their encoding inside a cell.
 
-use crate::number::{Code, Number};
+use crate::number::{Code, MAX_DIGITS, Number};
 
 /// Seconds since 1970, UTC.
 pub type Timestamp = i64;
@@ -15,6 +15,7 @@ const TIME_DEFAULTS: [Timestamp; 3] = [ALWAYS, FOREVER, ALWAYS];
 const HOSTED: u16 = 1 << 10;
 const NOT_HOSTED: u16 = 1 << 11;
 const DELETED: u16 = 1 << 12;
+const NO_ROW: u16 = 1 << 13;
 
 /// One version of one key. An empty text is an empty column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,18 +25,20 @@ pub struct Record<'a> {
     pub carrier: &'a [u8],
     pub cic: &'a [u8],
     pub rate_code: &'a [u8],
-    /// Digits, or `!` for a barred number.
+    /// Digits that may end in `x`s, `!` for a barred number, or `=` for one that is neither barred nor translated.
     pub target: &'a [u8],
     pub tenant: &'a [u8],
     /// Digits that the caller's number starts with.
     pub caller: &'a [u8],
     pub valid_from: Timestamp,
     pub valid_until: Timestamp,
-    /// When a delta with no `valid_from` gave the key this RN; the porting window counts from it.
+    /// When a delta with no `valid_from` gave the key this RN.
     pub applied_at: Timestamp,
     pub hosted: Option<bool>,
     /// A scheduled delete: from `valid_from` on, the key has no row.
     pub deleted: bool,
+    /// In a [past](Self::is_past) record: the key had no row then.
+    pub had_no_row: bool,
 }
 
 impl Default for Record<'_> {
@@ -62,6 +65,50 @@ impl<'a> Record<'a> {
         self.target == b"!"
     }
 
+    /// The number that this row translates `number` to. Each trailing `x` takes one of its last digits.
+    #[inline]
+    pub fn target_for(&self, number: &Number) -> Option<Number> {
+        if self.target.is_empty() {
+            return None;
+        }
+        let (fixed, wildcards) = self.target_parts();
+        Number::from_digits(fixed)?;
+        Number::join(fixed, &number.digits()[number.length().saturating_sub(wildcards)..])
+    }
+
+    /// Whether format 1 cannot hold it.
+    pub(super) fn needs_format_2(&self) -> bool {
+        self.target == b"=" || self.target.ends_with(b"x")
+    }
+
+    fn target_parts(&self) -> (&'a [u8], usize) {
+        let wildcards = self.target.iter().rev().take_while(|&&byte| byte == b'x').count();
+        (&self.target[..self.target.len() - wildcards], wildcards)
+    }
+
+    /// The record that remembers where a key's numbers were served until `until`, for the porting window.
+    /// It is written as a delete, so that a reader that knows nothing of the past never routes by it.
+    pub fn past((tenant, caller): (&'a [u8], &'a [u8]), row: Option<&Self>, until: Timestamp) -> Self {
+        let Self { rn, cic, hosted, .. } = row.copied().unwrap_or_default();
+        let had_no_row = row.is_none();
+        Self {
+            rn,
+            cic,
+            hosted,
+            tenant,
+            caller,
+            valid_until: until,
+            deleted: true,
+            had_no_row,
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub fn is_past(&self) -> bool {
+        self.deleted && self.valid_until != FOREVER
+    }
+
     /// When the key took this RN, or [`ALWAYS`] if that was long ago or is unknown.
     pub fn ported_at(&self) -> Timestamp {
         self.valid_from.max(self.applied_at)
@@ -72,6 +119,7 @@ impl<'a> Record<'a> {
         let start = cell.len();
         cell.extend_from_slice(&[0, 0]);
         let mut flags = if self.deleted { DELETED } else { 0 };
+        flags |= if self.had_no_row { NO_ROW } else { 0 };
         flags |= self.hosted.map_or(0, |hosted| if hosted { HOSTED } else { NOT_HOSTED });
         for (bit, text) in self.texts().into_iter().enumerate().filter(|(_, text)| !text.is_empty()) {
             let text = &text[..text.len().min(MAX_TEXT_BYTES)];
@@ -94,9 +142,11 @@ impl<'a> Record<'a> {
         let is_digits = |text: &[u8]| text.is_empty() || Number::from_digits(text).is_some();
         let is_text =
             |text: &[u8]| std::str::from_utf8(text).is_ok_and(|text| !text.contains(char::is_control));
+        let is_translation =
+            self.target.len() <= MAX_DIGITS && Number::from_digits(self.target_parts().0).is_some();
         (self.is_unmarked() || is_code(self.rn))
             && is_code(self.cic)
-            && (self.is_bar() || is_digits(self.target))
+            && (matches!(self.target, b"" | b"!" | b"=") || is_translation)
             && is_digits(self.caller)
             && [self.carrier, self.rate_code, self.tenant].into_iter().all(is_text)
     }
@@ -124,11 +174,12 @@ impl<'a> Record<'a> {
             applied_at,
             hosted,
             deleted,
+            had_no_row: flags & NO_ROW != 0,
         }
     }
 }
 
-/// Iterates over a cell, whose records are sorted by scope and then `valid_from`.
+/// Iterates over a cell, whose records are sorted by scope and then `valid_from`, each scope's past first.
 /// It stops early, with bytes left over, at a record that is cut short.
 #[derive(Clone, Copy, Debug)]
 pub struct Records<'a>(pub &'a [u8]);

@@ -86,20 +86,38 @@ impl Table {
         }
 
         if reads_all || contest.best.as_ref().is_none_or(|best| best.pattern.coverage(length) > 1) {
-            let key = Pattern::of(PatternKind::Range, length, value).key;
-            let overlay = self.overlay.as_deref();
-            self.base.ranges().containing(key, &mut |range, cell| {
-                if overlay.is_none_or(|overlay| overlay.ranges().find(range).is_none()) {
-                    contest.enter(range, self.base.cell(cell).unwrap_or_default());
-                }
-            });
-            if let Some(overlay) = overlay {
-                overlay.ranges().containing(key, &mut |range, cell| {
-                    contest.enter(range, overlay.cell(cell).unwrap_or_default());
-                });
-            }
+            self.each_range_with(length, value, |range, cell| contest.enter(range, cell));
         }
         (contest.best_target.is_some_and(|(_, is_bar)| is_bar), contest.validity)
+    }
+
+    /// Visits every pattern that matches a number, with its cell, which may be empty.
+    pub(super) fn each_match<'a>(&'a self, number: &Number, mut visit: impl FnMut(Pattern, &'a [u8])) {
+        let (length, value) = (number.length(), number.value());
+        let lengths = self.either(|file| file.header.prefix_lengths);
+        let prefixes = (1..=length)
+            .filter(|digits| lengths >> digits & 1 == 1)
+            .map(|digits| Pattern::of(PatternKind::Prefix, digits, value / POWERS_OF_TEN[length - digits]));
+        for pattern in prefixes.chain([Pattern::number(number)]) {
+            visit(pattern, self.cell(pattern));
+        }
+        self.each_range_with(length, value, visit);
+    }
+
+    #[inline(always)]
+    fn each_range_with<'a>(&'a self, length: usize, value: u64, mut visit: impl FnMut(Pattern, &'a [u8])) {
+        let key = Pattern::of(PatternKind::Range, length, value).key;
+        let overlay = self.overlay.as_deref();
+        self.base.ranges().containing(key, &mut |range, cell| {
+            if overlay.is_none_or(|overlay| overlay.ranges().find(range).is_none()) {
+                visit(range, self.base.cell(cell).unwrap_or_default());
+            }
+        });
+        if let Some(overlay) = overlay {
+            overlay.ranges().containing(key, &mut |range, cell| {
+                visit(range, overlay.cell(cell).unwrap_or_default());
+            });
+        }
     }
 
     /// Whether any answer depends on [`Query::caller`].
@@ -138,6 +156,25 @@ impl Table {
 /// a range before a prefix, the higher first number.
 type Rank = (Reverse<u64>, bool, usize, bool, u64);
 
+impl Query<'_> {
+    /// Whether rows of this tenant and caller apply.
+    #[inline]
+    pub(super) fn sees(&self, (tenant, caller): (&[u8], &[u8])) -> bool {
+        (tenant.is_empty() || tenant == self.tenant)
+            && (caller.is_empty() || self.caller.is_some_and(|number| number.digits().starts_with(caller)))
+    }
+
+    pub(super) fn rank(&self, Hit { pattern, record }: &Hit) -> Rank {
+        (
+            Reverse(pattern.coverage(self.number.length())),
+            !record.tenant.is_empty(),
+            record.caller.len(),
+            pattern.kind() != PatternKind::Prefix,
+            pattern.value(),
+        )
+    }
+}
+
 struct Contest<'a, 'q> {
     query: &'q Query<'q>,
     best: &'q mut Option<Hit<'a>>,
@@ -157,9 +194,9 @@ impl<'a> Contest<'a, '_> {
 
     fn enter_records(&mut self, pattern: Pattern, cell: &'a [u8]) {
         let mut latest: Option<Record<'a>> = None;
-        for record in Records(cell) {
+        for record in Records(cell).filter(|record| !record.is_past()) {
             self.validity.is_for_any_caller &= record.caller.is_empty();
-            if !self.applies(&record) {
+            if !self.query.sees(record.scope()) {
                 continue;
             }
             if record.valid_from > self.query.now {
@@ -176,12 +213,6 @@ impl<'a> Contest<'a, '_> {
         }
     }
 
-    fn applies(&self, record: &Record) -> bool {
-        (record.tenant.is_empty() || record.tenant == self.query.tenant)
-            && (record.caller.is_empty()
-                || self.query.caller.is_some_and(|c| c.digits().starts_with(record.caller)))
-    }
-
     #[inline]
     fn offer(&mut self, hit: Hit<'a>) {
         if hit.record.deleted || hit.record.valid_until <= self.query.now {
@@ -189,21 +220,11 @@ impl<'a> Contest<'a, '_> {
         }
         self.validity.until = self.validity.until.min(hit.record.valid_until);
         if !hit.record.target.is_empty() {
-            self.best_target = self.best_target.max(Some((self.rank(&hit), hit.record.is_bar())));
+            self.best_target = self.best_target.max(Some((self.query.rank(&hit), hit.record.is_bar())));
         }
-        if self.best.as_ref().is_none_or(|best| self.rank(&hit) > self.rank(best)) {
+        if self.best.as_ref().is_none_or(|best| self.query.rank(&hit) > self.query.rank(best)) {
             *self.best = Some(hit);
         }
-    }
-
-    fn rank(&self, Hit { pattern, record }: &Hit) -> Rank {
-        (
-            Reverse(pattern.coverage(self.query.number.length())),
-            !record.tenant.is_empty(),
-            record.caller.len(),
-            pattern.kind() != PatternKind::Prefix,
-            pattern.value(),
-        )
     }
 }
 

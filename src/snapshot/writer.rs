@@ -35,7 +35,7 @@ impl<W: Write + Seek> Writer<W> {
         output.write_all(&[0; HEADER_BYTES])?;
         Ok(Self {
             output,
-            header: Header::default(),
+            header: Header { version: 1, ..Header::default() },
             checksum: XxHash3_64::new(),
             pending: Vec::new(),
             flushed: HEADER_BYTES as u64,
@@ -101,6 +101,7 @@ impl<W: Write + Seek> Writer<W> {
         for record in Records(cells.bytes()) {
             self.header.flags |= if record.is_bar() { HAS_BARS } else { 0 };
             self.header.flags |= if record.caller.is_empty() { 0 } else { HAS_CALLERS };
+            self.header.version = self.header.version.max(if record.needs_format_2() { 2 } else { 1 });
         }
         self.header.file_length = self.flushed;
         self.header.body_checksum = self.checksum.finish();

@@ -1,10 +1,10 @@
-//! The three changes that make a generation: build, apply and rollback.
+//! The two changes that make a generation from rows: build and apply.
 
 use super::draft::{Draft, Sink};
 use super::rewrite::{Product, Rewrite};
 use super::{
     Census, Changes, Counts, DEFAULT_KEEP_GENERATIONS, Difference, Event, EventKind, Generation,
-    MAX_OVERLAY_PATTERNS, Manifest, Receipt, Store, StoreError, Verification, differences,
+    MAX_OVERLAY_PATTERNS, Manifest, Receipt, Store, StoreError, Verification,
 };
 use crate::snapshot::{Table, Timestamp};
 
@@ -32,14 +32,6 @@ pub struct Commit {
     pub is_replay: bool,
     /// Removing old generations failed. The change itself stands.
     pub cleanup_error: Option<StoreError>,
-}
-
-/// A rollback that is worked out and not yet made.
-pub(super) struct Rollback {
-    pub manifest: Manifest,
-    pub restored: Table,
-    /// `None` if it is damaged.
-    pub current: Option<Generation>,
 }
 
 impl Store {
@@ -85,73 +77,13 @@ impl Store {
         self.commit_rows(EventKind::Apply, current.as_ref(), product, changes, options)
     }
 
-    /// Brings back the content of `target`, or undoes the latest change not yet undone.
-    pub fn rollback(
-        &self,
-        target: Option<u64>,
-        now: Timestamp,
-        options: Options,
-    ) -> Result<Commit, StoreError> {
-        self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()))?;
-        let _lock = self.lock()?;
-        if let Some(earlier) = self.screen(&options)? {
-            return Ok(earlier);
-        }
-        let Rollback { mut manifest, .. } = self.plan_rollback(target, now)?;
-        manifest.event.receipt = options.receipt;
-        manifest.keep_generations = options.keep_generations.unwrap_or(manifest.keep_generations);
-        self.commit(manifest)
-    }
-
-    pub(super) fn plan_rollback(&self, target: Option<u64>, now: Timestamp) -> Result<Rollback, StoreError> {
-        let newest = self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()))?;
-        let from = match self.manifest(newest) {
-            Err(error) if error.is_newer_format() => return Err(error),
-            from => from.ok(),
-        };
-        let target = match (target, &from) {
-            (Some(target), _) => target,
-            (None, Some(from)) => from.undo_to.ok_or(StoreError::NothingToUndo)?,
-            (None, None) => newest.saturating_sub(1),
-        };
-        let restored = self.load(target, Verification::Checksums)?;
-
-        // A damaged generation can be rolled back too; only the counts are then unknown.
-        let mut counts = Counts::default();
-        let current = self.load(newest, Verification::Beyond(&restored.table)).ok();
-        if let Some(current) = &current {
-            differences(&current.table, &restored.table, now).for_each(|key| counts.count(key.change()));
-        }
-        let still_in = self.lineage(target);
-        let event = Event {
-            restored: Some(target),
-            undid: self.lineage(newest).into_iter().filter(|change| !still_in.contains(change)).collect(),
-            ..new_event(newest + 1, now, EventKind::Rollback, counts, &restored.manifest.census)
-        };
-        let keep_generations = from.as_ref().unwrap_or(&restored.manifest).keep_generations;
-        let manifest = Manifest { event, keep_generations, position: None, ..restored.manifest };
-        Ok(Rollback { manifest, restored: restored.table, current })
-    }
-
     /// Returns the change that this request has made already, if it has.
-    fn screen(&self, options: &Options) -> Result<Option<Commit>, StoreError> {
+    pub(super) fn screen(&self, options: &Options) -> Result<Option<Commit>, StoreError> {
         if options.dry_run.is_none() {
             self.refuse_if_in_fleet()?;
         }
         let earlier = options.receipt.as_ref().map(|receipt| self.made_for(receipt)).transpose()?.flatten();
         Ok(earlier.map(|event| Commit { event, is_replay: true, cleanup_error: None }))
-    }
-
-    /// The changes that a generation holds, newest first, as far back as manifests are kept.
-    fn lineage(&self, generation: u64) -> Vec<u64> {
-        let mut changes = Vec::new();
-        let mut next = Some(generation);
-        while let Some(generation) = next {
-            let manifest = self.manifest(generation).ok();
-            changes.push(manifest.as_ref().map_or(generation, |manifest| manifest.change));
-            next = manifest.and_then(|manifest| manifest.undo_to).filter(|&earlier| earlier < generation);
-        }
-        changes
     }
 
     fn commit_rows(
@@ -171,6 +103,7 @@ impl Store {
             let mut rewrite = Rewrite::new(product, now, census, sink);
             rewrite.observer = options.dry_run.map(|observer| observer as _);
             rewrite.progress = options.progress;
+            rewrite.is_first_table = current.is_none();
             match overlaid {
                 Some(current) => rewrite.run(current.table.overlay_entries(), changes.into_sorted()?),
                 None => {

@@ -22,16 +22,21 @@ impl Sink<'_, '_> {
         self.writer.as_mut().map_or(Ok(()), |(writer, path)| writer.push(pattern, cell).at(path))
     }
 
-    /// `id` is small, and always comes with this same cell, which spares hashing it again.
+    /// `id` is small, and always comes with the same cell, which spares making and hashing it again.
     #[inline]
-    pub fn push_known(&mut self, pattern: Pattern, cell: &[u8], id: u32) -> Result<(), StoreError> {
+    pub fn push_known<'c>(
+        &mut self,
+        pattern: Pattern,
+        id: usize,
+        cell: impl FnOnce() -> &'c Vec<u8>,
+    ) -> Result<(), StoreError> {
         let Some((writer, path)) = &mut self.writer else { return Ok(()) };
-        if self.known_cells.len() <= id as usize {
-            self.known_cells.resize(id as usize + 1, None);
+        if self.known_cells.len() <= id {
+            self.known_cells.resize(id + 1, None);
         }
-        let cell = match &mut self.known_cells[id as usize] {
+        let cell = match &mut self.known_cells[id] {
             Some(known) => *known,
-            unknown => *unknown.insert(writer.intern(cell).at(path)?),
+            unknown => *unknown.insert(writer.intern(cell()).at(path)?),
         };
         writer.push_interned(pattern, cell).at(path)
     }

@@ -11,7 +11,7 @@ use super::draft::write_whole;
 use super::error::At;
 use super::{Event, Receipt, Store, StoreError};
 
-/// Past this size the older half of the log is dropped. It is some 25,000 changes.
+/// Past this size the older half of the log is dropped.
 const MAX_LOG_BYTES: u64 = 8 << 20;
 
 impl Store {

@@ -161,7 +161,8 @@ impl Census {
 
 pub(super) fn count_keys(cell: &[u8]) -> u64 {
     let mut previous = None;
-    Records(cell).filter(|record| previous.replace(record.scope()) != Some(record.scope())).count() as u64
+    let rows = Records(cell).filter(|record| !record.is_past());
+    rows.filter(|record| previous.replace(record.scope()) != Some(record.scope())).count() as u64
 }
 
 impl Manifest {

@@ -5,8 +5,9 @@ use std::fs::{File, TryLockError};
 
 use super::draft::Draft;
 use super::error::At;
+use super::past::are_alike;
 use super::rewrite::{Product, Rewrite};
-use super::{Census, Generation, Manifest, Store, StoreError, Verification, settled};
+use super::{Census, Generation, Manifest, Store, StoreError, Verification};
 use crate::snapshot::{Snapshot, Timestamp, join};
 
 /// A new base that is written but not yet part of any generation.
@@ -63,7 +64,7 @@ impl Store {
                 }
                 let (in_base, wanted) =
                     (merged.base.get(pattern).unwrap_or_default(), current.table.cell(pattern));
-                if settled(in_base, merged.now) != settled(wanted, merged.now) {
+                if !are_alike(in_base, wanted, merged.now) {
                     census.replace(pattern, in_base, wanted);
                     sink.push(pattern, wanted)?;
                 }

@@ -14,9 +14,12 @@ mod error;
 mod history;
 mod manifest;
 mod merge;
+mod past;
 mod proposal;
 mod replica;
 mod rewrite;
+mod rollback;
+mod scratch;
 mod sorter;
 mod timeline;
 
@@ -40,7 +43,7 @@ pub const MERGE_AT_PATTERNS: u64 = 50_000;
 /// A delta that would take the overlay past this writes a new base itself.
 pub const MAX_OVERLAY_PATTERNS: u64 = 100_000;
 
-/// Older dates are dropped from rows, so that rows with one answer can share it.
+/// Older dates are dropped from rows, and so is an older past, so that rows with one answer can share it.
 /// This is therefore also the longest porting window.
 pub const DATE_HORIZON_SECONDS: Timestamp = 7 * 24 * 3600;
 
@@ -49,3 +52,6 @@ pub const DEFAULT_KEEP_GENERATIONS: u32 = 32;
 
 /// The records of one number, prefix or range, across tenants, callers and dates; a lookup reads them all.
 pub const MAX_RECORDS_PER_PATTERN: usize = 4096;
+
+/// The earlier places of one number, prefix or range that are kept for the porting window; the newest stay.
+pub const MAX_PAST_PER_PATTERN: usize = 256;

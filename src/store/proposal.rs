@@ -1,18 +1,17 @@
 //! A change that is worked out against this directory and not made, for a fleet's nodes to adopt. It holds
 //! finished cells, so that the result depends on no node's clock, configuration or version.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::commit::{Rollback, new_event, refuse_shrinking};
+use super::commit::{new_event, refuse_shrinking};
 use super::diff::cell_pairs;
-use super::draft::{Sink, write_snapshot};
-use super::error::At;
+use super::past::are_alike;
 use super::rewrite::{Product, Rewrite};
+use super::rollback::Rollback;
 use super::{
-    Census, Changes, Counts, Event, EventKind, Generation, Manifest, Store, StoreError, Verification, settled,
+    Census, Changes, Counts, Event, EventKind, Generation, Manifest, Store, StoreError, Verification,
 };
 use crate::snapshot::{Snapshot, Table, Timestamp};
 
@@ -118,24 +117,13 @@ impl Store {
                 current.as_ref().map(|current| current.manifest.identity()),
             ),
             content: match current {
-                Some(current) => self.patch_between(&current.table, &restored, now)?,
+                Some(current) => {
+                    let restored = self.with_past_of(&current.table, restored, now)?;
+                    self.patch_between(&current.table, &restored, now)?
+                }
                 None => Content::Whole(restored),
             },
         })
-    }
-
-    /// A file with no name, on this directory's disk.
-    pub fn scratch_file(&self) -> Result<File, StoreError> {
-        self.create_directories()?;
-        tempfile::tempfile_in(self.tables()).at(&self.tables())
-    }
-
-    pub(super) fn write_scratch<T>(
-        &self,
-        produce: impl FnOnce(&mut Sink) -> Result<T, StoreError>,
-    ) -> Result<(Arc<Snapshot>, T), StoreError> {
-        let (snapshot, result) = write_snapshot(&self.scratch_file()?, &self.tables(), produce)?;
-        Ok((Arc::new(snapshot), result))
     }
 
     fn propose_whole(
@@ -148,7 +136,9 @@ impl Store {
         let product = if kind == EventKind::Build { Product::Replacement } else { Product::Base };
         let (base, totals) = self.write_scratch(|sink| {
             let existing = current.iter().flat_map(|old| old.table.entries());
-            Rewrite::new(product, now, Census::default(), sink).run(existing, changes.into_sorted()?)
+            let mut rewrite = Rewrite::new(product, now, Census::default(), sink);
+            rewrite.is_first_table = current.is_none();
+            rewrite.run(existing, changes.into_sorted()?)
         })?;
         let mut heading = GenerationHeader::after(current, kind, now, totals);
         heading.event.files = files;
@@ -158,7 +148,7 @@ impl Store {
     fn patch_between(&self, before: &Table, after: &Table, now: Timestamp) -> Result<Content, StoreError> {
         let (patch, ()) = self.write_scratch(|sink| {
             cell_pairs(before, after)
-                .filter(|(_, old, new)| old != new && settled(old, now) != settled(new, now))
+                .filter(|(_, old, new)| !are_alike(old, new, now))
                 .try_for_each(|(pattern, _, new)| sink.push(pattern, new))
         })?;
         Ok(Content::Patch(patch))

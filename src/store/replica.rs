@@ -3,10 +3,9 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use super::directory::list;
-use super::draft::{Draft, create_durably, write_whole};
+use super::draft::{Draft, create_durably};
 use super::error::At;
 use super::rewrite::{Product, Rewrite};
 use super::{
@@ -43,12 +42,6 @@ impl Store {
             Err(StoreError::NotKept(gone)) if self.newest()? != Some(gone) => self.newest_manifest(),
             found => found,
         }
-    }
-
-    /// One of this directory's files, if it is here and sound.
-    pub fn sound_snapshot(&self, id: u64) -> Option<Arc<Snapshot>> {
-        let snapshot = Snapshot::open(&self.snapshot_path(id)).ok()?;
-        (snapshot.id() == id && snapshot.check().is_ok()).then(|| Arc::new(snapshot))
     }
 
     /// Makes a proposal the newest generation, and stores its position in the same step. It does nothing, and
@@ -132,13 +125,6 @@ impl Store {
                 .run(table.entries(), self.changes(now)?.into_sorted()?)
         })?;
         draft.install(&self.snapshot_path(merged.id())).map(|()| (merged.id(), None))
-    }
-
-    fn install(&self, snapshot: &Snapshot) -> Result<u64, StoreError> {
-        if self.sound_snapshot(snapshot.id()).is_none() {
-            write_whole(&self.snapshot_path(snapshot.id()), snapshot.bytes())?;
-        }
-        Ok(snapshot.id())
     }
 
     /// Keeps the generations that a fleet's table displaces, as a data directory of their own under `replaced/`.

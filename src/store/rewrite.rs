@@ -1,12 +1,15 @@
 //! Folds sorted changes into what a table holds, and streams out the next base or overlay.
 
+use std::collections::BTreeMap;
+
 use super::changes::{Group, SortedChanges, Step};
 use super::diff::cell_differences;
 use super::draft::Sink;
 use super::manifest::count_keys;
-use super::timeline::{self, is_dated, settled};
+use super::past::{Past, aged, in_force};
+use super::timeline::{self, settled};
 use super::{Action, Census, Counts, Difference, MAX_RECORDS_PER_PATTERN, StoreError};
-use crate::snapshot::{Entry, Pattern, Snapshot, Timestamp};
+use crate::snapshot::{ALWAYS, Entry, Pattern, Record, Snapshot, Timestamp};
 
 /// What is being written, which decides the fate of the entries that no row names.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +32,8 @@ pub(super) struct Rewrite<'a, 's, 'f> {
     pub observer: Option<&'a mut dyn FnMut(&Difference)>,
     /// Hears how many rows have been folded in.
     pub progress: Option<&'a dyn Fn(u64)>,
+    /// No table came before, so its rows are no changes, and open no porting window.
+    pub is_first_table: bool,
     /// Neighbours share a country, so they are counted together: the first, the key past the last, and how many.
     uncounted: Option<(Pattern, u64, u64)>,
 }
@@ -44,6 +49,7 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             sink,
             observer: None,
             progress: None,
+            is_first_table: false,
             uncounted: None,
         }
     }
@@ -62,11 +68,9 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             }
             let cell = existing.next_if(|entry| entry.0 == pattern).map(|entry| entry.1);
             let mut steps = group.steps();
-            match steps.next().filter(|only| steps.len() == 0 && only.action == Action::Set) {
-                Some(only) if matches!(self.product, Product::Replacement) => {
-                    self.replace(pattern, cell, &only)?
-                }
-                _ => self.change(pattern, cell, group, &mut scratch)?,
+            match steps.next().filter(|only| steps.len() == 0 && self.is_plain(cell, only)) {
+                Some(only) => self.replace(pattern, cell, &only, &mut scratch)?,
+                None => self.change(pattern, cell, group, &mut scratch)?,
             }
             rows_done += group.steps().len() as u64;
             if rows_done % 65_536 == 0 {
@@ -80,32 +84,47 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
         Ok((self.census, self.counts))
     }
 
-    /// Nearly every row of a whole table: the only one for its pattern, so its record is its cell.
+    /// Nearly every row of a whole table: the only one for its pattern, with no recent date, and new or unchanged.
     #[inline]
-    fn replace(&mut self, pattern: Pattern, existing: Option<&[u8]>, only: &Step) -> Result<(), StoreError> {
-        match existing {
-            None if self.observer.is_none() => self.counts.added += 1,
-            Some(before) if before == only.encoded_record => self.counts.unchanged += 1,
-            _ => {
-                let changed = self.compare(pattern, existing.unwrap_or_default(), only.encoded_record);
-                self.counts.unchanged += u64::from(changed == 0);
-            }
-        }
+    fn is_plain(&self, existing: Option<&[u8]>, only: &Step) -> bool {
+        let is_plainly_new =
+            || self.observer.is_none() && (!only.dated || only.record().valid_from == ALWAYS);
+        matches!(self.product, Product::Replacement)
+            && only.action == Action::Set
+            && existing.map_or_else(is_plainly_new, |before| before == only.encoded_record)
+    }
+
+    #[inline]
+    fn replace(
+        &mut self,
+        pattern: Pattern,
+        existing: Option<&[u8]>,
+        only: &Step,
+        scratch: &mut Vec<u8>,
+    ) -> Result<(), StoreError> {
+        *if existing.is_some() { &mut self.counts.unchanged } else { &mut self.counts.added } += 1;
         self.count_in(pattern, 1);
-        self.sink.push_known(pattern, only.encoded_record, only.id)
+        let (has_past, now) = (existing.is_none() && !self.is_first_table && !only.dated, self.now);
+        self.sink.push_known(pattern, 2 * only.id as usize + usize::from(has_past), || {
+            scratch.clear();
+            if has_past {
+                Record::past(only.record().scope(), None, now).encode(scratch);
+            }
+            scratch.extend_from_slice(only.encoded_record);
+            scratch
+        })
     }
 
     fn carry(&mut self, pattern: Pattern, cell: &[u8], scratch: &mut Vec<u8>) -> Result<(), StoreError> {
         match self.product {
             Product::Replacement => {
                 self.compare(pattern, cell, &[]);
-                Ok(())
-            }
-            Product::Base if is_dated(cell) => {
-                timeline::encode(&settled(cell, self.now), scratch);
+                let (mut past, now) = (Past::of(cell, self.now), self.now);
+                past.add_changes(&settled(cell, now), &mut [], |_| now);
+                past.encode_with(&[], scratch);
                 self.put_in_base(pattern, scratch)
             }
-            Product::Base => self.put_in_base(pattern, cell),
+            Product::Base => self.put_in_base(pattern, aged(cell, self.now, scratch)),
             Product::Overlay(_) => self.sink.push(pattern, cell),
         }
     }
@@ -122,10 +141,7 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             _ => &[],
         };
         let before = existing.unwrap_or(in_base);
-        let is_delta = !matches!(self.product, Product::Replacement);
-
-        let unchanged_or_changed =
-            self.fold(pattern, if is_delta { before } else { &[] }, group, is_delta, scratch)?;
+        let unchanged_or_changed = self.fold(pattern, before, group, scratch)?;
         let after = &scratch[..];
         let changed = self.compare(pattern, before, after);
         self.counts.unchanged += unchanged_or_changed.saturating_sub(changed);
@@ -143,26 +159,43 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
         pattern: Pattern,
         before: &[u8],
         group: Group,
-        is_delta: bool,
         after: &mut Vec<u8>,
     ) -> Result<u64, StoreError> {
-        let mut records = settled(before, self.now);
+        let (now, is_delta) = (self.now, !matches!(self.product, Product::Replacement));
+        let (earlier, mut past) = (settled(before, now), Past::of(before, now));
+        let mut records = if is_delta { earlier.clone() } else { Vec::new() };
         let mut existing: Vec<_> = records.iter().map(|record| record.scope()).collect();
-        let mut named = std::collections::BTreeSet::new();
+        // Each key that the group names, with when its row in force last changed.
+        let mut named = BTreeMap::new();
         for step in group.steps() {
             let record = step.record();
-            named.insert(record.scope());
-            timeline::play(&mut records, step.action, record, self.now, is_delta && !step.dated);
+            let changed_at = named.entry(record.scope()).or_insert(None);
+            if step.action != Action::Cancel && record.valid_from <= now {
+                // A file may hold a key's earlier rows too.
+                if changed_at.replace(if step.dated { record.valid_from } else { now }).is_some()
+                    && step.dated
+                {
+                    let replaced = in_force(&records, record.scope(), now).map(|at| &records[at]);
+                    past.add(record.scope(), replaced, record.valid_from);
+                }
+            }
+            let stamps = is_delta && !step.dated && !self.is_first_table;
+            timeline::play(&mut records, step.action, record, now, stamps);
             if records.len() > MAX_RECORDS_PER_PATTERN {
                 return Err(StoreError::Crowded(pattern));
             }
         }
         timeline::drop_idle_deletes(&mut records);
-        timeline::encode(&records, after);
+        if !self.is_first_table {
+            past.add_changes(&earlier, &mut records, |scope| {
+                named.get(&scope).copied().flatten().unwrap_or(now)
+            });
+        }
+        past.encode_with(&records, after);
 
         existing.extend(records.iter().map(|record| record.scope()));
         existing.sort_unstable();
-        let present = named.iter().filter(|scope| existing.binary_search(scope).is_ok()).count() as u64;
+        let present = named.keys().filter(|scope| existing.binary_search(scope).is_ok()).count() as u64;
         self.counts.absent += named.len() as u64 - present;
         Ok(present)
     }

@@ -10,7 +10,7 @@ pub enum Action {
     Cancel,
 }
 
-/// A cell's records less those that can never hold again, with old dates dropped.
+/// A cell's records less its past and those that can never hold again, with old dates dropped.
 pub fn settled(cell: &[u8], now: Timestamp) -> Vec<Record<'_>> {
     let mut records: Vec<Record> = Vec::new();
     for record in Records(cell) {

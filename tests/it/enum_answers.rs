@@ -48,7 +48,7 @@ fn records(answer: &Message) -> Vec<String> {
 
 /// The first URI, or the kind of negative answer, with its TTL.
 #[track_caller]
-fn gist(node: &mut Node, number: &str) -> (String, u32) {
+pub fn gist(node: &mut Node, number: &str) -> (String, u32) {
     let answer = ask(node, &query(&name_of(number), RecordType::NAPTR));
     assert!(answer.metadata.authoritative, "{answer}");
     match (answer.metadata.response_code, &answer.answers[..], &answer.authorities[..]) {

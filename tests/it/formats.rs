@@ -1,7 +1,8 @@
 //! Stored data: each released format version still opens, and a bad file is refused by name.
 //!
 //! `fixtures/format-1` is `every-column.csv` built together with the dense rows below, and then
-//! one delta. It must never be made again; a new version gets a new directory.
+//! one delta. `fixtures/format-2` is [`FORMAT_2_ROWS`] and then [`FORMAT_2_DELTA`], both on 2026-12-24.
+//! They must never be made again; a new version gets a new directory.
 
 use crate::support::router::Router;
 use crate::support::{Ran, SAMPLE, Site, project_file};
@@ -27,15 +28,36 @@ fn format_1_opens_whole_and_takes_further_changes() {
     assert_eq!(site.apply(SAMPLE)["generation"], 4);
 }
 
+const FORMAT_2_ROWS: &str =
+    "number,rn,target\n+3883*,,+4416329xxxxx\n+3884*,,!\n+38841,+4479,=\n+447700900123,+447991000,\n";
+const FORMAT_2_DELTA: &str = "number,rn\n+447700900123,+447992000\n";
+
+#[test]
+fn format_2_opens_whole_and_is_written_only_where_it_is_needed() {
+    let site = Site::new();
+    Ran::of(site.tool("cp").arg("-r").arg(project_file("tests/fixtures/format-2")).arg("data"), b"").ok();
+    let expected = Site::with_table(FORMAT_2_ROWS);
+    assert_eq!(site.run(&["dump", "1"]).ok(), expected.run(&["dump"]).ok());
+    expected.apply(FORMAT_2_DELTA);
+    assert_eq!(site.rows(), expected.rows());
+    assert_eq!(site.run(&["verify", "--json"]).json().len(), 2);
+    assert_eq!(site.lookup("+388312345")["target"], "+441632912345");
+
+    let version_of = |name: &String| std::fs::read(expected.path(&format!("data/tables/{name}"))).unwrap()[8];
+    let mut versions: Vec<u8> = expected.list("data/tables").iter().map(version_of).collect();
+    versions.sort_unstable();
+    assert_eq!(versions, [1, 2]);
+}
+
 #[test]
 fn a_damaged_cut_or_newer_file_is_refused_by_name() {
     let newer: fn(&mut Vec<u8>) = |bytes| {
-        bytes[8] = 2;
+        bytes[8] = 3;
         let checksum = twox_hash::XxHash3_64::oneshot(&bytes[..120]);
         bytes[120..128].copy_from_slice(&checksum.to_le_bytes());
     };
     for (directory, change, reason) in [
-        ("data/tables", newer, "format version 2"),
+        ("data/tables", newer, "format version 3"),
         ("data/tables", |bytes| bytes[130] ^= 1, "checksum does not match"),
         ("data/tables", |bytes| bytes[8] = 2, "header's checksum"),
         ("data/tables", |bytes| bytes.truncate(200), "cut short"),

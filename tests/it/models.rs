@@ -334,7 +334,7 @@ proptest! {
                 generations.last().unwrap().0.check(&current.table, now + later);
             }
             let stored: std::collections::BTreeSet<_> =
-                current.table.entries().flat_map(|(pattern, cell)| portway::snapshot::Records(cell).map(move |record| (pattern, record.scope()))).collect();
+                current.table.entries().flat_map(|(pattern, cell)| portway::snapshot::Records(cell).filter(|record| !record.is_past()).map(move |record| (pattern, record.scope()))).collect();
             prop_assert_eq!(current.manifest.census.rows, stored.len() as u64);
         }
     }

@@ -12,12 +12,12 @@ const NETWORK: &str = "[network]\ncountry = 'GB'\nrn = ['+447991']\nranges = ['+
 const THEIRS: &str = "+447818012345";
 const OURS: &str = "+447700900500";
 
-struct House {
+struct ClearingHouse {
     server: WebServer,
     answer: Arc<Mutex<String>>,
 }
 
-impl House {
+impl ClearingHouse {
     fn start(status: &str, body: Value) -> Self {
         let answer = Arc::new(Mutex::new(http(status, &body.to_string())));
         let shared = Arc::clone(&answer);
@@ -45,7 +45,8 @@ impl House {
         );
         let message = serde_json::from_str(request.lines().last().unwrap()).unwrap();
         check(
-            &DESCRIPTION["webhooks"]["clearingHouse"]["post"]["requestBody"]["content"]["application/json"]["schema"],
+            &DESCRIPTION["webhooks"]["clearingClearingHouse"]["post"]["requestBody"]["content"]["application/json"]
+                ["schema"],
             &message,
         );
         (message, request.lines().find_map(|line| line.strip_prefix("idempotency-key: ")).unwrap().to_owned())
@@ -84,7 +85,8 @@ fn stored(site: &Site) -> String {
 
 #[test]
 fn a_port_in_is_sent_until_it_is_taken_and_once_confirmed_moves_on_its_date() {
-    let (site, house, due) = (Site::with_table(SAMPLE), House::start("503 Busy", json!({})), in_hours(48));
+    let (site, house, due) =
+        (Site::with_table(SAMPLE), ClearingHouse::start("503 Busy", json!({})), in_hours(48));
     let (router, api) = serve(&site, &house.config(&site));
     let order = port_in(&api, "07818 012345", &due);
     let first = house.hear();
@@ -141,7 +143,8 @@ fn a_port_in_is_sent_until_it_is_taken_and_once_confirmed_moves_on_its_date() {
 
 #[test]
 fn the_clearing_house_may_rule_in_its_answer() {
-    let (site, house) = (Site::with_table(SAMPLE), House::start("200 OK", json!({"state": "confirmed"})));
+    let (site, house) =
+        (Site::with_table(SAMPLE), ClearingHouse::start("200 OK", json!({"state": "confirmed"})));
     let (router, api) = serve(&site, &house.config(&site));
     let order = port_in(&api, THEIRS, &in_hours(-1));
     wait_until(&api, &order, "generation", Value::is_u64);
@@ -197,6 +200,9 @@ fn a_port_out_is_granted_at_once_if_the_number_is_hosted_here() {
     ask("a", json!({"number": THEIRS})).refused(422, &["key_reused"]);
     assert_eq!(ask("b", request).ok()["reason"], "the number is not hosted here");
 
+    let too_long = ask("long", json!({"number": "+447700900500123", "rn": "+447992000"})).ok();
+    assert_eq!(too_long["reason"], "its country has no numbers of that length");
+
     // Back to its range holder, tomorrow.
     let due = in_hours(24);
     let home = ask("c", json!({"number": THEIRS, "due": due})).ok();
@@ -215,6 +221,25 @@ fn a_port_out_is_granted_at_once_if_the_number_is_hosted_here() {
     )
     .ok();
     assert!(!stored(&site).contains("send_cancel"));
+}
+
+#[test]
+fn a_port_out_asks_the_remote_dip_that_a_call_would() {
+    let service = WebServer::start(|head| match head.contains(&THEIRS[1..]) {
+        true => http("200 OK", r#"{"rn": "7991000"}"#),
+        false if head.contains(&OURS[1..]) => http("200 OK", r#"{"rn": "+447993000"}"#),
+        false => http("500 Down", "{}"),
+    });
+    let dip = format!(
+        "[[dip]]\nprefixes = ['+44']\ntimeout = '10s'\n[[dip.source]]\nhttp = 'http://{}/{{number}}'",
+        service.address
+    );
+    let site = Site::with_table(SAMPLE);
+    let (_router, api) = serve(&site, &format!("{NETWORK}{dip}"));
+    let ask =
+        |number: &str| api.post(HOUSE_TOKEN, "/v1/port-outs", json!({"number": number, "rn": "+447992000"}));
+    assert_eq!([THEIRS, OURS].map(|number| ask(number).ok()["state"].clone()), ["confirmed", "rejected"]);
+    ask("+447700900501").refused(500, &["try again"]);
 }
 
 #[test]

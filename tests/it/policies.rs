@@ -5,7 +5,7 @@ use portway::route::{Knowledge, RemoteAnswer};
 
 use crate::support::SAMPLE;
 use crate::support::calls::{A, B, expect, expect_drained, expect_later, from_caller};
-use crate::support::engine::{CALLER, NOW, Node};
+use crate::support::engine::{CALLER, Node, ported_to};
 use crate::support::sip::{Answer, request};
 
 const REMOTE: &str = "[[dip]]\nprefixes = ['+44']\n{keys}\n[[dip.source]]\nenum = '127.0.0.9'\n";
@@ -27,24 +27,6 @@ fn user(invite: &Answer) -> &str {
     invite.first_line().split([':', '@']).nth(1).unwrap()
 }
 
-fn ported_to(rn: Option<&str>) -> impl FnOnce(portway::number::Number) -> Option<RemoteAnswer> {
-    move |number| {
-        let (rn_context, cic, cic_context, carrier, rate_code) = Default::default();
-        let rn = rn.map(|rn| portway::number::Code::parse(rn.bytes()).unwrap());
-        Some(RemoteAnswer {
-            number,
-            knowledge: Knowledge::Dipped,
-            rn,
-            rn_context,
-            cic,
-            cic_context,
-            carrier,
-            rate_code,
-            holds_until: NOW + 30,
-        })
-    }
-}
-
 #[test]
 fn each_policy_dips_only_its_own_calls() {
     let table = "number,rn,hosted\n+447700900123,+447992000,\n+447700900125,,no\n+441632960123,+447992000,\n";
@@ -52,10 +34,10 @@ fn each_policy_dips_only_its_own_calls() {
     let (rn, npdi, plain) = (";npdi;rn=+447992000", ";npdi", "");
     // In our range: ported, hosted, and neither. Then a ported number of another's.
     for (network, expected) in [
-        ("query = 'always'", [rn, npdi, npdi, rn]),
+        ("query = 'always'", [rn, npdi, "404", rn]),
         ("query = 'own_ranges'", [rn, npdi, "404", plain]),
         ("query = 'on_release'", [rn, plain, "404", plain]),
-        ("query = 'never'", [plain; 4]),
+        ("query = 'never'", [plain, plain, "404", plain]),
         ("query = 'never'\nrelease_code = 380", ["380", plain, "380", plain]),
     ] {
         let mut node = Node::new(&format!("[network]\nranges = ['+4477009']\n{network}\n{routes}"), table);
@@ -252,7 +234,7 @@ fn a_301_teaches_only_about_the_number_that_was_called() {
             redirected(&mut node, 301, &format!("Contact: <tel:{contact}>\r\n"), 0),
             if is_learned { B } else { A }
         );
-        let taught = |task: &Task| matches!(task, Task::Learn(port) if format!("{} {}", port.number, port.rn) == "+447700900124 +447992000");
+        let taught = |task: &Task| matches!(task, Task::Learn(port) if format!("{} {:?}", port.number, port.rn) == "+447700900124 Some(+447992000)");
         assert_eq!(
             node.tasks.iter().map(taught).collect::<Vec<_>>(),
             &[true][..is_learned.into()],

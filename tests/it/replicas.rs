@@ -1,6 +1,8 @@
 //! Directories that adopt one another's changes, against one that simply applies them.
 
+use portway::number::Number;
 use portway::report::Columns;
+use portway::snapshot::Query;
 use portway::store::{Digester, Options, Position, Store, Verification, settled};
 
 use crate::support::engine::{NOW, changes};
@@ -33,6 +35,21 @@ fn content(store: &Store, now: i64) -> Vec<String> {
             .map(move |record| format!("{} {}", Columns::of(pattern, &record), record.applied_at))
     });
     rows.collect()
+}
+
+/// Whether each number has had each RN in the last three days.
+fn past(store: &Store, now: i64) -> Vec<bool> {
+    let table = store.current(Verification::Entries).unwrap().table;
+    let has_had = |(number, rn): (&str, &[u8])| {
+        let query = Query { number: Number::from_global(number).unwrap(), now, tenant: b"t", caller: None };
+        table.held_since(&query, now - 3 * DAY, |row| row.map_or(&b"none"[..], |row| row.rn) == rn)
+    };
+    let numbers = ["+4411", "+4412", "+4413", "+4414", "+3311"];
+    numbers
+        .into_iter()
+        .flat_map(|number| [&b"0"[..], b"1", b"2", b"none"].map(|rn| (number, rn)))
+        .map(has_had)
+        .collect()
 }
 
 #[test]
@@ -82,6 +99,7 @@ fn replicas_hold_what_a_lone_router_would_and_their_digests_ignore_merges() {
                 [expected.clone(), expected.clone()],
                 "seed {seed}"
             );
+            assert!(replicas.iter().all(|replica| past(replica, now) == past(&lone, now)), "seed {seed}");
             let [eager, lazy] = [0, 1]
                 .map(|at| digesters[at].digest(&replicas[at].current(Verification::Checksums).unwrap()));
             assert_eq!(eager, lazy, "seed {seed}");

@@ -4,37 +4,8 @@ use portway::engine::Counter;
 
 use crate::support::SAMPLE;
 use crate::support::engine::{CALLER, Node};
+use crate::support::routes::{TRUSTED, check, routes, senders};
 use crate::support::sip::request;
-
-const TRUSTED: &str = "127.0.0.2:5060";
-
-/// An untrusted and a trusted sender, with `keys` added to the first.
-fn senders(keys: &str) -> String {
-    format!(
-        "[[peer]]\nname = 'trusted'\nfrom = ['127.0.0.2']\ntrusted = true\n[[peer]]\nname = 'caller'\nfrom = ['127.0.0.1']\n{keys}\n"
-    )
-}
-
-/// A peer for each route, named and addressed `udp:NAME`.
-fn routes(routes: &[(&str, &str)]) -> String {
-    let route = |(selector, name): &(&str, &str)| {
-        format!("[[peer]]\nname = '{name}'\nto = ['udp:{name}']\n[[route]]\n{selector}\nvia = ['{name}']\n")
-    };
-    routes.iter().map(route).collect()
-}
-
-/// Checks `user part => user@host`, or `=> status`, for calls from `source`.
-#[track_caller]
-fn check(node: &mut Node, source: &str, cases: &[(&str, &str)]) {
-    for (user, expected) in cases {
-        let gist = node.dip_from(source, &format!("sip:{user}@h"));
-        assert_eq!(
-            gist.strip_prefix("<sip:").and_then(|rest| rest.strip_suffix(";user=phone>")).unwrap_or(&gist),
-            *expected,
-            "{user}"
-        );
-    }
-}
 
 #[test]
 fn the_default_answers() {
@@ -226,7 +197,7 @@ fn our_own_numbers_take_the_own_route_and_never_circle() {
             ("+447700900000", "+447700900000;npdi@core"),
             ("+447800000001", "+447800000001;npdi;rn=+447991000@core"),
             ("+447800000002", "+447800000002;npdi@core"),
-            ("+447700900003", "+447700900003;npdi@transit"),
+            ("+447700900003", "404"),
         ],
     );
     check(
@@ -248,7 +219,7 @@ fn our_own_numbers_take_the_own_route_and_never_circle() {
     let sent_on = node.handle(TRUSTED, request("INVITE", stale, TRUSTED)).remove(0).0;
     assert_eq!(
         (sent_on.code(), &*sent_on.gist()),
-        (302, "<sip:+447800000001;npdi;rn=+447992000@transit;user=phone>")
+        (301, "<sip:+447800000001;npdi;rn=+447992000@transit;user=phone>")
     );
     node.now += 1;
     assert_eq!(node.dip_from(TRUSTED, stale), "404");

@@ -6,8 +6,7 @@ use super::send::Sender;
 use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
 use crate::engine::caches::KeptRedirect;
 use crate::engine::{Counter, LearnedPort, Task};
-use crate::number::Code;
-use crate::route::{Call, Decision, Hop, Peer, Purpose, Remote, RouteBy, Routing, Transport};
+use crate::route::{Call, Decision, Hop, Peer, Policy, Purpose, Remote, RouteBy, Routing, Transport};
 use crate::sip::{
     Address, DEFAULT_PORT, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, list_items,
     seconds_to_keep,
@@ -36,7 +35,7 @@ impl Planner {
         }
         let expiry = seconds_to_keep(&contacts, response).map(|seconds| seconds.min(MAX_KEEP_SECONDS));
         let is_lasting = code == 301 && expiry.is_none() && redirector.is_learned_from;
-        let port = is_lasting.then(|| port_in(sender, &contacts[0], from, redirector)).flatten();
+        let port = is_lasting.then(|| port_in(sender, &contacts[0], request, from, redirector)).flatten();
         // A learned 301 is cached until its delta is due, and a minute longer in case that is slow.
         let until_learned =
             port.as_ref().map(|_| sender.routing.policy.network.learn_interval.as_secs() as u32 + 60);
@@ -115,7 +114,8 @@ impl Planner {
             attempts
                 .extend(named.map(|(hop, peer)| Attempt::at(hop, peer, uri.without_headers(text).into())));
             if attempts.len() == first && Subscriber::new(uri.user).dialled().is_some() {
-                let call = Call { from: request.from, ..redirected_call(redirector, &uri, sender) };
+                let call =
+                    Call { to: request.to, from: request.from, ..redirected_call(redirector, &uri, sender) };
                 let mut decision = Decision::PENDING;
                 // `redirected_call` never asks a remote source.
                 let _ = decision.make(routing, &call);
@@ -149,17 +149,32 @@ fn redirector_of<'a>(routing: &'a Routing, attempt: &Attempt) -> Option<&'a Peer
 }
 
 /// The port that a 301 announces. It must be of the very number that was called, so a peer can move no other.
-fn port_in(sender: &Sender, contact: &Address, from: &Attempt, redirector: &Peer) -> Option<LearnedPort> {
+fn port_in(
+    sender: &Sender,
+    contact: &Address,
+    request: &Message,
+    from: &Attempt,
+    redirector: &Peer,
+) -> Option<LearnedPort> {
+    let Policy { network, routes, .. } = &*sender.routing.policy;
     let (asked, told) = (Uri::parse(&from.uri).ok()?, Uri::parse(contact.uri).ok()?);
-    let [(asked, _), (number, marks)] = [
-        redirected_call(redirector, &asked, sender).callee()?,
-        redirected_call(redirector, &told, sender).callee()?,
-    ];
-    // A row has no place for a context; its local RN takes the number's country.
-    let is_in_its_country =
-        marks.rn_context.is_empty() || marks.rn_context.strip_prefix(b"+") == number.country_code();
-    // Later calls would fail on an RN that has no route, and never reach the peer to be put right.
-    let has_a_route = |rn: &Code| sender.routing.policy.routes.choose(RouteBy::Rn(rn)).is_some();
-    let rn = marks.rn.filter(|rn| number == asked && is_in_its_country && has_a_route(rn))?;
-    Some(LearnedPort { number, rn, peer: redirector.name.clone() })
+    let read = |uri| Call { to: request.to, ..redirected_call(redirector, uri, sender) }.callee();
+    let [(asked, asked_marks), (number, marks)] = [read(&asked)?, read(&told)?];
+    let is_sound = match network.rn_in(&marks, &number) {
+        Some(rn) => {
+            // A row has no place for a context; its local RN takes the number's country.
+            rn.is_same_as(&network.scoped_rn(rn.written(), &[], &number))
+                && !network.owns_rn(&rn)
+                // Later calls would fail on an RN that has no route, and never reach the peer to be put right.
+                && routes.choose(RouteBy::Rn(&rn)).is_some_and(|route| route.refusal.is_none())
+        }
+        // The number has gone back to its range.
+        None => {
+            marks.npdi
+                && marks.cic.is_none()
+                && asked_marks.rn.is_some()
+                && !network.ranges.matches(number.digits())
+        }
+    };
+    (is_sound && number == asked).then(|| LearnedPort { number, rn: marks.rn, peer: redirector.name.clone() })
 }

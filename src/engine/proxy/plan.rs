@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::send::Sender;
 use super::targets::{Attempt, Planner};
+use super::transaction::OnRelease;
 use crate::engine::context::decide;
 use crate::engine::record::Record;
 use crate::engine::{Counter, redirect};
@@ -24,8 +25,8 @@ pub struct Targets {
     /// In the order tried.
     pub attempts: Vec<Attempt>,
     pub is_emergency: bool,
-    /// A release by a next hop leads to a dip.
-    pub awaits_release: bool,
+    /// What a release by a next hop leads to.
+    pub on_release: OnRelease,
 }
 
 impl Next {
@@ -91,7 +92,12 @@ impl Planner {
         Next::Try(Targets {
             attempts,
             is_emergency,
-            awaits_release: decision.dip == Some(Dip::AwaitingRelease),
+            on_release: match decision.release_code(&routing.policy.network) {
+                _ if !call.purpose.rules().sets_up_call => OnRelease::Relay,
+                Some(code) => OnRelease::Answer(code),
+                None if decision.dip == Some(Dip::AwaitingRelease) => OnRelease::Dip,
+                None => OnRelease::Relay,
+            },
         })
     }
 }

@@ -3,7 +3,7 @@
 use super::plan::Next;
 use super::send::Sender;
 use super::targets::Planner;
-use super::transaction::{LateDip, Transaction};
+use super::transaction::{LateDip, OnRelease, Transaction};
 use crate::engine::{Counter, Waiter};
 use crate::route::{Call, Purpose, Remote};
 use crate::sip::{Message, StartLine, Status, Uri};
@@ -27,9 +27,7 @@ impl Transaction {
                 targets.attempts.reverse();
                 forwarding.untried = targets.attempts;
                 forwarding.ignores_health |= targets.is_emergency;
-                if targets.awaits_release {
-                    forwarding.late_dip = LateDip::OnRelease;
-                }
+                forwarding.late_dip = LateDip::OnRelease(targets.on_release);
                 self.try_next(sender, request);
             }
             Next::Ask(dip, number) => {
@@ -53,23 +51,23 @@ impl Transaction {
         }
     }
 
-    /// Returns whether a next hop's final answer is a release that leads to a dip.
+    /// Returns whether a next hop's final answer is a release, and has been dealt with.
     pub fn on_release(&mut self, sender: &mut Sender, planner: &mut Planner, code: u16) -> bool {
-        let is_awaited = self.forwarding.as_ref().is_some_and(|forwarding| {
-            matches!(forwarding.late_dip, LateDip::OnRelease) && !forwarding.is_cancelled
-        });
-        let is_release = is_awaited && matches!(code, 380 | 404 | 410);
-        if is_release {
-            sender.count(Counter::ReleaseFollowed);
-            // If our dip finds nothing either, the caller gets 404 in place of the 380.
-            self.plan_again(
-                sender,
-                planner,
-                Remote::Unasked,
-                Some(if code == 410 { Status::GONE } else { Status::NOT_FOUND }),
-            );
+        let forwarding = self.forwarding.as_ref().filter(|forwarding| !forwarding.is_cancelled);
+        match forwarding.filter(|_| matches!(code, 380 | 404 | 410)).map(|forwarding| forwarding.late_dip) {
+            Some(LateDip::OnRelease(OnRelease::Dip)) => {
+                sender.count(Counter::ReleaseFollowed);
+                // If our dip finds nothing either, the caller gets 404 in place of the 380.
+                let unless_found = if code == 410 { Status::GONE } else { Status::NOT_FOUND };
+                self.plan_again(sender, planner, Remote::Unasked, Some(unless_found));
+            }
+            Some(LateDip::OnRelease(OnRelease::Answer(ours))) if ours != code => {
+                let ending = (Status::failure(ours), Counter::Released);
+                self.with_request(|this, request| this.answer(sender, request, ending));
+            }
+            _ => return false,
         }
-        is_release
+        true
     }
 
     fn plan_again(

@@ -121,13 +121,22 @@ impl Upstream {
 #[derive(Clone, Copy, Debug)]
 pub enum LateDip {
     No,
-    /// If a next hop answers 380, 404 or 410.
-    OnRelease,
+    OnRelease(OnRelease),
     /// From a remote source. If a release led to it, that is the answer should it find nothing.
     Awaited {
         until_ms: u64,
         release: Option<Status>,
     },
+}
+
+/// What a next hop's 380, 404 or 410 leads to.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum OnRelease {
+    #[default]
+    Relay,
+    Dip,
+    /// This code in its place, which tells the caller's network to dip.
+    Answer(u16),
 }
 
 /// What is needed only while something may still have to be sent downstream.

@@ -11,8 +11,8 @@ use portway::engine::{
 };
 use portway::import::{Faults, Format, Import, Input};
 use portway::live::numbering;
-use portway::number::Number;
-use portway::route::{RemoteAnswer, Routing, Transport};
+use portway::number::{Code, Number};
+use portway::route::{Knowledge, RemoteAnswer, Routing, Transport};
 use portway::router::hops_of;
 use portway::store::{Changes, Options, Store, Verification};
 
@@ -29,6 +29,26 @@ pub fn changes(store: &Store, csv: &str, now: i64) -> Changes {
     import.read(Input { name: "test".to_owned(), bytes: &mut csv.as_bytes(), arrival: None }).unwrap();
     faults.finish().unwrap();
     changes
+}
+
+/// A remote source's answer.
+pub fn ported_to(rn: Option<&str>) -> impl FnOnce(Number) -> Option<RemoteAnswer> {
+    move |number| {
+        let (rn_context, cic, cic_context, carrier, rate_code) = Default::default();
+        let rn = rn.map(|rn| Code::parse(rn.bytes()).unwrap());
+        Some(RemoteAnswer {
+            number,
+            target: None,
+            knowledge: Knowledge::Dipped,
+            rn,
+            rn_context,
+            cic,
+            cic_context,
+            carrier,
+            rate_code,
+            holds_until: NOW + 30,
+        })
+    }
 }
 
 pub struct Node {
@@ -48,6 +68,10 @@ pub struct Node {
 impl Node {
     /// An empty `table` gives a node with no table at all.
     pub fn new(config: &str, table: &str) -> Self {
+        Self::with_secret(config, table, Secret([1; 16]))
+    }
+
+    pub fn with_secret(config: &str, table: &str, secret: Secret) -> Self {
         let config = Config::parse(config, Path::new("test.toml")).unwrap_or_else(|error| panic!("{error}"));
         let (policy, addresses) =
             (config.policy, Addresses(config.startup.listen.into_iter().map(Endpoint::sip).collect()));
@@ -59,16 +83,11 @@ impl Node {
             sent: Vec::new(),
             tasks: Vec::new(),
             routing: Routing { is_draining: false, policy, numbering: None, hops },
-            engine: Engine::new(
-                Secret([1; 16]),
-                addresses,
-                Shard::ONLY,
-                Arc::clone(&counters),
-                Arc::default(),
-            ),
+            engine: Engine::new(secret, addresses, Shard::ONLY, Arc::clone(&counters), Arc::default()),
             counters,
             outbox: Outbox::new(256),
-            directory: tempfile::tempdir().unwrap(),
+            // Syncing to a disk would take most of the time.
+            directory: tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap(),
         };
         if !table.is_empty() {
             node.apply(table);
@@ -77,8 +96,28 @@ impl Node {
     }
 
     pub fn apply(&mut self, csv: &str) {
+        self.change(|store, now| drop(store.apply(changes(store, csv, now), Options::default()).unwrap()));
+    }
+
+    pub fn build(&mut self, csv: &str) {
+        let options = Options { force: true, ..Options::default() };
+        self.change(|store, now| drop(store.build(changes(store, csv, now), options).unwrap()));
+    }
+
+    pub fn merge(&mut self) {
+        self.change(|store, now| {
+            store
+                .prepare_merge(now)
+                .unwrap()
+                .into_iter()
+                .for_each(|merged| assert!(store.finish_merge(merged).unwrap()))
+        });
+    }
+
+    /// Changes the data directory, and answers from it as a router that has just started would.
+    pub fn change(&mut self, change: impl FnOnce(&Store, i64)) {
         let store = Store::new(self.directory.path());
-        store.apply(changes(&store, csv, self.now), Options::default()).unwrap();
+        change(&store, self.now);
         self.routing.numbering = Some(numbering(&store.current(Verification::Entries).unwrap()));
     }
 

@@ -6,6 +6,7 @@ pub mod link;
 pub mod nats;
 pub mod peers;
 pub mod router;
+pub mod routes;
 pub mod sip;
 pub mod web;
 
