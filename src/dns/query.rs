@@ -41,7 +41,7 @@ pub struct Query<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unreadable {
     TooShort,
-    /// WorkerService one would let two servers answer each other for ever.
+    /// Answering one would let two servers answer each other for ever.
     Response,
 }
 
