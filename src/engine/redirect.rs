@@ -28,12 +28,12 @@ pub fn write_headers(out: &mut Out, routing: &Routing, call: &Call, decision: &D
 pub(super) fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> bool {
     let has_contacts = write_contacts(out.put("Contact: "), routing, call, decision);
     out.put("\r\n");
-    if let Some((most, callee)) = routing
-        .policy
-        .redirect
-        .expires_seconds
-        .zip(decision.callee.as_ref())
-        .filter(|_| may_be_kept(decision))
+    let redirect = &routing.policy.redirect;
+    // A port inside its window may yet be undone. A donor that answers 301 must still correct those who have learned from it.
+    let is_lasting =
+        || may_be_kept(decision) && (redirect.is_permanent || decision.dip != Some(Dip::PortedOn));
+    if let Some((most, callee)) =
+        redirect.expires_seconds.zip(decision.callee.as_ref()).filter(|_| is_lasting())
     {
         out.put("Expires: ").put_decimal(callee.seconds_to_keep(most, call.now)).put("\r\n");
     }

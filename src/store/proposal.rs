@@ -110,20 +110,16 @@ impl Store {
 
     pub fn propose_rollback(&self, target: Option<u64>, now: Timestamp) -> Result<Proposal, StoreError> {
         let now = self.newest_manifest()?.map_or(now, |newest| not_before(&newest, now));
-        let Rollback { manifest, restored, current } = self.plan_rollback(target, now)?;
-        Ok(Proposal {
-            heading: GenerationHeader::of(
-                manifest,
-                current.as_ref().map(|current| current.manifest.identity()),
-            ),
-            content: match current {
-                Some(current) => {
-                    let restored = self.with_past_of(&current.table, restored, now)?;
-                    self.patch_between(&current.table, &restored, now)?
-                }
-                None => Content::Whole(restored),
-            },
-        })
+        let Rollback { mut manifest, restored, current } = self.plan_rollback(target, now)?;
+        let content = match &current {
+            Some(current) => {
+                let restored = self.with_past_of(&current.table, restored, &mut manifest)?;
+                self.patch_between(&current.table, &restored, now)?
+            }
+            None => Content::Whole(restored),
+        };
+        let follows = current.map(|current| current.manifest.identity());
+        Ok(Proposal { heading: GenerationHeader::of(manifest, follows), content })
     }
 
     fn propose_whole(

@@ -32,10 +32,11 @@ impl Store {
         }
         let Rollback { mut manifest, restored, current } = self.plan_rollback(target, now)?;
         if let Some(current) = current {
-            let table = self.with_past_of(&current.table, restored, now);
+            let mut with_past = manifest.clone();
+            let table = self.with_past_of(&current.table, restored, &mut with_past);
             // The earlier files are whole without it, and a rollback must work on a disk that is nearly full.
             match table.and_then(|table| table.overlay.map(|overlay| self.install(&overlay)).transpose()) {
-                Ok(overlay) => manifest.overlay = overlay,
+                Ok(overlay) => manifest = Manifest { overlay, ..with_past },
                 Err(error) => {
                     tracing::warn!("numbers that this rollback takes away get no porting window: {error}")
                 }
@@ -76,13 +77,15 @@ impl Store {
         Ok(Rollback { manifest, restored: restored.table, current })
     }
 
-    /// `restored`, with an overlay that remembers the rows of `current` that it displaces.
+    /// `restored`, with an overlay that remembers the rows of `current` that it displaces. Rows that have expired
+    /// meanwhile leave it, and leave the counts in its `manifest`.
     pub(super) fn with_past_of(
         &self,
         current: &Table,
         restored: Table,
-        now: Timestamp,
+        manifest: &mut Manifest,
     ) -> Result<Table, StoreError> {
+        let now = manifest.event.time.as_second();
         let (overlay, ()) = self.write_scratch(|sink| {
             let changed = cell_pairs(current, &restored).filter(|(_, old, new)| !are_alike(old, new, now));
             let mut cell = Vec::new();
@@ -90,11 +93,13 @@ impl Store {
             join(restored.overlay_entries(), changed).try_for_each(|(pattern, kept, changed)| match changed {
                 Some((old, new)) => {
                     restore(old, new, now, &mut cell);
+                    manifest.census.replace(pattern, new, &cell);
                     sink.push(pattern, &cell)
                 }
                 None => sink.push(pattern, kept.unwrap_or_default()),
             })
         })?;
+        manifest.event.rows = manifest.census.rows;
         Ok(Table { base: restored.base, overlay: (overlay.patterns() > 0).then_some(overlay) })
     }
 

@@ -116,6 +116,8 @@ fn nothing_relies_on_what_a_power_cut_would_lose() {
             let named = |position| arguments.split('"').nth(position).unwrap();
             let parent = |path: &str| Path::new(path).parent().unwrap().to_str().unwrap().to_owned();
             match name.as_str() {
+                // A file with no name is gone after a power cut, so nothing can rely on it.
+                "write" if descriptor.contains("/#") => {}
                 "write" if descriptor.contains("/data/") => drop(unsynced.insert(descriptor)),
                 "fsync" | "fdatasync" => drop(unsynced.remove(&descriptor)),
                 "mkdir" => drop(unsynced.insert(parent(named(1)))),

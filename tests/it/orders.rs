@@ -45,8 +45,7 @@ impl ClearingHouse {
         );
         let message = serde_json::from_str(request.lines().last().unwrap()).unwrap();
         check(
-            &DESCRIPTION["webhooks"]["clearingClearingHouse"]["post"]["requestBody"]["content"]["application/json"]
-                ["schema"],
+            &DESCRIPTION["webhooks"]["clearingHouse"]["post"]["requestBody"]["content"]["application/json"]["schema"],
             &message,
         );
         (message, request.lines().find_map(|line| line.strip_prefix("idempotency-key: ")).unwrap().to_owned())
@@ -239,7 +238,7 @@ fn a_port_out_asks_the_remote_dip_that_a_call_would() {
     let ask =
         |number: &str| api.post(HOUSE_TOKEN, "/v1/port-outs", json!({"number": number, "rn": "+447992000"}));
     assert_eq!([THEIRS, OURS].map(|number| ask(number).ok()["state"].clone()), ["confirmed", "rejected"]);
-    ask("+447700900501").refused(500, &["try again"]);
+    ask("+447700900501").refused(503, &["try again"]);
 }
 
 #[test]

@@ -257,7 +257,7 @@ fn a_redirect_that_may_soon_be_wrong_or_is_for_one_caller_is_not_permanent() {
 fn a_source_that_fails_or_lacks_the_number_never_says_that_it_is_gone() {
     // Its row has our RN, so it must take the `own` route, and not the one for its number.
     let mut node =
-        proxy("rn = ['+447992']", "", &format!("[[route]]\nnumber = '+4477'\nvia = ['b']\n{}", remote("")));
+        proxy("rn = ['+4479920']", "", &format!("[[route]]\nnumber = '+4477'\nvia = ['b']\n{}", remote("")));
     expect(node.handle(CALLER, from_caller("INVITE")), "100 caller");
     let lacking = |number| Some(RemoteAnswer { knowledge: Knowledge::NoRecord, ..ported_to(None)(number)? });
     assert_eq!(user(&expect(node.reply(lacking), "INVITE a")), "+447700900123;npdi");
@@ -266,4 +266,28 @@ fn a_source_that_fails_or_lacks_the_number_never_says_that_it_is_gone() {
     let invite = expect(node.handle(CALLER, from_caller("INVITE")), "100 caller, INVITE a");
     node.handle(A, invite.respond(380, ""));
     expect(node.reply(|_| None), "503 caller");
+}
+
+#[test]
+fn a_followed_contact_is_dipped_and_refused_as_a_call_to_it_would_be() {
+    let redirected = |contact: &str| {
+        let dip = remote("").replace("+44", "+4416");
+        let mut node = proxy("rn = ['+447991']", "trusted = true", &dip);
+        let invite = expect(
+            node.handle(CALLER, request("INVITE", "tel:+442079460001", CALLER)),
+            "100 caller, INVITE a",
+        );
+        let sent = node.handle(A, invite.respond(302, &format!("Contact: <tel:{contact}>\r\n")));
+        (node, sent)
+    };
+    let (mut node, sent) = redirected("+441632960001");
+    expect(sent, "ACK a");
+    let invite = expect(node.reply(ported_to(Some("+447992000"))), "INVITE b");
+    assert_eq!(user(&invite), "+441632960001;npdi;rn=+447992000");
+
+    let (mut node, _) = redirected("+441632960001;npdi;rn=+447991000");
+    expect(node.reply(ported_to(None)), "404 caller");
+    // The 302 would only bring the caller back here.
+    expect(redirected("+442079460001;npdi;rn=+447991000").1, "ACK a, 404 caller");
+    expect(redirected("+33123456789").1, "ACK a, 302 caller");
 }

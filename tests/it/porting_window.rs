@@ -97,7 +97,8 @@ fn a_number_that_moves_between_other_networks_has_no_window_here() {
             for change in [Node::apply, Node::build] {
                 let mut node = Node::new(&config(), &format!("{HEADER}{before}"));
                 assert_eq!(with_our_rn(&mut node, number), "404");
-                change(&mut node, &format!("{HEADER}{number},5999000,,{date},,\n"));
+                let until_then = if date == time(NOW + 5) { before } else { "" };
+                change(&mut node, &format!("{HEADER}{until_then}{number},5999000,,{date},,\n"));
                 node.now += 10;
                 assert_eq!(with_our_rn(&mut node, number), "404", "{before} then {date}");
             }

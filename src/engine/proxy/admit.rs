@@ -202,6 +202,7 @@ impl Proxy {
                 untried: Vec::new(),
                 late_dip: LateDip::No,
                 redirects: 0,
+                contact: None,
                 has_been_refused: false,
                 is_cancelled: false,
                 cancel_reasons: Box::default(),

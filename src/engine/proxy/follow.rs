@@ -1,12 +1,15 @@
 //! A trusted next hop's 3xx: where it leads, how long that may be kept, and what the table learns from it.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::plan::{Next, Targets};
 use super::send::Sender;
 use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
 use crate::engine::caches::KeptRedirect;
-use crate::engine::{Counter, LearnedPort, Task};
-use crate::route::{Call, Decision, Hop, Peer, Policy, Purpose, Remote, RouteBy, Routing, Transport};
+use crate::engine::context::decide;
+use crate::engine::{Counter, LearnedPort, Task, redirect};
+use crate::route::{Call, Hop, Peer, Policy, Purpose, Refusal, Remote, RouteBy, Routing, Transport};
 use crate::sip::{
     Address, DEFAULT_PORT, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, list_items,
     seconds_to_keep,
@@ -16,8 +19,24 @@ pub const MAX_REDIRECTS: u8 = 3;
 /// The longest that a redirect is cached, whatever its Expires says.
 const MAX_KEEP_SECONDS: u32 = 24 * 3600;
 
+/// A Contact that has to be routed, as if the peer that gave it had sent the call.
+#[derive(Debug)]
+pub struct Contact {
+    pub uri: Box<[u8]>,
+    redirector: SocketAddr,
+}
+
+/// Where a 3xx leads.
+#[derive(Default)]
+pub struct Followed {
+    /// Best first.
+    pub attempts: Vec<Attempt>,
+    /// If there are none: the first Contact that we refuse, or that needs a remote dip.
+    pub instead: Option<(Next, Contact)>,
+}
+
 impl Planner {
-    /// The attempts that a 3xx to `from` leads to, best first.
+    /// `from` is the attempt that got the 3xx.
     pub fn follow(
         &mut self,
         sender: &mut Sender,
@@ -26,12 +45,14 @@ impl Planner {
         request: &Message,
         from: &Attempt,
         call_hash: u32,
-    ) -> Vec<Attempt> {
-        let Some(redirector) = redirector_of(sender.routing, from) else { return Vec::new() };
+    ) -> Followed {
+        let Some(redirector) = redirector_at(sender.routing, from.flow.remote) else {
+            return Followed::default();
+        };
         let contacts = best_contacts(response.values_named("contact", "m"));
-        let attempts = self.attempts_for(sender, &contacts, request, from, call_hash);
-        if attempts.is_empty() || code == 300 {
-            return attempts;
+        let followed = self.follow_contacts(sender, &contacts, request, from, call_hash);
+        if followed.attempts.is_empty() || code == 300 {
+            return followed;
         }
         let expiry = seconds_to_keep(&contacts, response).map(|seconds| seconds.min(MAX_KEEP_SECONDS));
         let is_lasting = code == 301 && expiry.is_none() && redirector.is_learned_from;
@@ -50,7 +71,7 @@ impl Planner {
             sender.caches.keep_redirect(from.flow.remote, &from.uri, kept);
         }
         port.into_iter().for_each(|port| sender.outbox.add_task(Task::Learn(port)));
-        attempts
+        followed
     }
 
     /// Puts first where a kept redirect says that the first attempt would lead. That attempt stays, in case
@@ -69,13 +90,8 @@ impl Planner {
             else {
                 return;
             };
-            let mut found = self.attempts_for(
-                sender,
-                &best_contacts(list_items(&kept.contacts)),
-                request,
-                first,
-                call_hash,
-            );
+            let contacts = best_contacts(list_items(&kept.contacts));
+            let mut found = self.follow_contacts(sender, &contacts, request, first, call_hash).attempts;
             found.retain(|new| !attempts.iter().any(|old| old.is_same_as(new)));
             if found.is_empty() {
                 return;
@@ -87,16 +103,18 @@ impl Planner {
 
     /// A Contact is used as it stands if it names another peer's address; any other is routed afresh,
     /// since we call no host that a message names.
-    fn attempts_for(
+    fn follow_contacts(
         &mut self,
         sender: &Sender,
         contacts: &[Address],
         request: &Message,
         from: &Attempt,
         call_hash: u32,
-    ) -> Vec<Attempt> {
-        let (routing, mut attempts) = (sender.routing, Vec::new());
-        let Some(redirector) = redirector_of(routing, from) else { return attempts };
+    ) -> Followed {
+        let (routing, mut attempts, mut instead) = (sender.routing, Vec::new(), None);
+        if redirector_at(routing, from.flow.remote).is_none() {
+            return Followed::default();
+        }
         for (text, uri) in
             contacts.iter().filter_map(|contact| Some((contact.uri, Uri::parse(contact.uri).ok()?)))
         {
@@ -114,38 +132,58 @@ impl Planner {
             attempts
                 .extend(named.map(|(hop, peer)| Attempt::at(hop, peer, uri.without_headers(text).into())));
             if attempts.len() == first && Subscriber::new(uri.user).dialled().is_some() {
-                let call =
-                    Call { to: request.to, from: request.from, ..redirected_call(redirector, &uri, sender) };
-                let mut decision = Decision::PENDING;
-                // `redirected_call` never asks a remote source.
-                let _ = decision.make(routing, &call);
-                if let (Ok(Some(route)), Some(_)) = (decision.route, &decision.callee) {
-                    self.add_route(&mut attempts, routing, route, &call, &decision, call_hash.into());
+                let contact = Contact { uri: text.into(), redirector: from.flow.remote };
+                match self.route_contact(sender, &contact, request, Remote::Unasked, call_hash) {
+                    Some(Next::Try(targets)) => attempts.extend(targets.attempts),
+                    other => instead = instead.or(other.map(|next| (next, contact))),
                 }
             }
         }
-        let needs_tls = Uri::parse(&from.uri).is_ok_and(|uri| uri.scheme == Scheme::Sips);
-        attempts.retain(|attempt| !needs_tls || attempt.flow.transport == Transport::Tls);
-        attempts
+        keep_secure(&mut attempts, &from.uri);
+        Followed { instead: instead.filter(|_| attempts.is_empty()), attempts }
+    }
+
+    /// `None` if we have no route for it. The caller may have one, and gets the 3xx.
+    pub fn route_contact(
+        &mut self,
+        sender: &Sender,
+        contact: &Contact,
+        request: &Message,
+        remote: Remote,
+        call_hash: u32,
+    ) -> Option<Next> {
+        let (routing, uri) = (sender.routing, Uri::parse(&contact.uri).ok()?);
+        let call = Call {
+            to: request.to,
+            from: request.from,
+            purpose: Purpose::Redirect,
+            remote,
+            ..Call::new(redirector_at(routing, contact.redirector)?, &uri, sender.now.seconds())
+        };
+        let routed =
+            decide(routing, sender.caches, sender.counters, &call, |call, decision| match decision.route {
+                Ok(None) | Err(Refusal::NoRoute | Refusal::NotANumber) => None,
+                Err(reason) => Some(Next::refuse(redirect::refusal(reason))),
+                Ok(Some(route)) => decision.callee.is_some().then(|| {
+                    let mut targets = Targets::default();
+                    self.add_route(&mut targets.attempts, routing, route, call, decision, call_hash.into());
+                    Next::Try(targets)
+                }),
+            });
+        routed.unwrap_or_else(|(dip, number)| Some(Next::Ask(dip, number)))
     }
 }
 
-/// A Contact as a call to route. It never waits for a remote dip: one that it needs counts as failed.
-fn redirected_call<'a>(redirector: &'a Peer, uri: &'a Uri<'a>, sender: &Sender) -> Call<'a> {
-    Call {
-        purpose: Purpose::Redirect,
-        remote: Remote::Failed,
-        ..Call::new(redirector, uri, sender.now.seconds())
+/// A `sips:` call is never redirected into the clear.
+pub fn keep_secure(attempts: &mut Vec<Attempt>, earlier_uri: &[u8]) {
+    if Uri::parse(earlier_uri).is_ok_and(|uri| uri.scheme == Scheme::Sips) {
+        attempts.retain(|attempt| attempt.flow.transport == Transport::Tls);
     }
 }
 
-fn redirector_of<'a>(routing: &'a Routing, attempt: &Attempt) -> Option<&'a Peer> {
-    routing
-        .hops
-        .at(attempt.flow.remote)
-        .iter()
-        .filter_map(|hop| routing.policy.peers.get(hop.peer))
-        .find(|peer| peer.trusted)
+fn redirector_at(routing: &Routing, address: SocketAddr) -> Option<&Peer> {
+    let mut peers = routing.hops.at(address).iter().filter_map(|hop| routing.policy.peers.get(hop.peer));
+    peers.find(|peer| peer.trusted)
 }
 
 /// The port that a 301 announces. It must be of the very number that was called, so a peer can move no other.
@@ -158,7 +196,7 @@ fn port_in(
 ) -> Option<LearnedPort> {
     let Policy { network, routes, .. } = &*sender.routing.policy;
     let (asked, told) = (Uri::parse(&from.uri).ok()?, Uri::parse(contact.uri).ok()?);
-    let read = |uri| Call { to: request.to, ..redirected_call(redirector, uri, sender) }.callee();
+    let read = |uri| Call { to: request.to, ..Call::new(redirector, uri, sender.now.seconds()) }.callee();
     let [(asked, asked_marks), (number, marks)] = [read(&asked)?, read(&told)?];
     let is_sound = match network.rn_in(&marks, &number) {
         Some(rn) => {

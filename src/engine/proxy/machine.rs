@@ -1,7 +1,7 @@
 //! How a transaction answers each event: a response, a retransmission, an ACK, a CANCEL, a timer or a
 //! transport error. Next hops are tried one after another, so at most one branch is awaited.
 
-use super::follow::MAX_REDIRECTS;
+use super::follow::{Followed, MAX_REDIRECTS};
 use super::forward::has_second_via;
 use super::send::Sender;
 use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
@@ -173,10 +173,15 @@ impl Transaction {
             }
             300..=302 if attempt.is_trusted && !forwarding.is_cancelled => {
                 let request = Message::of(&forwarding.request);
-                let mut found = planner.follow(sender, code, response, &request, attempt, self.call_hash);
-                let was_followable = !found.is_empty();
-                found.retain(|new| !forwarding.branches.iter().any(|old| old.attempt.is_same_as(new)));
+                let Followed { attempts: mut found, instead } =
+                    planner.follow(sender, code, response, &request, attempt, self.call_hash);
                 forwarding.redirects += 1;
+                let was_followable = !found.is_empty() || instead.is_some();
+                if let Some((next, contact)) = instead.filter(|_| forwarding.redirects <= MAX_REDIRECTS) {
+                    forwarding.contact = Some(Box::new(contact));
+                    return self.with_request(|this, request| this.carry_out(sender, next, request, None));
+                }
+                found.retain(|attempt| !forwarding.has_tried(attempt));
                 if found.is_empty() || forwarding.redirects > MAX_REDIRECTS {
                     is_looping = was_followable && forwarding.untried.is_empty();
                 } else {

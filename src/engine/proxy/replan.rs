@@ -1,11 +1,12 @@
 //! A transaction whose dip comes late: when a remote source has answered, or a next hop has released the call.
 
+use super::follow::keep_secure;
 use super::plan::Next;
 use super::send::Sender;
-use super::targets::Planner;
+use super::targets::{MAX_ATTEMPTS, Planner};
 use super::transaction::{LateDip, OnRelease, Transaction};
-use crate::engine::{Counter, Waiter};
-use crate::route::{Call, Purpose, Remote};
+use crate::engine::{Counter, Waiter, redirect};
+use crate::route::{Call, Purpose, Refusal, Remote};
 use crate::sip::{Message, StartLine, Status, Uri};
 
 /// The dip's own deadline answers first; this is for a reply that is lost on its way to us.
@@ -18,9 +19,7 @@ impl Transaction {
         forwarding.late_dip = LateDip::No;
         match next {
             Next::Try(mut targets) => {
-                targets
-                    .attempts
-                    .retain(|new| !forwarding.branches.iter().any(|old| old.attempt.is_same_as(new)));
+                targets.attempts.retain(|attempt| !forwarding.has_tried(attempt));
                 if let Some(status) = release.filter(|_| targets.attempts.is_empty()) {
                     return self.answer(sender, request, (status, Counter::Released));
                 }
@@ -44,11 +43,31 @@ impl Transaction {
 
     /// The remote dip has ended, one way or the other.
     pub fn on_reply(&mut self, sender: &mut Sender, planner: &mut Planner, remote: Remote) {
-        if let Some(LateDip::Awaited { release, .. }) =
-            self.forwarding.as_ref().map(|forwarding| forwarding.late_dip)
-        {
-            self.plan_again(sender, planner, remote, release);
-        }
+        let Some(forwarding) = &mut self.forwarding else { return };
+        let LateDip::Awaited { release, .. } = forwarding.late_dip else { return };
+        let Some(contact) = forwarding.contact.take() else {
+            return self.plan_again(sender, planner, remote, release);
+        };
+        self.with_request(|this, request| {
+            let next = planner.route_contact(sender, &contact, request, remote, this.call_hash);
+            let mut next = next.unwrap_or(Next::refuse(redirect::refusal(Refusal::NoRoute)));
+            let Some(forwarding) = &mut this.forwarding else { return };
+            match (&mut next, forwarding.branches.last()) {
+                (Next::Try(targets), Some(redirected)) => {
+                    keep_secure(&mut targets.attempts, &redirected.attempt.uri);
+                    targets.attempts.truncate(MAX_ATTEMPTS);
+                    // The route's other hops are still there to fall back on.
+                    targets.attempts.extend(forwarding.untried.drain(..).rev());
+                    if targets.attempts.iter().all(|attempt| forwarding.has_tried(attempt)) {
+                        next = Next::refuse((Status::LOOP, Counter::Loop));
+                    } else {
+                        sender.count(Counter::RedirectFollowed);
+                    }
+                }
+                _ => forwarding.contact = Some(contact),
+            }
+            this.carry_out(sender, next, request, None);
+        });
     }
 
     /// Returns whether a next hop's final answer is a release, and has been dealt with.

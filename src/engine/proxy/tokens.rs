@@ -36,12 +36,15 @@ impl Secret {
 
     /// Covers everything that routing reads, so a request that returns with the same one is looping (RFC 5393).
     pub(super) fn loop_mark(&self, message: &Message, uri: &[u8], peer: &Peer) -> u32 {
-        let trust = [u8::from(peer.trusted)];
-        self.mac(
-            b'l',
-            message.cseq_number,
-            &[uri, message.call_id, message.route, peer.tenant.as_bytes(), &trust],
-        ) as u32
+        let settings = [peer.trusted.into(), peer.query.map_or(0, |query| 1 + query as u8), peer.mode as u8];
+        // What a peer's URIs mean, where that is not the same for all.
+        let reading = match peer.plan {
+            _ if peer.reads.is_some() || !peer.rn_prefixes.is_empty() => &peer.name,
+            plan => plan.map_or("", |plan| plan.country),
+        };
+        let parts =
+            [uri, message.call_id, message.route, peer.tenant.as_bytes(), reading.as_bytes(), &settings];
+        self.mac(b'l', message.cseq_number, &parts) as u32
     }
 
     pub(super) fn probe_key(&self, serial: u32, now_ms: u64) -> u64 {

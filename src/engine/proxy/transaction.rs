@@ -3,6 +3,7 @@
 
 use std::net::SocketAddr;
 
+use super::follow::Contact;
 use super::forward::RouteEdit;
 use super::targets::Attempt;
 use crate::route::{Flow, Purpose};
@@ -152,6 +153,8 @@ pub struct Forwarding {
     /// The next one is last.
     pub untried: Vec<Attempt>,
     pub redirects: u8,
+    /// A 3xx's Contact whose remote dip is awaited.
+    pub contact: Option<Box<Contact>>,
     pub late_dip: LateDip,
     /// A next hop refused or could not be reached, rather than staying silent.
     pub has_been_refused: bool,
@@ -182,6 +185,12 @@ pub struct Transaction {
     pub scheduled_at: u64,
     pub counted_bytes: u32,
     pub is_counted_as_ended: bool,
+}
+
+impl Forwarding {
+    pub fn has_tried(&self, attempt: &Attempt) -> bool {
+        self.branches.iter().any(|branch| branch.attempt.is_same_as(attempt))
+    }
 }
 
 impl Transaction {
@@ -226,6 +235,7 @@ impl Transaction {
                 + forwarding.request.len()
                 + forwarding.cancel_reasons.len()
                 + forwarding.description.len()
+                + forwarding.contact.as_ref().map_or(0, |contact| contact.uri.len())
                 + attempts
         });
         (size_of::<Self>() + OVERHEAD + self.last_response.len() + forwarding) as u32

@@ -120,12 +120,15 @@ impl Copy {
         let (network, server) =
             (&layout.networks[self.network], truth.histories[number][self.versions[number]].server);
         let (is_holder, is_server) = (holder_of(number) == self.network, server == Some(self.network));
+        let earlier = &truth.histories[number][..self.versions[number]];
+        let is_informed_donor =
+            self.knows_its_own_ports && earlier.iter().any(|service| service.server == Some(self.network));
         let columns = match (network.data, self.rn(layout, truth, number)) {
             _ if is_holder && server.is_none() => network.lists_vacant_numbers.then(|| ",no".to_owned()),
             (Data::Remote, _) => {
                 (is_holder != is_server).then(|| format!(",{}", if is_server { "yes" } else { "no" }))
             }
-            (Data::OwnRows, _) if !is_holder && !is_server => None,
+            (Data::OwnRows, _) if !is_holder && !is_server && !is_informed_donor => None,
             (_, rn) => rn.map(|rn| rn + ","),
         };
         Some(format!("{},{},\n", layout::number(number), columns?))

@@ -28,7 +28,7 @@ const DIALECTS: [(&str, bool); 7] = [
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Data {
     WholeTable,
-    /// It has rows only for its own range, and for what it has imported.
+    /// It has rows only for its own range, and for what it has imported. A careful one keeps those after they leave.
     OwnRows,
     /// It asks a remote source. Its rows say only what it hosts, as an HSS would.
     Remote,

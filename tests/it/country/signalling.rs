@@ -117,7 +117,7 @@ impl Country {
         let (mut from, mut uri, depth) =
             (from.to_owned(), uri_of(invite).to_owned(), journey.at_switches.len());
         let answer = loop {
-            let call = (at, uri.split('@').next().unwrap().to_owned());
+            let call = (at, format!("{} from {from}", uri.split('@').next().unwrap()));
             if journey.at_switches.contains(&call) {
                 break (482, String::new());
             }
@@ -136,7 +136,10 @@ impl Country {
             );
             let onward = invite.0.replacen(uri_of(invite), contact, 1).replacen("SIP/2.0\r\n", &via, 1);
             match self.deliver(&router_address(at), &from, &Answer(onward), journey) {
-                (301 | 302, contact) => uri = contact.split(['<', '>']).nth(1).unwrap().to_owned(),
+                (301 | 302, contact) => {
+                    let user = contact.split(['<', '@']).nth(1).unwrap();
+                    uri = format!("{user}@portway.invalid;user=phone");
+                }
                 other => break other,
             }
         };
