@@ -103,7 +103,7 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
         let _workers = Workers::start(
             &listeners,
             &StreamThreads::new(1, Mail::new(1).unwrap()).links,
-            &settings,
+            settings,
             service,
         )
         .unwrap();

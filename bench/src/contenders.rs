@@ -208,7 +208,7 @@ impl KamailioData {
 
     pub fn start(&self, rig: &Rig, config: &str, defines: &[&str]) -> anyhow::Result<Server> {
         let address = SocketAddr::new(rig.link.server_ip, rig.next_port());
-        let mut command = rig.on_server(system_program("kamailio"));
+        let mut command = rig.peer_on_server("kamailio");
         // Debian's default allocator is much slower than TLSF, and would be no fair peer.
         // SQLite's result passes through private memory. Shared memory holds two trees during a reload, and
         // some 30 kB for each call of the last five seconds.
@@ -227,11 +227,12 @@ impl KamailioData {
         if defines.contains(&"WITH_TCP") {
             command.args(["-l", &format!("tcp:{address}")]);
         }
-        Server::start("Kamailio", rig.link.clone(), address, &mut command, &self.directory.join("log"))
+        Server::start(
+            &rig.peer_name("Kamailio", "kamailio")?,
+            rig.link.clone(),
+            address,
+            &mut command,
+            &self.directory.join("log"),
+        )
     }
-}
-
-/// Debian keeps these outside an ordinary user's PATH.
-pub fn system_program(name: &str) -> PathBuf {
-    Some(Path::new("/usr/sbin").join(name)).filter(|path| path.exists()).unwrap_or_else(|| name.into())
 }

@@ -45,7 +45,7 @@ impl Bench {
         let generation = Store::new(data).current(Verification::Checksums)?;
         let routing = Routing {
             is_draining: false,
-            policy: Config::defaults()?.policy,
+            policy: Config::parse("[[peer]]\nname = 'load'\nfrom = ['0.0.0.0/0']", Path::new(""))?.policy,
             numbering: Some(numbering(&generation)),
             hops: Arc::default(),
         };
@@ -53,13 +53,21 @@ impl Bench {
         Ok(Self { live: LiveRouting::new(routing.clone()), routing, table, callers })
     }
 
+    pub fn service(&self) -> WorkerService {
+        let engine =
+            Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::default(), Arc::default());
+        WorkerService::new(self.live.clone(), engine, None)
+    }
+
+    pub fn is_right(&self, callers: &Callers, answer: &[u8]) -> bool {
+        let number = self.table.dialled(callers.any().call_of(answer).unwrap_or_default());
+        callers.any().rn_in(answer, number) == Some(self.table.rn_of(number))
+    }
+
     /// Nanoseconds for each dip, INVITE and ACK, with every answer checked.
     pub fn time(&self, stage: Stage) -> anyhow::Result<f64> {
         let Self { table, callers, .. } = self;
-        let engine =
-            Engine::new(Secret([7; 16]), Addresses::default(), Shard::ONLY, Arc::default(), Arc::default());
-        let (mut service, mut outbox) =
-            (WorkerService::new(self.live.clone(), engine, None), Outbox::new(2 * CALLS_PER_BATCH));
+        let (mut service, mut outbox) = (self.service(), Outbox::new(2 * CALLS_PER_BATCH));
         let mut calls = fastrand::u64(..900_000) * 1_000_000..;
         let (mut requests, mut spent) = (vec![Vec::new(); 2 * CALLS_PER_BATCH], Duration::ZERO);
         for _ in 0..BATCHES {
@@ -86,12 +94,11 @@ impl Bench {
                     .ok_or_else(|| anyhow::anyhow!("an INVITE did not parse"))?;
             }
             spent += started.elapsed();
-            let is_right = |answer: &&[u8]| {
-                let number = table.dialled(callers.any().call_of(answer).unwrap_or_default());
-                callers.any().rn_in(answer, number) == Some(table.rn_of(number))
-            };
-            let right =
-                outbox.messages().iter().map(|answer| outbox.bytes_of(answer)).filter(is_right).count();
+            let right = outbox
+                .messages()
+                .iter()
+                .filter(|answer| self.is_right(callers, outbox.bytes_of(answer)))
+                .count();
             ensure!(stage != Stage::Answer || right == CALLS_PER_BATCH, "the engine gave a wrong answer");
         }
         Ok(spent.as_nanos() as f64 / (BATCHES * CALLS_PER_BATCH) as f64)

@@ -1,4 +1,4 @@
-//! ENUM beside Knot DNS, with one NAPTR record for each ported number, under dnsperf.
+//! ENUM beside Knot DNS, with one NAPTR record for each ported number.
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
@@ -8,16 +8,17 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use hickory_proto::op::{Message, Query};
-use hickory_proto::rr::{Name, RData, RecordType};
+use hickory_proto::op::Message;
+use hickory_proto::rr::RData;
 
-use crate::contenders::{self, Setup, system_program};
+use crate::contenders::{self, Setup};
+use crate::enum_load;
 use crate::measure::{Scale, heading, interleave, median, median_ratio};
-use crate::rig::{Rig, succeed};
+use crate::rig::{Link, Rig, succeed};
 use crate::server::{Server, unattributed_softirq};
 use crate::table::Generated;
 
-/// dnsperf checks only that each answer is NOERROR, so this many are read whole before and after it.
+/// The generator checks each answer's header and expression. This many are also read whole, by another's parser.
 const CHECKED: usize = 2000;
 
 fn name_of(number: u64) -> String {
@@ -25,19 +26,24 @@ fn name_of(number: u64) -> String {
 }
 
 fn expression(number: u64, rn: u64) -> String {
-    format!("!^.*$!tel:+{number};npdi;rn=+{rn}!")
+    let mut expression = Vec::new();
+    enum_load::append_expression(number, rn, &mut expression);
+    String::from_utf8_lossy(&expression).into_owned()
 }
 
-pub fn query(number: u64) -> anyhow::Result<Vec<u8>> {
-    Ok(Message::query()
-        .add_query(Query::query(Name::from_ascii(name_of(number))?, RecordType::NAPTR))
-        .to_vec()?)
+pub fn query(number: u64) -> Vec<u8> {
+    let mut query = Vec::new();
+    enum_load::append_query(number as u16, number, &mut query);
+    query
 }
 
 pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let data = contenders::data_directory(rig, table)?;
-    let mut servers = vec![knot(rig, table)?];
+    let mut servers = vec![knot(rig, table, None)?];
+    if rig.has_namespaces() {
+        servers.push(knot(rig, table, Some(rig.new_link()?))?);
+    }
     for setup in contenders::able_to_run(rig, [Setup::URING, Setup::SOCKET, Setup::XDP]) {
         let port = rig.next_port();
         let settings = format!("[enum]\nlisten = [\"{{server_ip}}:{port}\"]");
@@ -50,12 +56,12 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let mut rows = std::iter::repeat_with(|| table.rows()).flatten();
     servers.iter().try_for_each(|server| check(server.address, table.rows().take(CHECKED)))?;
     let rounds = interleave(servers.len(), scale.rounds, |index| {
-        let questions = rig.path("questions");
-        fs::write(
-            &questions,
-            rows.by_ref().take(200_000).map(|(number, _)| name_of(number) + " NAPTR\n").collect::<String>(),
-        )?;
-        dnsperf(rig, &servers[index], &questions)
+        let server = &servers[index];
+        let cpu_time = || server.cpu_time() + unattributed_softirq(rig.server_core);
+        let (wire, before, started) = (server.wire(server.link.load_ips.len())?, cpu_time(), Instant::now());
+        let answered = enum_load::run(wire, &mut rows, |elapsed, _| elapsed.as_secs_f64() >= 0.5);
+        let answered = answered.with_context(|| server.name.clone())? as f64;
+        Ok([cpu_time() - before, started.elapsed()].map(|time| answered / time.as_secs_f64()))
     })?;
     servers.iter().try_for_each(|server| check(server.address, table.rows().take(CHECKED)))?;
 
@@ -75,10 +81,13 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// One UDP worker, with room for every open query, and no journal to keep.
-fn knot(rig: &Rig, table: Generated) -> anyhow::Result<Server> {
+/// One UDP worker, with no journal to keep. Given a link of its own, it uses AF_XDP there.
+fn knot(rig: &Rig, table: Generated, own_link: Option<Link>) -> anyhow::Result<Server> {
+    let (link, port) = (own_link.clone().unwrap_or(rig.link.clone()), rig.next_port());
     let (directory, address) =
-        (rig.short_scratch.path(), SocketAddr::new(rig.link.server_ip, rig.next_port()));
+        (rig.short_scratch.path().join(format!("knot-{port}")), SocketAddr::new(link.server_ip, port));
+    fs::create_dir(&directory)?;
+    let xdp = own_link.and_then(|link| link.interface).map(|name| format!("xdp:\n  listen: {name}@{port}\n"));
     let mut zone = BufWriter::new(File::create(rig.path("zone"))?);
     writeln!(zone, "$TTL 60\n@ SOA localhost. nobody.invalid. 1 3600 600 604800 60\n@ NS localhost.")?;
     for (number, rn) in table.rows() {
@@ -95,11 +104,15 @@ fn knot(rig: &Rig, table: Generated) -> anyhow::Result<Server> {
         "zone:\n  - domain: e164.arpa\n    file: {}\n    journal-content: none\n    zonefile-sync: -1\n",
         file.display()
     );
-    fs::write(&config, format!("{server}database:\n  storage: {here}\n{zone}"))?;
-    let (mut command, probe) = (rig.on_server(system_program("knotd")), query(table.span().start)?);
+    fs::write(
+        &config,
+        format!("{server}{}database:\n  storage: {here}\n{zone}", xdp.as_deref().unwrap_or("")),
+    )?;
+    let name = rig.peer_name("Knot DNS", "knotd")? + if xdp.is_some() { ", AF_XDP" } else { "" };
+    let (mut command, probe) = (rig.peer_on_server("knotd"), query(table.span().start));
     let knot = Server::start_and_probe(
-        "Knot DNS",
-        rig.link.clone(),
+        &name,
+        link,
         address,
         command.arg("-c").arg(config),
         &rig.path("knot.log"),
@@ -126,7 +139,7 @@ pub fn check(server: SocketAddr, rows: impl Iterator<Item = (u64, u64)>) -> anyh
     let (socket, mut buffer) = (UdpSocket::bind("0.0.0.0:0")?, [0; 2048]);
     socket.set_read_timeout(Some(Duration::from_secs(5)))?;
     for (number, rn) in rows {
-        socket.send_to(&query(number)?, server)?;
+        socket.send_to(&query(number), server)?;
         let length = socket.recv(&mut buffer)?;
         check_answer(&buffer[..length], number, rn).with_context(|| server.to_string())?;
     }
@@ -138,31 +151,4 @@ pub fn check_answer(answer: &[u8], number: u64, rn: u64) -> anyhow::Result<()> {
     let is_right = matches!(&answers[..], [only] if matches!(&only.data, RData::NAPTR(naptr) if *naptr.regexp == *expression(number, rn).as_bytes()));
     ensure!(is_right, "it answers {answers:?} for +{number}");
     Ok(())
-}
-
-/// Queries per CPU second, and per second.
-fn dnsperf(rig: &Rig, server: &Server, questions: &Path) -> anyhow::Result<[f64; 2]> {
-    let cpu_time = || server.cpu_time() + unattributed_softirq(rig.server_core);
-    let (mut command, before) = (Command::new("dnsperf"), cpu_time());
-    command.args([
-        "-s",
-        &server.address.ip().to_string(),
-        "-p",
-        &server.address.port().to_string(),
-        "-l",
-        "1",
-        "-b",
-        "4096",
-        "-d",
-    ]);
-    let report = succeed(command.arg(questions))?;
-    let spent = cpu_time() - before;
-    let figure = |label: &str| {
-        let rest =
-            report.split_once(label).map(|(_, rest)| rest.split_whitespace().next().unwrap_or_default());
-        rest.and_then(|figure| figure.parse::<f64>().ok())
-            .with_context(|| format!("dnsperf gave no {label:?}:\n{report}"))
-    };
-    ensure!(figure("NOERROR")? == figure("Queries sent:")?, "{}:\n{report}", server.name);
-    Ok([figure("NOERROR")? / spent.as_secs_f64(), figure("Queries per second:")?])
 }

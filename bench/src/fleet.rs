@@ -8,11 +8,11 @@ use std::time::Instant;
 
 use anyhow::ensure;
 
-use crate::contenders::{self, PORTWAY, Setup, system_program};
+use crate::contenders::{self, PORTWAY, Setup};
 use crate::load::Pace;
 use crate::measure::{Round, Scale, heading};
 use crate::porting::{DELTA_ROWS, Ported};
-use crate::rig::{Rig, succeed};
+use crate::rig::{Rig, succeed, system_program};
 use crate::server::Server;
 use crate::table::Generated;
 

@@ -1,11 +1,11 @@
-//! The load generator's AF_XDP mode. It drives Portway's own datapath from many source addresses, which
+//! The load generator's AF_XDP mode. It drives Portway's own datapath from many sources, which
 //! costs far less for each packet than a socket does.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use portway::engine::{Counters, Endpoint, Envelope, Local, Outbox, Packet};
-use portway::io::{Datapath, Features, Listener, MAX_SENDS, Xdp, XdpPath};
+use portway::io::{Datapath, Features, KeptPrograms, Listener, MAX_SENDS, Modes, Xdp, XdpPath};
 use portway::route::Transport;
 
 pub struct Frames {
@@ -18,21 +18,16 @@ pub struct Frames {
 }
 
 impl Frames {
-    /// The sources are IPv4 addresses of this host, and the server is reached through `interface`.
+    /// Each source is an address of this host, and gets a port of its own. The server is reached through `interface`.
     pub fn open(interface: &str, sources: &[IpAddr], server: SocketAddr) -> io::Result<Self> {
         let features = Features { timestamps: false, shared_sends: false, drops_acks: false };
-        let listeners = [Listener::bind(
-            Endpoint::sip((Transport::Udp, (Ipv4Addr::UNSPECIFIED, 0).into())),
-            1,
-            features,
-        )?];
+        let bind = |&ip| Listener::bind(Endpoint::sip((Transport::Udp, SocketAddr::new(ip, 0))), 1, features);
+        let listeners = sources.iter().map(bind).collect::<io::Result<Vec<_>>>()?;
+        let (modes, core) = (Modes { zero_copy: true, generic: true }, nix::sched::sched_getcpu()?);
         let (xdp, mut queues) =
-            Xdp::start(&[interface.to_owned()], &listeners, &[nix::sched::sched_getcpu()?])?;
+            Xdp::start(&[interface.to_owned()], modes, KeptPrograms::default(), &listeners, &[Some(core)])?;
         Ok(Self {
-            sources: sources
-                .iter()
-                .map(|&ip| SocketAddr::new(ip, listeners[0].endpoint.address.port()))
-                .collect(),
+            sources: listeners.iter().map(|listener| listener.endpoint.address).collect(),
             server,
             _xdp: xdp,
             path: XdpPath::alone(queues.remove(0), &listeners),
@@ -46,7 +41,7 @@ impl Frames {
         let mut messages = messages.peekable();
         while messages.peek().is_some() {
             for (source, bytes) in messages.by_ref().take(MAX_SENDS) {
-                let local = Local { address: Some(self.sources[source].ip()), ..Local::default() };
+                let local = Local { listener: source as u16, ..Local::default() };
                 let envelope =
                     Envelope::reply_to(&Packet { bytes, source: self.server, local, arrived_ns: 0 });
                 self.outbox.push(envelope, |out| {

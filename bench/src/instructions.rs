@@ -52,9 +52,13 @@ pub fn run(scale: Scale, others: &[PathBuf]) -> anyhow::Result<()> {
         fs::write(data.join("secret.key"), "0123456789abcdef".repeat(2))?;
         let mut cells = Vec::new();
         for (at, (name, mode, workload)) in WORKLOADS.into_iter().enumerate() {
-            let total =
-                |batches| Lockstep::count(program, &data, table, mode, workload, batches).context(name);
-            let counted = total(WARM_UP_BATCHES + COUNTED_BATCHES)? - total(WARM_UP_BATCHES)?;
+            let profile = Path::new(env!("CARGO_TARGET_TMPDIR"))
+                .join(format!("callgrind.{index}.{}", name.replace(' ', "-")));
+            let total = |batches| {
+                Lockstep::count(program, &data, table, (mode, workload), batches, &profile).context(name)
+            };
+            let warm_up = total(WARM_UP_BATCHES)?;
+            let counted = total(WARM_UP_BATCHES + COUNTED_BATCHES)? - warm_up;
             let each = counted / (COUNTED_BATCHES * BATCH) as f64;
             if index == 0 {
                 own.push(each);
@@ -66,6 +70,7 @@ pub fn run(scale: Scale, others: &[PathBuf]) -> anyhow::Result<()> {
         let name = if index == 0 { "this build".into() } else { program.to_string_lossy() };
         println!("| {name} | {} |", cells.join(" | "));
     }
+    println!("\nFor callgrind_annotate, the profiles are in {}.", env!("CARGO_TARGET_TMPDIR"));
     Ok(())
 }
 
@@ -84,9 +89,9 @@ impl Lockstep {
         program: &Path,
         data: &Path,
         table: Generated,
-        mode: &str,
-        workload: Workload,
+        (mode, workload): (&str, Workload),
         batches: u64,
+        profile: &Path,
     ) -> anyhow::Result<f64> {
         let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
         let (callers, next_hop) =
@@ -121,7 +126,7 @@ impl Lockstep {
         workload(&router, batches)?;
         kill(router.pid(), Signal::SIGTERM)?;
         wait_for(&log, "I   refs:")?;
-        worker_total(directory.path())
+        worker_total(directory.path(), profile)
     }
 
     fn pid(&self) -> Pid {
@@ -182,8 +187,8 @@ fn queries(router: &Lockstep, batches: u64) -> anyhow::Result<()> {
         std::iter::repeat_with(|| router.table.rows()).flatten().take((batches * BATCH) as usize).collect();
     for batch in rows.chunks(BATCH as usize) {
         let asked = || batch.iter().zip(router.callers.iter().cycle());
-        let queries = asked().map(|(row, socket)| Ok((socket, enum_queries::query(row.0)?)));
-        router.send_at_once(router.enum_address, queries.collect::<anyhow::Result<Vec<_>>>()?)?;
+        let queries = asked().map(|(row, socket)| (socket, enum_queries::query(row.0)));
+        router.send_at_once(router.enum_address, queries)?;
         asked().try_for_each(|(&(number, rn), socket)| {
             enum_queries::check_answer(&receive(socket)?, number, rn)
         })?;
@@ -270,13 +275,15 @@ fn wait_for(log: &Path, text: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Callgrind writes a file for each thread, and only the worker's has `recvmmsg` in it.
-fn worker_total(directory: &Path) -> anyhow::Result<f64> {
-    let profiles = fs::read_dir(directory)?.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok());
+/// Callgrind writes a file for each thread, and only the worker's has `recvmmsg` in it. That one is `kept`.
+fn worker_total(directory: &Path, kept: &Path) -> anyhow::Result<f64> {
+    let mut profiles =
+        fs::read_dir(directory)?.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok());
     let total =
         |profile: String| profile.lines().find_map(|line| line.strip_prefix("totals: ")?.parse().ok());
-    profiles
-        .filter(|profile| profile.contains("recvmmsg"))
-        .find_map(total)
-        .context("callgrind has no count for the worker")
+    let profile = profiles
+        .find(|profile| profile.contains("recvmmsg"))
+        .context("callgrind has no count for the worker")?;
+    fs::write(kept, &profile)?;
+    total(profile).context("callgrind's count has no total")
 }

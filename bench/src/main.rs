@@ -4,12 +4,14 @@ mod building;
 mod calls;
 mod contenders;
 mod engine;
+mod enum_load;
 mod enum_queries;
 mod fleet;
 mod floor;
 mod frames;
 mod instructions;
 mod latency;
+mod line_rate;
 mod load;
 mod measure;
 mod messages;
@@ -18,6 +20,7 @@ mod proxying;
 mod redirect;
 mod rig;
 mod server;
+mod sipp_calls;
 mod soak;
 mod table;
 mod watching;
@@ -25,6 +28,7 @@ mod wire;
 
 use std::io::stdout;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 use portway::io::Backend;
@@ -60,6 +64,8 @@ enum Command {
     Scale,
     /// The engine alone, with no sockets, on one thread and on two
     Engine,
+    /// A dip from frame to frame, with no kernel, beside the line rates of 10 and 25 GbE
+    Frames,
     /// Time, memory and size of a build, beside tinycdb
     Build,
     /// Time from start to first answer, beside Kamailio
@@ -122,6 +128,12 @@ struct Load {
     /// Vary the messages' lengths and headers
     #[arg(long)]
     mixed: bool,
+    /// Send ENUM queries, in a closed loop
+    #[arg(long = "enum", conflicts_with_all = ["mixed", "rate"])]
+    is_enum: bool,
+    /// Place whole calls through a proxy whose next hop is this address of ours
+    #[arg(long, value_name = "ADDRESS", conflicts_with_all = ["mixed", "is_enum", "xdp"])]
+    callee: Option<SocketAddr>,
     /// Send with AF_XDP on this interface; needs root
     #[arg(long, value_name = "INTERFACE", requires = "from")]
     xdp: Option<String>,
@@ -141,11 +153,12 @@ fn main() -> anyhow::Result<()> {
         Command::Stages => &[redirect::stages],
         Command::Scale => &[redirect::scale],
         Command::Engine => &[engine::run],
+        Command::Frames => &[line_rate::run],
         Command::Build => &[building::build],
         Command::Start => &[building::start],
         Command::Delta => &[porting::delta],
         Command::Overlay => &[porting::overlay],
-        Command::Proxy => &[proxying::calls],
+        Command::Proxy => &[sipp_calls::run, proxying::calls],
         Command::Overload => &[proxying::overload],
         Command::Tcp => &[proxying::tcp],
         Command::Enum => &[enum_queries::run],
@@ -159,10 +172,12 @@ fn main() -> anyhow::Result<()> {
             redirect::stages,
             redirect::scale,
             engine::run,
+            line_rate::run,
             building::build,
             building::start,
             porting::delta,
             porting::overlay,
+            sipp_calls::run,
             proxying::calls,
             proxying::overload,
             proxying::tcp,
@@ -192,14 +207,28 @@ fn main() -> anyhow::Result<()> {
     Ok(())
 }
 
-fn load(Load { server, rate, seconds, mixed, xdp, from }: Load, mut table: Generated) -> anyhow::Result<()> {
-    let report = load::run(
-        if mixed { Traffic::Mixed } else { Traffic::Uniform },
-        xdp.map_or_else(|| Wire::udp(None, server), |interface| Wire::frames(&interface, &from, server))?,
-        rate.map_or(measure::SATURATE, Pace::Rate),
-        &mut table,
-        |elapsed, _| elapsed.as_secs_f64() >= seconds,
-    )?;
+fn load(args: Load, mut table: Generated) -> anyhow::Result<()> {
+    let Load { server, rate, seconds, mixed, is_enum, callee, xdp, from } = args;
+    let (pace, is_over) =
+        (rate.map_or(measure::SATURATE, Pace::Rate), |elapsed: Duration, _| elapsed.as_secs_f64() >= seconds);
+    if let Some(callee) = callee {
+        let report = calls::Calls::new(server, callee, table)?.run(pace, true, is_over)?;
+        println!(
+            "{} of {} calls completed, {} refused, {} wrong",
+            report.completed, report.started, report.refused, report.wrong
+        );
+        anyhow::ensure!(report.completed == report.started && report.wrong == 0, "not every call was right");
+        return Ok(());
+    }
+    let wire =
+        xdp.map_or_else(|| Wire::udp(None, server), |interface| Wire::frames(&interface, &from, server))?;
+    if is_enum {
+        let right = enum_load::run(wire, &mut std::iter::repeat_with(|| table.rows()).flatten(), is_over)?;
+        println!("{right} right, 0 wrong, 0 lost; {:.0} a second", right as f64 / seconds);
+        return Ok(());
+    }
+    let report =
+        load::run(if mixed { Traffic::Mixed } else { Traffic::Uniform }, wire, pace, &mut table, is_over)?;
     let [p50, p99, p999] =
         [0.5, 0.99, 0.999].map(|quantile| report.latency_ns.value_at_quantile(quantile) / 1000);
     let rate = report.right as f64 / report.elapsed.as_secs_f64();

@@ -55,11 +55,10 @@ impl Round {
         script: &mut impl Script,
         seconds: f64,
     ) -> anyhow::Result<Self> {
-        Self::of(Traffic::Uniform, rig, server, pace, script, seconds)
+        // Sockets are ready at once, which matters to those who time a single answer.
+        Self::over(Wire::udp(None, server.address)?, Traffic::Uniform, rig, server, pace, script, seconds)
     }
 
-    /// Uniform traffic is cheapest to make with `UDP_SEGMENT`, unless the server's XDP program has turned that off
-    /// on its link. All other load is made with AF_XDP.
     pub fn of(
         traffic: Traffic,
         rig: &Rig,
@@ -68,17 +67,8 @@ impl Round {
         script: &mut impl Script,
         seconds: f64,
     ) -> anyhow::Result<Self> {
-        let (link, is_uniform) = (&server.link, traffic == Traffic::Uniform);
-        let wire =
-            match link.interface.as_ref().filter(|_| !is_uniform || link.interface != rig.link.interface) {
-                Some(interface) => Wire::frames(
-                    interface,
-                    if is_uniform { &link.load_ips[..1] } else { &link.load_ips },
-                    server.address,
-                )?,
-                None => Wire::udp(None, server.address)?,
-            };
-        Self::over(wire, traffic, rig, server, pace, script, seconds)
+        let sources = if traffic == Traffic::Uniform { 1 } else { server.link.load_ips.len() };
+        Self::over(server.wire(sources)?, traffic, rig, server, pace, script, seconds)
     }
 
     pub fn over(

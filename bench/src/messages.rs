@@ -63,12 +63,12 @@ pub fn dip_in(user: &[u8]) -> Option<(u64, Option<u64>, &[u8])> {
 pub enum Traffic {
     /// Every INVITE has one length, so answers have two.
     Uniform,
-    /// Lengths and headers vary from call to call, and so does the source where the wire has several.
+    /// As a carrier sees it: 750 to 1,400 bytes, one to three Vias, and many sources where the wire has them.
     Mixed,
 }
 
 impl Traffic {
-    pub const BOTH: [Self; 2] = [Self::Uniform, Self::Mixed];
+    pub const BOTH: [Self; 2] = [Self::Mixed, Self::Uniform];
 }
 
 impl std::fmt::Display for Traffic {
@@ -82,33 +82,46 @@ impl std::fmt::Display for Traffic {
 pub struct Shape {
     display_name: String,
     id_suffix: String,
-    earlier_via: &'static str,
+    via_params: &'static str,
+    earlier_vias: String,
     headers: String,
     media: String,
 }
 
 impl Shape {
     fn random(random: &mut fastrand::Rng) -> Self {
-        const HEADERS: [&str; 5] = [
+        const VIAS: [&str; 2] = [
+            "Via: SIP/2.0/UDP 192.0.2.40:5060;received=192.0.2.40;rport=5060;branch=z9hG4bK5d1e.a31c07f2.0\n",
+            "Via: SIP/2.0/UDP caller.invalid;branch=z9hG4bK77ef4c2312983\n",
+        ];
+        const HEADERS: [&str; 9] = [
+            "Record-Route: <sip:192.0.2.40;lr;ftag=1b7c>\n",
             "P-Asserted-Identity: <sip:+441632960001@caller.invalid;user=phone>\n",
+            "Privacy: none\n",
             "Supported: 100rel, timer, replaces\n",
             "Session-Expires: 1800;refresher=uac\n",
+            "Min-SE: 90\n",
+            "Accept: application/sdp, application/isup\n",
             "User-Agent: Example SBC 9.2\n",
-            "P-Charging-Vector: icid-value=5f3a9c0e71d24b68\n",
+            "P-Charging-Vector: icid-value=5f3a9c0e71d24b68;orig-ioi=caller.invalid\n",
         ];
-        const MEDIA: [&str; 3] = ["a=fmtp:101 0-15\n", "a=sendrecv\n", "a=rtcp:16385\na=maxptime:40\n"];
+        const MEDIA: [&str; 4] = [
+            "a=fmtp:101 0-15\n",
+            "a=sendrecv\n",
+            "a=rtcp:16385\na=maxptime:40\n",
+            "a=rtpmap:18 G729/8000\na=fmtp:18 annexb=no\n",
+        ];
         let [name, id] =
             [24, 32].map(|most| (0..random.usize(..most)).map(|_| random.lowercase()).collect::<String>());
+        // Some callers add next to nothing, and some nearly everything.
+        let share = random.f32();
         Self {
             display_name: format!("\"{name}\" "),
             id_suffix: id,
-            earlier_via: if random.u8(..4) == 0 {
-                "Via: SIP/2.0/UDP caller.invalid;branch=z9hG4bK77ef4c2312983\n"
-            } else {
-                ""
-            },
-            headers: HEADERS.into_iter().filter(|_| random.bool()).collect(),
-            media: MEDIA.into_iter().filter(|_| random.bool()).collect(),
+            via_params: if random.bool() { ";rport" } else { "" },
+            earlier_vias: VIAS[random.usize(..=2)..].concat(),
+            headers: HEADERS.into_iter().filter(|_| random.f32() < share).collect(),
+            media: MEDIA.into_iter().filter(|_| random.f32() < share).collect(),
         }
     }
 }
@@ -120,18 +133,15 @@ pub struct Callers(Vec<(usize, Messages)>);
 impl Callers {
     pub fn new(traffic: Traffic, transport: &str, sources: &[SocketAddr], server: SocketAddr) -> Self {
         let mut random = fastrand::Rng::with_seed(1);
-        let shapes = match traffic {
-            Traffic::Uniform => vec![Shape::default()],
-            Traffic::Mixed => (0..256).map(|_| Shape::random(&mut random)).collect(),
+        let mut caller = |(at, &source): (usize, &SocketAddr)| loop {
+            let shape = if traffic == Traffic::Mixed { Shape::random(&mut random) } else { Shape::default() };
+            let messages = Messages::new(transport, source, server, &shape);
+            if traffic == Traffic::Uniform || (750..=1400).contains(&messages.invite.text.len()) {
+                break (at, messages);
+            }
         };
-        let sources = sources.iter().enumerate().cycle();
-        Self(
-            shapes
-                .iter()
-                .zip(sources)
-                .map(|(shape, (at, &source))| (at, Messages::new(transport, source, server, shape)))
-                .collect(),
-        )
+        let count = if traffic == Traffic::Mixed { 256 } else { 1 };
+        Self(sources.iter().enumerate().cycle().take(count).map(&mut caller).collect())
     }
 
     pub fn of(&self, call: u64) -> &(usize, Messages) {
@@ -165,7 +175,7 @@ pub struct Messages {
 
 impl Messages {
     pub fn new(transport: &str, client: SocketAddr, server: SocketAddr, shape: &Shape) -> Self {
-        let Shape { display_name, id_suffix, earlier_via, headers, media } = shape;
+        let Shape { display_name, id_suffix, via_params, earlier_vias, headers, media } = shape;
         let (family, ip) = (if client.is_ipv4() { "IP4" } else { "IP6" }, client.ip());
         let sdp = format!(
             "v=0\no=- 53655765 2353687637 IN {family} {ip}\ns=-\nc=IN {family} {ip}\nt=0 0\nm=audio 16384 RTP/AVP 8 0 101\n\
@@ -173,8 +183,8 @@ impl Messages {
         );
         let common = format!(
             "sip:+{{number}}@{server};user=phone SIP/2.0\n\
-             Via: SIP/2.0/{transport} {client};branch=z9hG4bK-{{call}}\n\
-             {earlier_via}Max-Forwards: 70\n\
+             Via: SIP/2.0/{transport} {client};branch=z9hG4bK-{{call}}{via_params}\n\
+             {earlier_vias}Max-Forwards: 70\n\
              From: {display_name}<sip:+441632960001@{client};user=phone>;tag={{call}}\n\
              Call-ID: {{call}}-load{id_suffix}@{ip}\n"
         );
@@ -191,7 +201,7 @@ impl Messages {
             invite: MessageTemplate::new(&invite),
             ack: MessageTemplate::new(&format!(
                 "ACK {}CSeq: 1 ACK\nContent-Length: 0",
-                common.replace(earlier_via, "")
+                common.replace(earlier_vias, "")
             )),
             contact_tail: contact_tail(server),
             branch: Finder::new(";branch=z9hG4bK-"),

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use anyhow::ensure;
 use portway::store::{MAX_OVERLAY_PATTERNS, MERGE_AT_PATTERNS, Store, Verification};
 
-use crate::contenders::{self, KamailioData, Setup, portway_on, system_program};
+use crate::contenders::{self, KamailioData, Setup, portway_on};
 use crate::load::{Pace, Script};
 use crate::measure::{Round, SATURATE, Scale, heading, interleave, median, median_ratio};
-use crate::rig::{Rig, pin, succeed};
+use crate::rig::{Rig, pin, succeed, system_program};
 use crate::server::Server;
 use crate::table::{Generated, write_csv};
 

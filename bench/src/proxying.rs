@@ -20,6 +20,29 @@ use crate::wire::Wire;
 /// Each call has up to three messages in a queue.
 const SATURATE_CALLS: Pace = Pace::Window(128);
 
+/// With the address of its next hop.
+pub fn portway_proxy(
+    program: &Path,
+    rig: &Rig,
+    setup: Setup,
+    data: &Path,
+    setting: &str,
+) -> anyhow::Result<(Server, SocketAddr)> {
+    let port = rig.next_port();
+    let settings = format!(
+        "mode = \"proxy\"\n{setting}\n[[peer]]\nname = \"callee\"\nto = [\"udp:{{load_ip}}:{port}\"]\n[[route]]\ndefault = true\nvia = [\"callee\"]"
+    );
+    let mut server = contenders::portway_from(program, &["udp"], rig, setup, data, &settings)?;
+    server.name = format!("{} {setting}", server.name).trim_end().to_owned();
+    let callee = SocketAddr::new(server.link.load_ips[0], port);
+    Ok((server, callee))
+}
+
+pub fn kamailio_proxy(rig: &Rig, data: &KamailioData) -> anyhow::Result<(Server, SocketAddr)> {
+    let callee = SocketAddr::new(rig.link.load_ips[0], rig.next_port());
+    Ok((data.start(rig, "kamailio/proxy.cfg", &[&format!("NEXT_HOP=\"{callee}\"")])?, callee))
+}
+
 struct Proxy {
     server: Server,
     calls: Calls,
@@ -33,32 +56,10 @@ impl Proxy {
         table: Generated,
         setting: &str,
     ) -> anyhow::Result<Self> {
-        Self::built(Path::new(contenders::PORTWAY), rig, setup, data, table, setting)
+        Self::over(portway_proxy(Path::new(contenders::PORTWAY), rig, setup, data, setting)?, table)
     }
 
-    fn built(
-        program: &Path,
-        rig: &Rig,
-        setup: Setup,
-        data: &Path,
-        table: Generated,
-        setting: &str,
-    ) -> anyhow::Result<Self> {
-        let port = rig.next_port();
-        let settings = format!(
-            "mode = \"proxy\"\n{setting}\n[[peer]]\nname = \"callee\"\nto = [\"udp:{{load_ip}}:{port}\"]\n[[route]]\ndefault = true\nvia = [\"callee\"]"
-        );
-        let mut server = contenders::portway_from(program, &["udp"], rig, setup, data, &settings)?;
-        server.name = format!("{} {setting}", server.name).trim_end().to_owned();
-        Ok(Self {
-            calls: Calls::new(server.address, SocketAddr::new(server.link.load_ips[0], port), table)?,
-            server,
-        })
-    }
-
-    fn kamailio(rig: &Rig, data: &KamailioData, table: Generated) -> anyhow::Result<Self> {
-        let callee = SocketAddr::new(rig.link.load_ips[0], rig.next_port());
-        let server = data.start(rig, "kamailio/proxy.cfg", &[&format!("NEXT_HOP=\"{callee}\"")])?;
+    fn over((server, callee): (Server, SocketAddr), table: Generated) -> anyhow::Result<Self> {
         Ok(Self { calls: Calls::new(server.address, callee, table)?, server })
     }
 
@@ -73,7 +74,7 @@ pub fn calls(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let (data, kamailio) = (contenders::data_directory(rig, table)?, KamailioData::new(rig, table)?);
     let start = || {
-        let mut proxies = vec![Proxy::kamailio(rig, &kamailio, table)?];
+        let mut proxies = vec![Proxy::over(kamailio_proxy(rig, &kamailio)?, table)?];
         for setup in contenders::able_to_run(rig, [Setup::URING, Setup::XDP]) {
             proxies.push(Proxy::portway(rig, setup, &data, table, "")?);
         }
@@ -128,7 +129,7 @@ pub fn against(rig: &Rig, scale: Scale, io: Backend, others: &[PathBuf]) -> anyh
     let (data, setup) = (contenders::data_directory(rig, table)?, Setup { name: "", io, ..Setup::URING });
     let programs = [Path::new(contenders::PORTWAY)].into_iter().chain(others.iter().map(PathBuf::as_path));
     let mut proxies = programs
-        .map(|program| Proxy::built(program, rig, setup, &data, table, ""))
+        .map(|program| Proxy::over(portway_proxy(program, rig, setup, &data, "")?, table))
         .collect::<Result<Vec<_>, _>>()?;
     let rounds = interleave(proxies.len(), scale.rounds, |index| {
         let before = proxies[index].server.cpu_time();

@@ -57,6 +57,15 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
             }
         }
     }
+    if rig.has_namespaces() {
+        let rounds =
+            interleave(2, scale.rounds, |index| Round::run(rig, &servers[index], SATURATE, &mut table, 0.5))?;
+        println!(
+            "\nFrom a socket, joined datagrams cross the veth pair whole, as on no wire. Uniform traffic then gives {} {:.2} times Kamailio.",
+            servers[1].name,
+            median_ratio(&rounds[1], &rounds[0], Round::per_cpu_second)
+        );
+    }
     println!(
         "\nSIPp, as fast as it goes against Portway: {:.0} checked dips a second.",
         sipp_rate(rig, &servers[1], table)?
@@ -110,20 +119,20 @@ pub fn compare_sizes(
 ) -> anyhow::Result<()> {
     heading(
         &format!("Dips per CPU second with {} numbers against {}", tables[1].ported, tables[0].ported),
-        &["server", "uniform", "mixed"],
+        &["server", "mixed", "uniform"],
     );
     for setup in contenders::able_to_run(rig, [Setup::URING, Setup::XDP]) {
         let servers = [
             contenders::portway_with(rig, setup, &data[0])?,
             contenders::portway_with(rig, setup, &data[1])?,
         ];
-        let [uniform, mixed] = Traffic::BOTH.map(|traffic| {
+        let [mixed, uniform] = Traffic::BOTH.map(|traffic| {
             let rounds = interleave(2, 2 * scale.rounds, |index| {
                 Round::of(traffic, rig, &servers[index], SATURATE, &mut tables[index], 0.3)
             })?;
             anyhow::Ok(100.0 * median_ratio(&rounds[1], &rounds[0], Round::per_cpu_second))
         });
-        println!("| {} | {:.0}% | {:.0}% |", servers[0].name, uniform?, mixed?);
+        println!("| {} | {:.0}% | {:.0}% |", servers[0].name, mixed?, uniform?);
     }
     Ok(())
 }

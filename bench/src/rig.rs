@@ -5,7 +5,7 @@ use std::cell::Cell;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, bail, ensure};
@@ -129,6 +129,24 @@ impl Rig {
         command.args(["setpriv", "--pdeathsig", "TERM"]).arg(program);
         command
     }
+
+    /// The same for Kamailio or Knot: Debian 13's, or without root this host's own.
+    pub fn peer_on_server(&self, program: &str) -> Command {
+        if !self.has_namespaces() {
+            return self.on_server(system_program(program));
+        }
+        let mut command = self.on_server(Path::new(env!("CARGO_MANIFEST_DIR")).join("tools/in-debian"));
+        command.args(["trixie", "kamailio kamailio-sqlite-modules knot", program]);
+        command
+    }
+
+    /// Its name and version, such as `Kamailio 6.0.1`. The first call installs it.
+    pub fn peer_name(&self, name: &str, program: &str) -> anyhow::Result<String> {
+        let said = succeed(self.peer_on_server(program).arg("-V"))?;
+        let version =
+            said.split_whitespace().find(|word| word.starts_with(|first: char| first.is_ascii_digit()));
+        Ok(format!("{name} {}", version.unwrap_or_default()))
+    }
 }
 
 impl Drop for Rig {
@@ -155,4 +173,9 @@ pub fn succeed(command: &mut Command) -> anyhow::Result<String> {
     let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
     ensure!(output.status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// Debian keeps these outside an ordinary user's PATH.
+pub fn system_program(name: &str) -> PathBuf {
+    Some(Path::new("/usr/sbin").join(name)).filter(|path| path.exists()).unwrap_or_else(|| name.into())
 }

@@ -12,6 +12,7 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 use crate::rig::Link;
+use crate::wire::Wire;
 
 /// A server process, with any that it forks.
 pub struct Server {
@@ -88,6 +89,15 @@ impl Server {
             start_time: Duration::ZERO,
             child,
         })
+    }
+
+    /// A way to it from this many sources. With AF_XDP at our end the kernel must cut joined datagrams apart before
+    /// they cross, as it does for a wire. Between two sockets they would cross a veth pair whole.
+    pub fn wire(&self, sources: usize) -> std::io::Result<Wire> {
+        match &self.link.interface {
+            Some(interface) => Wire::frames(interface, &self.link.load_ips[..sources], self.address),
+            None => Wire::udp(None, self.address),
+        }
     }
 
     pub fn id(&self) -> u32 {

@@ -179,10 +179,10 @@ impl Soak<'_> {
         let sound = |call| {
             let mut invite = Vec::new();
             callers.of(call).1.invite.append(call, self.table.dialled(call), &mut invite);
-            anyhow::Ok([invite, enum_queries::query(self.table.dialled(call))?])
+            [invite, enum_queries::query(self.table.dialled(call))]
         };
         while started.elapsed() < MINUTE {
-            for (mut message, to) in sound(count)?.into_iter().zip([self.server.address, self.enum_server]) {
+            for (mut message, to) in sound(count).into_iter().zip([self.server.address, self.enum_server]) {
                 // Never with a digit, or a damaged port could send its answer to another generator.
                 (0..3).for_each(|_| *fastrand::choice(&mut message).unwrap_or(&mut 0) = fastrand::u8(58..));
                 message.truncate(fastrand::usize(..4 * message.len()));

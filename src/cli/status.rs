@@ -96,7 +96,8 @@ fn describe_the_last_second(status: &Status) -> Vec<String> {
     lines.extend((!outcomes.is_empty()).then(|| format!("last second's outcomes: {}", outcomes.join(", "))));
     lines.extend(percentiles("last second's latency", &recent.latency_us));
     lines.extend(status.workers.iter().enumerate().map(|(index, worker)| {
-        format!("worker {index}: core {}, {:.0} packets a second", worker.core, worker.packets_per_second)
+        let place = worker.core.map_or("not pinned".to_owned(), |core| format!("core {core}"));
+        format!("worker {index}: {place}, {:.0} packets a second", worker.packets_per_second)
     }));
 
     let mut peers: Vec<_> = status.peers.iter().collect();

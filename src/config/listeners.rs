@@ -24,8 +24,8 @@ impl Config {
     }
 
     fn conflict(&self) -> Option<String> {
-        let Startup { listen, io, interfaces, http_listen, .. } = &self.startup;
-        if *io == IoMode::Xdp && interfaces.is_empty() {
+        let Startup { listen, io, xdp, http_listen, .. } = &self.startup;
+        if *io == IoMode::Xdp && xdp.interfaces.is_empty() {
             return Some("AF_XDP needs `interfaces` under [xdp] in the configuration file".to_owned());
         }
         let has_tls = listen.iter().any(|(transport, _)| *transport == Transport::Tls)

@@ -74,8 +74,7 @@ pub struct Startup {
     /// `None` is one for each core that the process may use.
     pub workers: Option<usize>,
     pub io: IoMode,
-    /// For AF_XDP.
-    pub interfaces: Vec<String>,
+    pub xdp: xdp::XdpSettings,
     pub busy_poll: Duration,
     pub listen: Vec<(Transport, SocketAddr)>,
     pub enum_listen: Vec<SocketAddr>,
@@ -128,7 +127,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
             data: path_in(directory, file.data.as_ref()),
             workers: within(file.workers, "workers", 1..=MAX_WORKERS)?,
             io: file.io,
-            interfaces: file.xdp.as_ref().map_or(Ok(Vec::new()), xdp::compile)?,
+            xdp: xdp::compile(file.xdp)?,
             busy_poll: file.busy_poll.map_or(Duration::ZERO, |time| time.0),
             listen,
             enum_listen,

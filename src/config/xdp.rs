@@ -22,8 +22,20 @@ text_value!(
 #[serde(deny_unknown_fields)]
 pub struct XdpKeys {
     interfaces: Spanned<Vec<InterfaceName>>,
+    zero_copy: Option<bool>,
 }
 
-pub fn compile(keys: &XdpKeys) -> Result<Vec<String>, Problem> {
-    distinct(&keys.interfaces, "interfaces", 1..=MAX_INTERFACES, |name| name.0.clone())
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct XdpSettings {
+    /// Empty if AF_XDP is not configured.
+    pub interfaces: Vec<String>,
+    pub may_zero_copy: bool,
+}
+
+pub fn compile(keys: Option<XdpKeys>) -> Result<XdpSettings, Problem> {
+    let Some(keys) = keys else { return Ok(XdpSettings::default()) };
+    Ok(XdpSettings {
+        interfaces: distinct(&keys.interfaces, "interfaces", 1..=MAX_INTERFACES, |name| name.0.clone())?,
+        may_zero_copy: keys.zero_copy.unwrap_or(true),
+    })
 }

@@ -37,6 +37,6 @@ pub use stream::{Links, StreamListener, StreamThreads, listen_on};
 pub use tls::Tls;
 pub use worker::WorkerHandle;
 pub use workers::{IoSettings, Workers};
-pub use xdp::{Datagram, InterfaceStatus, Xdp, XdpPath};
+pub use xdp::{Datagram, InterfaceStatus, KeptPrograms, Modes, Xdp, XdpPath};
 
 use listener::Sockets;

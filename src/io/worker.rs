@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::eventfd::EventFd;
 
-use super::affinity::pin;
+use super::affinity::{Core, pin};
 use super::clock::{self, Alarm};
 use super::latency::HistogramSwap;
 use super::mail::Delivery;
@@ -24,7 +24,7 @@ const TRICKLE: usize = 16;
 /// What other threads see of a worker.
 #[derive(Debug)]
 pub struct WorkerHandle {
-    pub core: usize,
+    pub core: Core,
     pub counters: Arc<Counters>,
     wake: Arc<EventFd>,
     /// Set after either of the next two changes, so that a busy worker checks only one flag.
@@ -35,7 +35,7 @@ pub struct WorkerHandle {
 }
 
 impl WorkerHandle {
-    pub(super) fn new(core: usize, wake: Arc<EventFd>) -> Self {
+    pub(super) fn new(core: Core, wake: Arc<EventFd>) -> Self {
         let (attention, stop, alerts_handled) = Default::default();
         Self {
             core,

@@ -5,19 +5,21 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::affinity::cores_for;
+use super::affinity::Cores;
 use super::worker::{Worker, WorkerHandle};
-use super::xdp::{WorkerQueues, Xdp};
+use super::xdp::{KeptPrograms, Modes, WorkerQueues, Xdp};
 use super::{Backend, Links, Listener, Service, Sockets};
 use crate::engine::Counters;
 
 /// How the workers get their packets.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Debug, Default)]
 pub struct IoSettings {
     /// `None` is the fastest that works.
     pub backend: Option<Backend>,
     /// For AF_XDP.
     pub interfaces: Vec<String>,
+    pub may_zero_copy: bool,
+    pub kept_programs: KeptPrograms,
     /// How long a worker looks for the next packet before it sleeps.
     pub busy_poll: Duration,
 }
@@ -31,6 +33,7 @@ pub struct Workers {
     pub handles: Vec<Arc<WorkerHandle>>,
     pub xdp: Option<Xdp>,
     threads: Vec<JoinHandle<io::Result<()>>>,
+    _cores: Cores,
 }
 
 impl Workers {
@@ -38,20 +41,20 @@ impl Workers {
     pub fn start<S: Service>(
         listeners: &[Listener],
         links: &Arc<Links>,
-        settings: &IoSettings,
+        mut settings: IoSettings,
         mut service: impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<Self> {
+        let (asked, has_interfaces) = (settings.backend, !settings.interfaces.is_empty());
         let mut start = |backend| {
-            Self::start_on(listeners, links, backend, settings, &mut service)
+            Self::start_on(listeners, links, backend, &mut settings, &mut service)
                 .map_err(|error| explain(backend, error))
         };
-        if let Some(backend) = settings.backend {
+        if let Some(backend) = asked {
             return start(backend);
         }
         let mut passed_over = Vec::new();
         // Attaching to a NIC can reset it, so that is done only to those that are named.
-        for backend in [Backend::Xdp, Backend::Uring].into_iter().skip(settings.interfaces.is_empty().into())
-        {
+        for backend in [Backend::Xdp, Backend::Uring].into_iter().skip((!has_interfaces).into()) {
             match start(backend) {
                 Ok(workers) => return Ok(workers.after(passed_over)),
                 Err(reason) => passed_over.push(reason),
@@ -69,18 +72,27 @@ impl Workers {
         listeners: &[Listener],
         links: &Arc<Links>,
         backend: Backend,
-        settings: &IoSettings,
+        settings: &mut IoSettings,
         service: &mut impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<Self> {
-        let cores = cores_for(links.mail.0.len())?;
+        let (claimed, kept) =
+            (Cores::choose(links.mail.0.len())?, std::mem::take(&mut settings.kept_programs));
+        let cores = claimed.of_workers.clone();
+        let modes = Modes { zero_copy: settings.may_zero_copy, generic: settings.backend.is_some() };
         let (xdp, queues) = match backend {
-            Backend::Xdp => Xdp::start(&settings.interfaces, listeners, &cores)
+            Backend::Xdp => Xdp::start(&settings.interfaces, modes, kept, listeners, &cores)
                 .map(|(xdp, queues)| (Some(xdp), queues))?,
             _ => (None, Vec::new()),
         };
         let mut queues = queues.into_iter();
-        let mut workers =
-            Self { backend, passed_over: Vec::new(), handles: Vec::new(), xdp, threads: Vec::new() };
+        let mut workers = Self {
+            backend,
+            passed_over: Vec::new(),
+            handles: Vec::new(),
+            xdp,
+            threads: Vec::new(),
+            _cores: claimed,
+        };
         for (index, (core, mailbox)) in cores.into_iter().zip(links.mail.0.iter()).enumerate() {
             let handle = Arc::new(WorkerHandle::new(core, Arc::clone(&mailbox.wake)));
             let (ready, is_ready) = mpsc::sync_channel(1);

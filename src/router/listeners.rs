@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
-use super::systemd::SocketStore;
+use super::systemd::DescriptorStore;
 use crate::config::Config;
 use crate::engine::{Addresses, Endpoint, Protocol};
 use crate::io::{Features, Listener, StreamListener};
@@ -30,7 +30,7 @@ struct Wanted {
 }
 
 impl Listeners {
-    pub fn bind(config: &Config, workers: usize) -> io::Result<Self> {
+    pub fn bind(config: &Config, workers: usize, mut store: DescriptorStore) -> io::Result<Self> {
         let sip = config.startup.listen.iter().copied().map(Endpoint::sip);
         let both = |&address| {
             [Transport::Udp, Transport::Tcp].map(|transport| Endpoint {
@@ -48,7 +48,6 @@ impl Listeners {
                 workers,
             }
         });
-        let mut store = SocketStore::inherit()?;
         let wanted: Vec<_> =
             wanted.map(|wanted| (wanted, store.take(&wanted.name(), wanted.sockets()))).collect();
         let deadline = Instant::now() + if store.release_the_rest() { RELEASE_WAIT } else { TEARDOWN_WAIT };
@@ -100,7 +99,7 @@ impl Listeners {
             self.udp.push_mut(Listener::bind(endpoint, workers, features)?).descriptors()
         };
         if has_own_port {
-            SocketStore::keep(&wanted.name(), &sockets);
+            DescriptorStore::keep_sockets(&wanted.name(), &sockets);
         }
         Ok(())
     }

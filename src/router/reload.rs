@@ -58,7 +58,8 @@ pub fn check_needs_no_restart(old: &Config, new: &Config) -> anyhow::Result<()> 
         ("data", old.data != new.data),
         ("workers", old.workers != new.workers),
         ("io", old.io != new.io),
-        ("interfaces", old.interfaces != new.interfaces),
+        ("interfaces", old.xdp.interfaces != new.xdp.interfaces),
+        ("zero_copy", old.xdp.may_zero_copy != new.xdp.may_zero_copy),
         ("busy_poll", old.busy_poll != new.busy_poll),
         (
             "listen",

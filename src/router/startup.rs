@@ -14,11 +14,14 @@ use super::reload::Reloadable;
 use super::secret;
 use super::service::{Helpers, WorkerService};
 use super::settings::store_of;
+use super::systemd::DescriptorStore;
 use crate::config::{Config, IoMode, MAX_WORKERS, Startup};
 use crate::engine::{Addresses, Caches, Counters, Engine, Shard};
 use crate::feeds::{Incoming, Learner};
 use crate::http::{self, Api};
-use crate::io::{Backend, IoSettings, Listener, Mail, StreamListener, StreamThreads, Workers, Xdp};
+use crate::io::{
+    Backend, IoSettings, KeptPrograms, Listener, Mail, StreamListener, StreamThreads, Workers, Xdp,
+};
 use crate::live::{Alarms, FleetFollower, LiveRouting, LiveTable, Merger, Submitter};
 use crate::orders::OrderService;
 use crate::remote::DipClient;
@@ -47,7 +50,9 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
     let count = startup
         .workers
         .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS));
-    let bound = Listeners::bind(&config, count)?;
+    let mut inherited = DescriptorStore::inherit()?;
+    let io = io_settings(startup, inherited.take_programs());
+    let bound = Listeners::bind(&config, count, inherited)?;
     let http_sockets = http::Sockets::bind(&startup.http_listen)?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     // Bound before the table is loaded, so that no generation can slip in between unannounced.
@@ -84,7 +89,7 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
             Engine::new(secret, addresses.clone(), Shard { index, count }, counters, Arc::clone(&caches));
         WorkerService::new(live.clone(), engine, Some(helpers))
     };
-    let (workers, streams) = start_workers(startup, (&listeners, &bound.streams), (mail, count), service)?;
+    let (workers, streams) = start_workers(io, (&listeners, &bound.streams), (mail, count), service)?;
     let watched = Watched {
         table: Arc::clone(&table),
         alarms: alarms.clone(),
@@ -145,41 +150,46 @@ fn open_table(
     Ok((Submitter { table, fleet: follower.as_ref().map(|follower| Arc::clone(&follower.fleet)) }, follower))
 }
 
-/// Starts `count` workers, and the stream threads beside them. `service` is given the shard of proxied calls that a
-/// thread owns, the worker that gets its replies from remote dips, and its counters.
-fn start_workers(
-    startup: &Startup,
-    (udp, stream_listeners): (&[Listener], &[StreamListener]),
-    (mail, count): (Mail, usize),
-    service: impl Fn(usize, usize, Arc<Counters>) -> WorkerService,
-) -> std::io::Result<(Workers, StreamThreads)> {
-    let backend = match startup.io {
+fn io_settings(Startup { io, xdp, busy_poll, .. }: &Startup, kept_programs: KeptPrograms) -> IoSettings {
+    let backend = match io {
         IoMode::Auto => None,
         IoMode::Uring => Some(Backend::Uring),
         IoMode::Xdp => Some(Backend::Xdp),
         IoMode::Socket => Some(Backend::Socket),
     };
-    let settings =
-        IoSettings { backend, interfaces: startup.interfaces.clone(), busy_poll: startup.busy_poll };
+    let (interfaces, may_zero_copy) = (xdp.interfaces.clone(), xdp.may_zero_copy);
+    IoSettings { backend, interfaces, may_zero_copy, kept_programs, busy_poll: *busy_poll }
+}
+
+/// Starts `count` workers, and the stream threads beside them. `service` is given the shard of proxied calls that a
+/// thread owns, the worker that gets its replies from remote dips, and its counters.
+fn start_workers(
+    settings: IoSettings,
+    (udp, stream_listeners): (&[Listener], &[StreamListener]),
+    (mail, count): (Mail, usize),
+    service: impl Fn(usize, usize, Arc<Counters>) -> WorkerService,
+) -> std::io::Result<(Workers, StreamThreads)> {
+    let asked = settings.backend;
     // With no stream listener, one thread is enough for the connections that we open ourselves.
     let mut streams = StreamThreads::new(if stream_listeners.is_empty() { 1 } else { count }, mail);
     let workers =
-        Workers::start(udp, &streams.links, &settings, |index, counters| service(index, index, counters))?;
+        Workers::start(udp, &streams.links, settings, |index, counters| service(index, index, counters))?;
+    workers.xdp.iter().flat_map(Xdp::programs_to_keep).for_each(DescriptorStore::keep_program);
     let cores = workers.handles.iter().map(|worker| worker.core);
     // Plain tokio is faster than tokio-uring, so `auto` takes it.
-    let uses_uring = startup.io == IoMode::Uring;
+    let uses_uring = asked == Some(Backend::Uring);
     // A shard past the last one owns no calls.
     streams.start(stream_listeners, udp.len(), cores, uses_uring, |beside, counters| {
         service(count, beside, counters)
     })?;
-    log_datapath(&workers, startup.io);
+    log_datapath(&workers, asked);
     Ok((workers, streams))
 }
 
-fn log_datapath(workers: &Workers, asked: IoMode) {
+fn log_datapath(workers: &Workers, asked: Option<Backend>) {
     let name = workers.backend.name();
     match &workers.passed_over[..] {
-        [] if asked == IoMode::Auto => {
+        [] if asked.is_none() => {
             let interface = if workers.backend == Backend::Xdp { "AF_XDP" } else { "io_uring" };
             tracing::info!("using the {name} datapath, because {interface} is available")
         }

@@ -1,4 +1,4 @@
-//! What a router tells systemd: readiness, a status line, the watchdog, and the sockets to keep over a restart.
+//! What a router tells systemd: readiness, a status line, the watchdog, and the descriptors to keep over a restart.
 
 use std::collections::HashMap;
 use std::io;
@@ -8,7 +8,7 @@ use std::thread;
 
 use sd_notify::NotifyState;
 
-use crate::io::WorkerHandle;
+use crate::io::{KeptPrograms, WorkerHandle};
 
 pub fn notify(state: &[NotifyState]) {
     if let Err(error) = sd_notify::notify(state) {
@@ -57,13 +57,14 @@ pub fn start_watchdog(workers: Vec<Arc<WorkerHandle>>) -> io::Result<()> {
     thread::Builder::new().name("watchdog".to_owned()).spawn(watch).map(drop)
 }
 
-/// systemd's descriptor store. While it holds a listener's sockets, packets wait in them through a restart.
+/// systemd's descriptor store. While it holds a listener's sockets, packets wait in them through a restart. While
+/// it holds a card's XDP program, the card is not reset.
 #[derive(Debug)]
-pub struct SocketStore {
+pub struct DescriptorStore {
     inherited: HashMap<String, OwnedFd>,
 }
 
-impl SocketStore {
+impl DescriptorStore {
     pub fn inherit() -> io::Result<Self> {
         Ok(Self { inherited: crate::io::take_inherited()? })
     }
@@ -75,26 +76,48 @@ impl SocketStore {
         are_all_here.then(|| names.iter().filter_map(|name| self.inherited.remove(name)).collect())
     }
 
+    /// The store gives them up, and gets back those that this router goes on to use.
+    pub fn take_programs(&mut self) -> KeptPrograms {
+        let card_in = |name: &str| name.strip_prefix(PROGRAM_NAME)?.parse().ok();
+        let programs = self.inherited.extract_if(|name, _| card_in(name).is_some());
+        let released = programs.inspect(|(name, _)| release(name));
+        KeptPrograms(released.filter_map(|(name, program)| Some((card_in(&name)?, program))).collect())
+    }
+
     /// Lets go of those that the configuration no longer has. Returns whether there were any; systemd
     /// closes its copies a moment later.
     pub fn release_the_rest(self) -> bool {
-        self.inherited
-            .keys()
-            .for_each(|name| notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(name)]));
+        self.inherited.keys().for_each(|name| release(name));
         !self.inherited.is_empty()
     }
 
-    pub fn keep(listener: &str, sockets: &[BorrowedFd]) {
-        for (index, socket) in sockets.iter().enumerate().filter(|_| is_systemd()) {
-            let name = name_of(listener, index, sockets.len());
-            // Otherwise systemd would give up a socket on its first error.
-            let state = [NotifyState::FdStore, NotifyState::FdName(&name), NotifyState::Custom("FDPOLL=0")];
-            if let Err(error) = sd_notify::notify_with_fds(&state, &[*socket]) {
-                tracing::warn!("cannot have systemd keep {listener} over a restart: {error}");
-            }
+    pub fn keep_sockets(listener: &str, sockets: &[BorrowedFd]) {
+        for (index, socket) in sockets.iter().enumerate() {
+            keep(&name_of(listener, index, sockets.len()), *socket);
         }
     }
+
+    pub fn keep_program((card, program): (u32, BorrowedFd)) {
+        keep(&format!("{PROGRAM_NAME}{card}"), program);
+    }
 }
+
+fn keep(name: &str, descriptor: BorrowedFd) {
+    // Otherwise systemd would give up a socket on its first error.
+    let state = [NotifyState::FdStore, NotifyState::FdName(name), NotifyState::Custom("FDPOLL=0")];
+    if is_systemd()
+        && let Err(error) = sd_notify::notify_with_fds(&state, &[descriptor])
+    {
+        tracing::warn!("cannot have systemd keep {name} over a restart: {error}");
+    }
+}
+
+fn release(name: &str) {
+    notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(name)]);
+}
+
+/// The card's index follows. The next release reads this too.
+const PROGRAM_NAME: &str = "xdp/";
 
 /// The next release reads these too. A name may have no colon.
 fn name_of(listener: &str, index: usize, count: usize) -> String {

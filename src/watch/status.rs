@@ -56,7 +56,8 @@ pub struct Status {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WorkerStatus {
-    pub core: usize,
+    /// `None` if it is not pinned.
+    pub core: Option<usize>,
     #[serde(default)]
     pub packets_per_second: f64,
     #[serde(flatten)]

@@ -14,6 +14,7 @@ use crate::support::generator::load::{self, Pace};
 use crate::support::generator::messages::Traffic;
 use crate::support::generator::table::Generated;
 use crate::support::generator::wire::Wire;
+use crate::support::link::{INTERFACE, at_router, beside_router, over_a_link, router_ip};
 use crate::support::router::{Process, Router};
 use crate::support::sip::Phone;
 use crate::support::{PORTWAY, SAMPLE, Site, is_root, own_address, wait_for};
@@ -44,7 +45,8 @@ impl<'a> Manager<'a> {
         let places: String =
             (0..self.kept.len()).map(|at| format!("exec {}<&{}-; ", 3 + at, 900 + at)).collect();
         let names: Vec<&str> = self.kept.iter().map(|kept| &*kept.0).collect();
-        let mut command = self.site.tool("bash");
+        let mut command = beside_router("bash");
+        command.current_dir(self.site.path(""));
         command.args([
             "-c",
             &format!(
@@ -76,6 +78,11 @@ impl<'a> Manager<'a> {
             });
             let length = received.bytes;
             let notice = String::from_utf8_lossy(&buffer[..length]).into_owned();
+            if notice.contains("FDSTOREREMOVE=1") {
+                let removed =
+                    self.kept.extract_if(.., |(name, _)| notice.contains(&format!("FDNAME={name}\n")));
+                removed.for_each(|(_, descriptor)| nix::unistd::close(descriptor).unwrap());
+            }
             self.kept.extend(passed.map(|fd| {
                 (notice.lines().find_map(|line| line.strip_prefix("FDNAME=")).unwrap().to_owned(), fd)
             }));
@@ -120,6 +127,60 @@ fn restarts_under_load_lose_no_call() {
         is_over.store(true, SeqCst);
         let report = load.join().unwrap().unwrap();
         assert_eq!((report.wrong, report.lost, manager.kept.len()), (0, 0, 4));
+    });
+}
+
+#[test]
+fn a_card_keeps_its_xdp_program_through_restarts_until_it_is_no_longer_wanted() {
+    over_a_link(|| {
+        let (site, address) = (Site::with_table(SAMPLE), std::net::SocketAddr::new(router_ip(false), 5060));
+        site.write("portway.toml", "");
+        let (mut manager, phone) = (Manager::new(&site), Phone::new(address));
+        let arguments =
+            |io: &str| format!("--config portway.toml --io {io} --workers 1 --listen udp:{address}");
+        let has_program = || at_router(&format!("ip link show {INTERFACE}")).contains("xdp");
+        for (run, signal) in [Signal::SIGTERM, Signal::SIGKILL, Signal::SIGTERM].into_iter().enumerate() {
+            let mut router = manager.start(&arguments("xdp"), &[]);
+            assert_eq!(router.log().contains("needs no reset"), run > 0);
+            assert!(run == 0 || phone.receive().0.code() == 302);
+            assert_eq!(phone.dip("+447700900123").code(), 302);
+            assert_eq!(site.run(&["status", "--json"]).json()[0]["datapath"]["xdp_received"], 1);
+            router.signal(signal);
+            router.wait();
+            assert!(has_program());
+            // It waits in the socket that the manager holds.
+            phone.send(phone.request("INVITE", "+447700900123"));
+        }
+        let _router = manager.start(&arguments("socket"), &[]);
+        assert_eq!((phone.receive().0.code(), has_program()), (302, false));
+    });
+}
+
+#[test]
+fn routers_on_one_host_pin_to_different_cores_and_under_a_quota_to_none() {
+    over_a_link(|| {
+        let cores = std::thread::available_parallelism().unwrap().get().min(2);
+        let sites = [(); 2].map(|()| Site::with_table(SAMPLE));
+        let routers = sites.each_ref().map(|site| Router::start(site, &["--workers", "1", "--io", "socket"]));
+        let pinned = routers.each_ref().map(|router| router.status()["workers"][0]["core"].to_string());
+        assert_eq!(std::collections::BTreeSet::from(pinned).len(), cores);
+
+        let is_version_1 = std::path::Path::new("/sys/fs/cgroup/cpu").exists();
+        let group = tempfile::tempdir_in(if is_version_1 { "/sys/fs/cgroup/cpu" } else { "/sys/fs/cgroup" });
+        let quota = if is_version_1 { "cpu.cfs_quota_us" } else { "cpu.max" };
+        let Some(group) = group.ok().map(|group| group.keep()).filter(|_| cores > 1) else {
+            return eprintln!("SKIPPED: a quota needs two cores and a control group");
+        };
+        let site = Site::with_table(SAMPLE);
+        let script = format!(
+            "echo 100000 >{0}/{quota} && echo $$ >{0}/cgroup.procs && exec {PORTWAY} serve --data data --listen udp:127.0.0.1:0",
+            group.display()
+        );
+        let limited = Router::from_command(&site, site.tool("sh").args(["-c", &script]));
+        let (status, shown) = (limited.status(), site.run(&["status"]).ok());
+        drop(limited);
+        wait_for("the group to empty", || std::fs::remove_dir(&group).ok());
+        assert!(status["workers"][0]["core"].is_null() && shown.contains("worker 0: not pinned"), "{shown}");
     });
 }
 

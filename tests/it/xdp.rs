@@ -40,6 +40,19 @@ fn set_mtu(bytes: u32) {
     }
 }
 
+/// A bridge has no XDP of its own.
+fn a_bridge_takes_the_links_place() {
+    at_router(&format!("ip address flush {INTERFACE}"));
+    at_router(&format!("ip link set {INTERFACE} down name port"));
+    at_router(&format!("ip link add {INTERFACE} address 02:00:00:00:00:01 up type bridge"));
+    at_router(&format!("ip link set port master {INTERFACE} up"));
+    at_router(&format!("ip address add {}/24 dev {INTERFACE}", router_ip(false)));
+    at_router(&format!("ip address add {}/64 dev {INTERFACE} nodad", router_ip(true)));
+    wait_for("the bridge", || {
+        at_router(&format!("ip link show {INTERFACE}")).contains("state UP").then_some(())
+    });
+}
+
 /// The phones' end of the link, for frames as they are.
 struct Tap(Socket);
 
@@ -249,6 +262,70 @@ fn next_hops_and_addresses_follow_the_kernels_tables() {
     });
 }
 
+#[test]
+fn rules_by_protocol_and_port_choose_the_route_of_every_answer() {
+    over_a_link(|| {
+        let site = Site::with_table(SAMPLE);
+        let router = Router::start(&site, &BOTH_FAMILIES);
+        for (address, ip) in router.addresses.iter().zip(["ip -4", "ip -6"]) {
+            let [one, other] = [*address; 2].map(Phone::new);
+            // A frame is too long for this table's route, so an answer that follows it leaves by the kernel.
+            at_router(&format!(
+                "{ip} route add {} dev {INTERFACE} mtu lock 1280 table 7",
+                one.address().ip()
+            ));
+            let is_by_table = |phone: &Phone| {
+                let before = count(&router, "xdp_sent");
+                let answer =
+                    phone.ask(phone.request("INVITE", "+447700900123").replace("call-1", &"i".repeat(1050)));
+                assert!((1280..1450).contains(&answer.0.len()), "{}", answer.0.len());
+                count(&router, "xdp_sent") == before
+            };
+            let port = one.address().port();
+            for (rule, expected) in [
+                ("ipproto tcp".to_owned(), [false, false]),
+                (format!("dport {port}"), [true, false]),
+                (format!("not dport {port}"), [false, true]),
+                ("sport 5061".to_owned(), [false, false]),
+                ("ipproto udp sport 5060".to_owned(), [true, true]),
+            ] {
+                at_router(&format!("{ip} rule add {rule} table 7"));
+                wait_for(&rule, || (0..5).all(|_| [&one, &other].map(is_by_table) == expected).then_some(()));
+                at_router(&format!("{ip} rule delete table 7"));
+                wait_for("no rule", || ([&one, &other].map(is_by_table) == [false; 2]).then_some(()));
+            }
+        }
+    });
+}
+
+#[test]
+fn jumbo_frames_get_native_mode_where_the_driver_takes_fragments_and_auto_never_takes_generic() {
+    over_a_link(|| {
+        set_mtu(9000);
+        let site = Site::with_table(SAMPLE);
+        let router = Router::start(&site, &BOTH_FAMILIES[2..]);
+        assert!(router.process.log().contains("AF_XDP on wire: native mode, copy"));
+        let phone = router.phone();
+        wait_for_direct_answers(&router, &phone);
+        for length in [1400, 3000, 8000] {
+            let id = "i".repeat(length);
+            assert_eq!(
+                phone.ask(phone.request("INVITE", "+447700900123").replace("call-1", &id)).header("Call-ID"),
+                id
+            );
+        }
+        assert_eq!(router.status()["drops"]["bad_frame"], 0);
+        drop(router);
+
+        a_bridge_takes_the_links_place();
+        let mut router = Router::start(&site, &BOTH_FAMILIES[2..]);
+        router.process.wait_for_log(
+            "using the uring datapath, because AF_XDP is not available: wire cannot run XDP natively",
+        );
+        assert_eq!(router.phone().dip("+447700900123").code(), 302);
+    });
+}
+
 /// 4,097 addresses: one more than the endpoints that are steered, and than the next hops that are kept.
 fn past_the_limit() -> impl Iterator<Item = Ipv4Addr> {
     (0..4097).map(|serial| Ipv4Addr::new(198, 19, (serial / 250) as u8, 1 + (serial % 250) as u8))
@@ -316,8 +393,7 @@ fn a_killed_router_leaves_the_interface_working() {
 #[test]
 fn a_driver_that_refuses_native_mode_gets_generic_and_a_link_that_is_down_stalls_nothing() {
     over_a_link(|| {
-        // A veth pair takes no native program with frames of this size.
-        set_mtu(9000);
+        a_bridge_takes_the_links_place();
         let site = Site::with_table(SAMPLE);
         let router = Router::start(&site, &BOTH_FAMILIES);
         assert!(router.process.log().contains("AF_XDP on wire: generic mode, copy"));
@@ -335,7 +411,7 @@ fn a_driver_that_refuses_native_mode_gets_generic_and_a_link_that_is_down_stalls
         assert!(router.status()["errors"]["send_failed"].as_u64() > Some(0));
         at_router(&format!("ip link set {INTERFACE} up"));
         wait_for("the link", || {
-            at_phones(&format!("ip link show {INTERFACE}")).contains("state UP").then_some(())
+            at_router(&format!("ip link show {INTERFACE}")).contains("state UP").then_some(())
         });
         wait_for_direct_answers(&router, &phone);
     });

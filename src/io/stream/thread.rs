@@ -89,7 +89,7 @@ impl StreamThreads {
         &mut self,
         listeners: &[StreamListener],
         first_listener: usize,
-        cores: impl Iterator<Item = usize>,
+        cores: impl Iterator<Item = affinity::Core>,
         uses_uring: bool,
         mut service: impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! The `bpf` system call: maps, programs and links. Each lives as long as its descriptor.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use super::assembler::Instruction;
 
@@ -11,9 +11,12 @@ const MAP_UPDATE: i32 = 2;
 const MAP_DELETE: i32 = 3;
 const PROGRAM_LOAD: i32 = 5;
 const LINK_CREATE: i32 = 28;
+const LINK_UPDATE: i32 = 29;
+const LINK_DETACH: i32 = 34;
 
 const PROGRAM_TYPE_XDP: u32 = 6;
 const ATTACH_TYPE_XDP: u32 = 37;
+const TAKES_FRAGMENTS: u32 = 1 << 5;
 
 /// # Safety
 /// `attributes` must be what `command` takes, with no padding, and each address in it valid for the kernel's use.
@@ -89,8 +92,9 @@ pub enum AttachMode {
 pub struct Program(OwnedFd);
 
 impl Program {
-    /// If the verifier refuses it, the error holds its reason.
-    pub fn load(instructions: &[Instruction]) -> io::Result<Self> {
+    /// If the verifier refuses it, the error holds its reason. A driver gives a jumbo frame to a program only if that
+    /// `takes_fragments`, which needs Linux 5.18.
+    pub fn load(instructions: &[Instruction], takes_fragments: bool) -> io::Result<Self> {
         #[repr(C)]
         struct Attributes {
             kind: u32,
@@ -114,7 +118,7 @@ impl Program {
             log_level: 1,
             log_bytes: log.len() as u32,
             log: log.as_mut_ptr() as u64,
-            version_and_flags: [0; 2],
+            version_and_flags: [0, if takes_fragments { TAKES_FRAGMENTS } else { 0 }],
             name: *b"portway_steer\0\0\0",
             interface: 0,
             attach_type: ATTACH_TYPE_XDP,
@@ -130,9 +134,33 @@ impl Program {
         })
     }
 
-    /// The program stays on the interface until the link is closed, as it is when the process ends in any way.
-    pub fn attach(&self, interface: u32, mode: AttachMode) -> io::Result<OwnedFd> {
+    pub fn attach(&self, interface: u32, mode: AttachMode) -> io::Result<Attachment> {
         // SAFETY: these four open the attributes, and none is an address.
         unsafe { create(LINK_CREATE, [self.0.as_raw_fd() as u32, interface, ATTACH_TYPE_XDP, mode as u32]) }
+            .map(Attachment)
+    }
+}
+
+/// A BPF link. Its program stays on the interface until the last process that has its descriptor ends, in any way.
+#[derive(Debug)]
+pub struct Attachment(pub OwnedFd);
+
+impl Attachment {
+    /// Some drivers reset the NIC when a program comes or goes, but not when one takes another's place.
+    pub fn replace_program(&self, program: &Program) -> io::Result<()> {
+        // SAFETY: the two descriptors open the attributes, and neither is an address.
+        unsafe { bpf(LINK_UPDATE, &mut [self.0.as_raw_fd(), program.0.as_raw_fd()]) }.map(drop)
+    }
+
+    /// Takes the program off at once, whoever else has the descriptor.
+    pub fn detach(self) {
+        // SAFETY: the descriptor opens the attributes. It fails only for a link that is detached already.
+        let _ = unsafe { bpf(LINK_DETACH, &mut [self.0.as_raw_fd()]) };
+    }
+}
+
+impl AsFd for Attachment {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }

@@ -2,21 +2,24 @@
 //! its driver offers. Each way that this can fail names its cure.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 
-use super::bpf::{AttachMode, MapKind, Program};
+use super::bpf::{AttachMode, Attachment, MapKind, Program};
 use super::frame::{ETHERNET_BYTES, MAX_TAGS, TAG_BYTES};
+use super::link::{Kind, Link};
 use super::netlink::{Netlink, Tables};
 use super::program::{AckCounts, Endpoints, Sockets, steer};
-use super::queue::{LOCKED_BYTES, MAX_FRAME_BYTES, Queue, XdpSocket};
-use crate::io::affinity::on_core;
+use super::queue::{MAX_ZERO_COPY_FRAME_BYTES, Queue, XdpSocket, locked_bytes};
+use crate::io::affinity::{Core, on_core};
 
 /// The kernel frees a queue some time after its last user has ended.
 const BUSY_QUEUE_WAIT: Duration = Duration::from_secs(3);
+
+const CRC_BYTES: usize = 4;
 
 pub const PRIVILEGES: &str = "it needs CAP_BPF, CAP_NET_ADMIN and CAP_NET_RAW: run it as root, or under systemd with the drop-in xdp.conf";
 
@@ -37,67 +40,61 @@ impl std::fmt::Display for InterfaceStatus {
     }
 }
 
-#[derive(Debug)]
-pub struct Interface {
+/// The modes that may be used, if the driver has them.
+#[derive(Clone, Copy, Debug)]
+pub struct Modes {
+    pub zero_copy: bool,
+    /// It is slower than io_uring, so it is used only where AF_XDP is asked for by name.
+    pub generic: bool,
+}
+
+/// An interface that has our program.
+#[derive(Clone, Debug)]
+pub struct Served {
     pub status: InterfaceStatus,
     pub index: u32,
-    /// First, so that steering ends before the sockets do.
-    _link: OwnedFd,
+}
+
+#[derive(Debug)]
+pub struct Interface {
+    pub served: Served,
+    /// Before the sockets, so that steering ends before they do.
+    pub attachment: Attachment,
     sockets: Vec<Arc<XdpSocket>>,
     acks: AckCounts,
 }
 
 impl Interface {
-    /// Returns a queue for each of the interface's. `core_of` gives the core of the worker that will serve one.
+    /// Returns a queue for each of the card's. `core_of` gives the core of the worker that will serve one.
+    /// `kept` holds the last router's program, if that is still on the card.
     pub fn open(
-        name: &str,
+        card: &Link,
         endpoints: &Endpoints,
-        core_of: impl Fn(usize) -> usize,
+        modes: Modes,
+        kept: Option<Attachment>,
+        core_of: impl Fn(usize) -> Core,
     ) -> io::Result<(Self, Vec<Queue>)> {
-        let (index, mtu) = index_and_mtu(name)?;
-        let count = receive_queues(name)?;
-        let load = || {
-            let (sockets, acks) =
-                (Sockets::new(MapKind::XdpSockets, count)?, AckCounts::new(MapKind::Array, count)?);
-            Ok((Program::load(&steer(endpoints, &sockets, &acks))?, sockets, acks))
-        };
-        let (program, sockets, acks) =
-            load().map_err(|error| explain("cannot load the XDP program", &error, &[]))?;
-        let (link, mode) = attach(&program, name, index)?;
+        let (name, count) = (card.name.clone(), receive_queues(&card.name)?);
+        let not_loaded = |error| explain("cannot load the XDP program", &error, &[]);
+        let sockets = Sockets::new(MapKind::XdpSockets, count).map_err(not_loaded)?;
+        let acks = AckCounts::new(MapKind::Array, count).map_err(not_loaded)?;
+        let load = |fragments| Program::load(&steer(endpoints, &sockets, &acks, fragments), fragments);
+        let programs: Vec<Program> =
+            [load(false).map_err(not_loaded)?].into_iter().chain(load(true)).collect();
+        let (attachment, mode) = attach(&programs, card, modes, kept)?;
 
-        // Zero-copy makes our buffers the NIC's, for every frame that it receives.
-        let mut zero_copy =
-            mode == AttachMode::Native && mtu + ETHERNET_BYTES + MAX_TAGS * TAG_BYTES <= MAX_FRAME_BYTES;
-        let mut queues = Vec::new();
-        for number in 0..count {
-            let open = |zero_copy| on_core(core_of(number as usize), || open_queue(index, number, zero_copy));
-            let queue = match open(zero_copy) {
-                Err(reason) if zero_copy && number == 0 => {
-                    zero_copy = false;
-                    open(false).inspect(|_| tracing::info!("{name} cannot do zero-copy: {reason}"))
-                }
-                opened => opened,
-            };
-            let locked = format!(
-                "each queue locks {} MiB, so grant CAP_IPC_LOCK or raise `ulimit -l`",
-                LOCKED_BYTES >> 20
-            );
-            let cures = [
-                (Errno::ENOBUFS, &*locked),
-                (
-                    Errno::EAFNOSUPPORT,
-                    "the kernel needs CONFIG_XDP_SOCKETS, and systemd's RestrictAddressFamilies must allow AF_XDP",
-                ),
-                (Errno::EBUSY, "another process has an AF_XDP socket on it, so stop that"),
-            ];
-            let queue = queue
-                .map_err(|error| explain(&format!("cannot open queue {number} of {name}"), &error, &cures))?;
+        let longest_frame = card.mtu as usize + ETHERNET_BYTES + MAX_TAGS * TAG_BYTES + CRC_BYTES;
+        let zero_copy =
+            modes.zero_copy && mode == AttachMode::Native && longest_frame <= MAX_ZERO_COPY_FRAME_BYTES;
+        let mut served =
+            Served { status: InterfaceStatus { name, mode, zero_copy, queues: count }, index: card.index };
+        refuse_shared_program(&mut Netlink::open()?, &served)?;
+        let queues = open_queues(&mut served, core_of)?;
+        for (number, queue) in (0u32..).zip(&queues) {
             sockets.set(number.to_ne_bytes(), queue.socket.descriptor().to_ne_bytes())?;
-            queues.push(queue);
         }
-        let status = InterfaceStatus { name: name.to_owned(), mode, zero_copy, queues: count };
         let sockets = queues.iter().map(|queue| Arc::clone(&queue.socket)).collect();
-        Ok((Self { status, index, _link: link, sockets, acks }, queues))
+        Ok((Self { served, attachment, sockets, acks }, queues))
     }
 
     /// The frames that a queue has lost, and the ACKs that the program has dropped there.
@@ -118,7 +115,8 @@ pub fn explain(what: &str, error: &io::Error, cures: &[(Errno, &str)]) -> io::Er
     ))
 }
 
-fn index_and_mtu(name: &str) -> io::Result<(u32, usize)> {
+/// The cards that the configured names stand for, each once.
+pub fn cards_named(names: &[String]) -> io::Result<Vec<Link>> {
     let mut netlink = Netlink::open().map_err(|error| {
         explain(
             "cannot read the kernel's routes",
@@ -126,21 +124,47 @@ fn index_and_mtu(name: &str) -> io::Result<(u32, usize)> {
             &[(Errno::EAFNOSUPPORT, "systemd's RestrictAddressFamilies must allow AF_NETLINK")],
         )
     })?;
-    let refuse = |reason: &str| Err(io::Error::other(format!("{name} in [xdp] interfaces {reason}")));
-    let Ok(index) = nix::net::if_::if_nametoindex(name) else {
-        return refuse("does not exist; `ip link` lists those that do");
-    };
-    match netlink.link(index) {
-        Some(link) if link.mac.is_none() => {
-            refuse("is not an Ethernet interface; name the card that the calls come through")
+    let mut cards: Vec<Link> = Vec::new();
+    for name in names {
+        let refusal = |reason: &str| io::Error::other(format!("{name} in [xdp] interfaces {reason}"));
+        let link = nix::net::if_::if_nametoindex(name.as_str()).ok().and_then(|index| netlink.link(index));
+        let link = link.ok_or_else(|| refusal("does not exist; `ip link` lists those that do"))?;
+        let named = match link.kind {
+            _ if link.mac.is_none() => {
+                return Err(refusal(
+                    "is not an Ethernet interface; name the card that the calls come through",
+                ));
+            }
+            Kind::Vlan(..) => {
+                return Err(refusal(
+                    "is a VLAN; name the card or bond beneath it, which serves all its VLANs",
+                ));
+            }
+            // A frame can enter only a socket of the card that received it.
+            Kind::Bond { .. } => Some(netlink.ports_of(link.index)?)
+                .filter(|ports| !ports.is_empty())
+                .ok_or_else(|| refusal("is a bond with no cards; start the router after it has them"))?,
+            Kind::Other => vec![link],
+        };
+        for card in named {
+            if cards.iter().all(|earlier| earlier.index != card.index) {
+                cards.push(card);
+            }
         }
-        Some(link) if link.vlan.is_some() => {
-            refuse("is a VLAN; name the card beneath it, which serves all its VLANs")
-        }
-        // Its NICs would run the program, and their frames could not enter its socket.
-        Some(link) if link.is_bond => refuse("is a bond; name its cards"),
-        link => Ok((index, link.map_or(0, |link| link.mtu as usize))),
     }
+    Ok(cards)
+}
+
+/// Hyper-V's driver runs our program on its VF too, where a steered frame finds no socket and is lost.
+pub fn refuse_shared_program(netlink: &mut Netlink, Served { status, index }: &Served) -> io::Result<()> {
+    let ports = if status.mode == AttachMode::Native { netlink.ports_of(*index)? } else { Vec::new() };
+    ports.first().map_or(Ok(()), |Link { name: port, .. }| {
+        Err(io::Error::other(format!(
+            "{} receives through {port}, as under Hyper-V or Azure with a VF, so steered frames would be lost; \
+             name {port} in [xdp] interfaces, turn accelerated networking off, or use io = \"uring\"",
+            status.name
+        )))
+    })
 }
 
 /// As `ethtool -l` shows them. A driver that does not say has one.
@@ -163,29 +187,94 @@ fn receive_queues(name: &str) -> io::Result<u32> {
     Ok((receive_only + combined).max(1))
 }
 
-fn attach(program: &Program, name: &str, index: u32) -> io::Result<(OwnedFd, AttachMode)> {
-    let in_mode = |mode| program.attach(index, mode).map(|link| (link, mode));
-    let attached = in_mode(AttachMode::Native).or_else(|reason| {
-        let generic = in_mode(AttachMode::Generic)?;
-        tracing::warn!("{name} cannot run XDP natively: {reason}; its driver may lack that, or its MTU may be too large for it");
-        Ok(generic)
-    });
+/// Takes the first of `programs` that the driver will run.
+fn attach(
+    programs: &[Program],
+    Link { name, index, .. }: &Link,
+    modes: Modes,
+    kept: Option<Attachment>,
+) -> io::Result<(Attachment, AttachMode)> {
+    match kept {
+        Some(kept) if programs.iter().any(|program| kept.replace_program(program).is_ok()) => {
+            tracing::info!("{name} has had an XDP program since the last router, so it needs no reset");
+            return Ok((kept, AttachMode::Native));
+        }
+        Some(kept) => kept.detach(),
+        None => {}
+    }
+    let natively = |program: &Program| program.attach(*index, AttachMode::Native);
+    let reason = match programs[1..]
+        .iter()
+        .fold(natively(&programs[0]), |tried, next| tried.or_else(|_| natively(next)))
+    {
+        Ok(attachment) => return Ok((attachment, AttachMode::Native)),
+        Err(reason) => reason,
+    };
     let taken = format!(
         "it has an XDP program already, which `ip link show {name}` shows, so stop what put that there"
     );
-    attached.map_err(|error| {
+    let failure = |error: &io::Error| {
         explain(
             &format!("cannot attach to {name}"),
-            &error,
+            error,
             &[(Errno::EBUSY, &taken), (Errno::EEXIST, &taken)],
         )
-    })
+    };
+    if matches!(reason.raw_os_error(), Some(libc::EBUSY | libc::EEXIST | libc::EPERM)) {
+        return Err(failure(&reason));
+    }
+    let not_native = format!(
+        "{name} cannot run XDP natively: {reason}; its driver may lack that, or its MTU may be too large for it"
+    );
+    if !modes.generic {
+        return Err(io::Error::other(not_native));
+    }
+    let generic = programs[0].attach(*index, AttachMode::Generic).map_err(|error| failure(&error))?;
+    tracing::warn!("{not_native}");
+    Ok((generic, AttachMode::Generic))
+}
+
+/// Turns `zero_copy` off if the driver lacks it.
+fn open_queues(
+    Served { status, index }: &mut Served,
+    core_of: impl Fn(usize) -> Core,
+) -> io::Result<Vec<Queue>> {
+    let InterfaceStatus { name, zero_copy, queues: count, .. } = status;
+    let open =
+        |number: u32, zero_copy| on_core(core_of(number as usize), || open_queue(*index, number, zero_copy));
+    let mut queues = Vec::new();
+    for number in 0..*count {
+        let queue = match open(number, *zero_copy) {
+            Err(reason) if *zero_copy && number == 0 => {
+                *zero_copy = false;
+                open(number, false).inspect(|_| tracing::info!("{name} cannot do zero-copy: {reason}"))
+            }
+            opened => opened,
+        };
+        let locked = format!(
+            "each queue locks {} MiB, so grant CAP_IPC_LOCK or raise `ulimit -l`",
+            locked_bytes(*zero_copy) >> 20
+        );
+        let cures = [
+            (Errno::ENOBUFS, &*locked),
+            (
+                Errno::EAFNOSUPPORT,
+                "the kernel needs CONFIG_XDP_SOCKETS, and systemd's RestrictAddressFamilies must allow AF_XDP",
+            ),
+            (Errno::EBUSY, "another process has an AF_XDP socket on it, so stop that"),
+        ];
+        queues
+            .push(queue.map_err(|error| {
+                explain(&format!("cannot open queue {number} of {name}"), &error, &cures)
+            })?);
+    }
+    Ok(queues)
 }
 
 fn open_queue(interface: u32, number: u32, zero_copy: bool) -> io::Result<Queue> {
-    let (queue, started) = (Queue::open()?, Instant::now());
+    let (queue, started) = (Queue::open(zero_copy)?, Instant::now());
     loop {
-        match queue.bind(interface, number, zero_copy) {
+        match queue.bind(interface, number) {
             Err(error)
                 if error.kind() == io::ErrorKind::ResourceBusy && started.elapsed() < BUSY_QUEUE_WAIT =>
             {

@@ -1,36 +1,23 @@
-//! Reads the kernel's tables of links, addresses, routes and neighbours. It needs no privilege and changes nothing.
+//! Reads the kernel's tables of links, addresses, rules, routes and neighbours. It needs no privilege and changes nothing.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload, Nla};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
-use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
-};
+use netlink_packet_route::link::{LinkAttribute, LinkMessage};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
+use netlink_packet_route::rule::{RuleAttribute, RuleMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
 
-use super::frame::TAG_TYPES;
-
-pub type Mac = [u8; 6];
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Link {
-    /// `None` if it is not Ethernet.
-    pub mac: Option<Mac>,
-    pub mtu: u32,
-    pub is_running: bool,
-    pub is_bond: bool,
-    /// For a VLAN interface: the link beneath it, and its tag as a frame carries it.
-    pub vlan: Option<(u32, [u8; 4])>,
-}
+use super::frame::UDP;
+use super::link::{Link, Mac};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
@@ -45,8 +32,8 @@ pub struct Route {
 pub trait Tables {
     fn link(&mut self, index: u32) -> Option<Link>;
 
-    /// `None` unless it is an ordinary route to another host.
-    fn route(&mut self, from: IpAddr, to: IpAddr) -> Option<Route>;
+    /// For a UDP datagram. `None` unless it is an ordinary route to another host.
+    fn route(&mut self, from: SocketAddr, to: SocketAddr) -> Option<Route>;
 
     /// `None` unless the kernel holds the address to be good, or is checking it.
     fn neighbour(&mut self, link: u32, address: IpAddr) -> Option<Mac>;
@@ -61,7 +48,7 @@ pub struct Netlink {
 impl Netlink {
     pub fn open() -> io::Result<Self> {
         let socket = Socket::new(NETLINK_ROUTE)?;
-        socket.connect(&SocketAddr::new(0, 0))?;
+        socket.connect(&netlink_sys::SocketAddr::new(0, 0))?;
         // The kernel answers as it is asked, so waiting could only ever be for nothing.
         socket.set_non_blocking(true)?;
         Ok(Self { socket, sequence: 0 })
@@ -72,17 +59,15 @@ impl Netlink {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
         socket.set_non_blocking(true)?;
-        use libc::{
-            RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV6_ROUTE, RTNLGRP_LINK,
-            RTNLGRP_NEIGH,
-        };
         [
-            RTNLGRP_LINK,
-            RTNLGRP_NEIGH,
-            RTNLGRP_IPV4_IFADDR,
-            RTNLGRP_IPV4_ROUTE,
-            RTNLGRP_IPV6_IFADDR,
-            RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_NEIGH,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV6_RULE,
         ]
         .into_iter()
         .try_for_each(|group| socket.add_membership(group))?;
@@ -108,6 +93,57 @@ impl Netlink {
         let mut addresses: Vec<IpAddr> = answers.into_iter().filter_map(own).collect();
         addresses.sort_unstable();
         Ok(addresses)
+    }
+
+    /// The links that are enslaved to this one.
+    pub fn ports_of(&mut self, controller: u32) -> io::Result<Vec<Link>> {
+        let mut question = LinkMessage::default();
+        question.attributes = vec![LinkAttribute::Controller(controller)];
+        let port = |answer| if let Message::NewLink(link) = answer { Some(Link::from(link)) } else { None };
+        let links = self.ask(Message::GetLink(question), NLM_F_DUMP)?.into_iter().filter_map(port);
+        Ok(links.filter(|link| link.controller == Some(controller)).collect())
+    }
+
+    /// Each destination port that some `ip rule` may treat otherwise than the port before it, sorted.
+    pub fn ports_that_rules_tell_apart(&mut self) -> io::Result<Vec<u16>> {
+        const DESTINATION_PORT_MASK: u16 = 29;
+        let mut ports = Vec::new();
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let mut question = RuleMessage::default();
+            question.header.family = family;
+            let rules = match self.ask(Message::GetRule(question), NLM_F_DUMP) {
+                // The kernel was built without rules.
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EAFNOSUPPORT)) => {
+                    continue;
+                }
+                rules => rules?,
+            };
+            let attributes =
+                |rule| if let Message::NewRule(rule) = rule { rule.attributes } else { Vec::new() };
+            for attribute in rules.into_iter().flat_map(attributes) {
+                match attribute {
+                    RuleAttribute::DestinationPortRange(range) => {
+                        ports.extend([range.start, range.end.saturating_add(1)])
+                    }
+                    RuleAttribute::Other(mask)
+                        if mask.kind() == DESTINATION_PORT_MASK && mask.value_len() == 2 =>
+                    {
+                        let mut bits = [0; 2];
+                        mask.emit_value(&mut bits);
+                        // A rule for one port has a mask of all ones.
+                        if bits != [0xff; 2] {
+                            ports.extend(
+                                (0..=u16::MAX).step_by(1 << u16::from_ne_bytes(bits).trailing_zeros()),
+                            );
+                        }
+                    }
+                    _ => {}
+                }
+            }
+        }
+        ports.sort_unstable();
+        ports.dedup();
+        Ok(ports)
     }
 
     fn ask(&mut self, question: Message, flags: u16) -> io::Result<Vec<Message>> {
@@ -149,18 +185,23 @@ impl Tables for Netlink {
         let mut question = LinkMessage::default();
         question.header.index = index;
         let Message::NewLink(answer) = self.ask_one(Message::GetLink(question))? else { return None };
-        Some(read_link(answer))
+        Some(answer.into())
     }
 
-    fn route(&mut self, from: IpAddr, to: IpAddr) -> Option<Route> {
+    fn route(&mut self, from: SocketAddr, to: SocketAddr) -> Option<Route> {
         let mut question = RouteMessage::default();
         let bits = if to.is_ipv4() { 32 } else { 128 };
-        question.header.address_family = family(to);
+        question.header.address_family = family(to.ip());
         (question.header.source_prefix_length, question.header.destination_prefix_length) = (bits, bits);
-        question.attributes =
-            vec![RouteAttribute::Source(from.into()), RouteAttribute::Destination(to.into())];
+        question.attributes = vec![
+            RouteAttribute::Source(from.ip().into()),
+            RouteAttribute::Destination(to.ip().into()),
+            RouteAttribute::IpProto(UDP),
+            RouteAttribute::Sport(from.port()),
+            RouteAttribute::Dport(to.port()),
+        ];
         let Message::NewRoute(answer) = self.ask_one(Message::GetRoute(question))? else { return None };
-        let mut route = Route { link: 0, neighbour: to, mtu: None };
+        let mut route = Route { link: 0, neighbour: to.ip(), mtu: None };
         for attribute in answer.attributes {
             use RouteAttribute::{Gateway, Via};
             match attribute {
@@ -206,55 +247,4 @@ impl Tables for Netlink {
 
 fn family(address: IpAddr) -> AddressFamily {
     if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
-}
-
-fn read_link(message: LinkMessage) -> Link {
-    let mut link = Link { is_running: message.header.flags.contains(LinkFlags::Running), ..Link::default() };
-    let (mut parent, mut id, mut tag_type, mut is_parent_elsewhere) = (None, None, TAG_TYPES[0], false);
-    for attribute in message.attributes {
-        match attribute {
-            LinkAttribute::Address(mac) if message.header.link_layer_type == LinkLayerType::Ether => {
-                link.mac = mac.try_into().ok()
-            }
-            LinkAttribute::Mtu(mtu) => link.mtu = mtu,
-            LinkAttribute::Link(index) => parent = Some(index),
-            LinkAttribute::LinkNetNsId(_) => is_parent_elsewhere = true,
-            LinkAttribute::LinkInfo(details) => {
-                link.is_bond = details.contains(&LinkInfo::Kind(InfoKind::Bond));
-                for detail in details {
-                    let LinkInfo::Data(InfoData::Vlan(settings)) = detail else { continue };
-                    for setting in settings {
-                        match setting {
-                            InfoVlan::Id(value) => id = Some(value),
-                            InfoVlan::Protocol(protocol) => tag_type = protocol.into(),
-                            _ => {}
-                        }
-                    }
-                }
-            }
-            _ => {}
-        }
-    }
-    let tag = id.map(|id| (u32::from(tag_type) << 16 | u32::from(id)).to_be_bytes());
-    Link { vlan: parent.filter(|_| !is_parent_elsewhere).zip(tag), ..link }
-}
-
-#[cfg(test)]
-mod tests {
-    use netlink_packet_route::link::VlanProtocol;
-
-    use super::*;
-
-    #[test]
-    fn a_vlan_interface_gives_its_parent_and_its_tag() {
-        let mut message = LinkMessage::default();
-        let settings = vec![InfoVlan::Protocol(VlanProtocol::Ieee8021Ad), InfoVlan::Id(0x123)];
-        message.attributes = vec![
-            LinkAttribute::Link(4),
-            LinkAttribute::LinkInfo(vec![LinkInfo::Data(InfoData::Vlan(settings))]),
-        ];
-        assert_eq!(read_link(message.clone()).vlan, Some((4, [0x88, 0xa8, 0x01, 0x23])));
-        message.attributes.push(LinkAttribute::LinkNetNsId(0));
-        assert_eq!(read_link(message).vlan, None);
-    }
 }

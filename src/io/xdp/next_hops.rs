@@ -1,7 +1,7 @@
 //! How a frame reaches each destination, as the kernel's tables have it. Workers read a table that is
 //! replaced whole, and ask for what it lacks; they never wait for the answer.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwap;
@@ -10,19 +10,20 @@ use hashbrown::HashMap;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::frame::{LinkHeader, MAX_TAGS};
+use super::link::Kind;
 use super::netlink::Tables;
 
 /// Messages to any further ones leave through the kernel.
 pub const MAX_DESTINATIONS: usize = 4096;
 
-/// Our address, and the other end's.
-pub type Path = (IpAddr, IpAddr);
+/// Our address, and the other end's. Its port stands for all that the kernel's rules treat alike.
+pub type Path = (SocketAddr, SocketAddr);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NextHop {
     Direct {
-        /// A position among the configured interfaces.
-        interface: usize,
+        /// Positions among the interfaces that we serve: one, or the active ports of a bond.
+        interfaces: Box<[usize]>,
         header: LinkHeader,
         mtu: usize,
     },
@@ -37,6 +38,17 @@ pub struct Known {
     pub next_hops: HashMap<Path, NextHop>,
     /// Sorted. A frame from the wire cannot truly be from one of these.
     pub own_addresses: Vec<IpAddr>,
+    /// Sorted. Each starts a span of destination ports that no `ip rule` tells apart.
+    pub port_spans: Vec<u16>,
+}
+
+impl Known {
+    /// Most hosts have no rule about ports, so clients that send from many, as DNS resolvers do, share one path.
+    #[inline]
+    pub fn path(&self, from: SocketAddr, to: SocketAddr) -> Path {
+        let earlier = &self.port_spans[..self.port_spans.partition_point(|&start| start <= to.port())];
+        (from, SocketAddr::new(to.ip(), earlier.last().map_or(1, |&start| start.max(1))))
+    }
 }
 
 #[derive(Debug)]
@@ -78,51 +90,75 @@ impl NextHops {
     }
 }
 
-/// `interfaces` holds the kernel's index of each configured interface.
-pub fn resolve(tables: &mut impl Tables, interfaces: &[u32], (from, to): Path) -> NextHop {
+/// `served` holds the kernel's index of each interface that we serve.
+pub fn resolve(tables: &mut impl Tables, served: &[u32], (from, to): Path) -> NextHop {
     let mut direct = || {
         let route = tables.route(from, to)?;
         let link = tables.link(route.link).filter(|link| link.is_running)?;
-        let (mut index, mut vlan, mut tags) = (route.link, link.vlan, Vec::new());
-        let interface = loop {
-            if let Some(interface) = interfaces.iter().position(|&ours| ours == index) {
-                break interface;
+        let (mut lowest, mut tags) = (link.clone(), Vec::new());
+        let interfaces: Box<[usize]> = loop {
+            match (served.iter().position(|&index| index == lowest.index), lowest.kind) {
+                (Some(interface), _) => break [interface].into(),
+                (None, Kind::Vlan(parent, tag)) if tags.len() < MAX_TAGS => {
+                    tags.insert(0, tag);
+                    lowest = tables.link(parent)?;
+                }
+                (None, Kind::Bond { sends_on_any_active_port: true }) => {
+                    let is_active = |&interface: &usize| {
+                        let port = tables.link(served[interface]);
+                        port.is_some_and(|port| port.controller == Some(lowest.index) && port.is_active_port)
+                    };
+                    break (0..served.len()).filter(is_active).collect();
+                }
+                _ => return None,
             }
-            let (parent, tag) = vlan.filter(|_| tags.len() < MAX_TAGS)?;
-            tags.insert(0, tag);
-            (index, vlan) = (parent, tables.link(parent)?.vlan);
         };
-        let own = link.mac?;
+        let own = link.mac.filter(|_| !interfaces.is_empty())?;
         let Some(neighbour) = tables.neighbour(route.link, route.neighbour) else {
             return Some(NextHop::NoNeighbour);
         };
         let header = neighbour.into_iter().chain(own).chain(tags.into_iter().flatten()).collect();
-        Some(NextHop::Direct {
-            interface,
-            header,
-            mtu: route.mtu.map_or(link.mtu, |mtu| mtu.min(link.mtu)) as usize,
-        })
+        let mtu = route.mtu.map_or(link.mtu, |mtu| mtu.min(link.mtu)) as usize;
+        Some(NextHop::Direct { interfaces, header, mtu })
     };
     direct().unwrap_or(NextHop::Kernel)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::netlink::{Link, Mac, Route};
+    use super::super::link::{Link, Mac};
+    use super::super::netlink::Route;
     use super::*;
 
-    /// Link 1 is a NIC, and each link up to 4 is a VLAN on the one before. The last byte of an address names its link.
-    struct Stacked;
+    /// Each link's index is its position. The last byte of an address names its link, and link 1 has no neighbours.
+    struct Host(Vec<Link>);
 
-    impl Tables for Stacked {
-        fn link(&mut self, index: u32) -> Option<Link> {
-            let vlan = (2..=4).contains(&index).then(|| (index - 1, [0x81, 0, 0, index as u8]));
-            Some(Link { mac: Some([index as u8; 6]), mtu: 1500, is_running: true, is_bond: false, vlan })
+    impl Host {
+        fn of(kinds: &[Kind]) -> Self {
+            let link = |(index, &kind): (u32, &Kind)| Link {
+                index,
+                kind,
+                mac: Some([index as u8; 6]),
+                mtu: 1500,
+                is_running: true,
+                ..Link::default()
+            };
+            Self((0..).zip(kinds).map(link).collect())
         }
 
-        fn route(&mut self, _: IpAddr, to: IpAddr) -> Option<Route> {
-            let IpAddr::V4(address) = to else { return None };
-            Some(Route { link: address.octets()[3].into(), neighbour: to, mtu: Some(1400) })
+        fn through(&mut self, served: &[u32], link: u8) -> NextHop {
+            resolve(self, served, (([192, 0, 2, 99], 5060).into(), ([192, 0, 2, link], 1).into()))
+        }
+    }
+
+    impl Tables for Host {
+        fn link(&mut self, index: u32) -> Option<Link> {
+            self.0.get(index as usize).cloned()
+        }
+
+        fn route(&mut self, _: SocketAddr, to: SocketAddr) -> Option<Route> {
+            let IpAddr::V4(address) = to.ip() else { return None };
+            Some(Route { link: address.octets()[3].into(), neighbour: to.ip(), mtu: Some(1400) })
         }
 
         fn neighbour(&mut self, link: u32, _: IpAddr) -> Option<Mac> {
@@ -130,13 +166,37 @@ mod tests {
         }
     }
 
+    fn vlan_on(parent: u32) -> Kind {
+        Kind::Vlan(parent, [0x81, 0, 0, parent as u8 + 1])
+    }
+
+    fn direct(interfaces: &[usize], link: u8, tags: &[u8]) -> NextHop {
+        let header = [&[0xaa; 6][..], &[link; 6], tags].concat().into_iter().collect();
+        NextHop::Direct { interfaces: interfaces.into(), header, mtu: 1400 }
+    }
+
     #[test]
     fn a_route_through_vlans_gives_their_tags_outermost_first() {
-        let through =
-            |link: u8| resolve(&mut Stacked, &[9, 1], ([192, 0, 2, 99].into(), [192, 0, 2, link].into()));
-        let header =
-            [&[0xaa; 6][..], &[3; 6], &[0x81, 0, 0, 2, 0x81, 0, 0, 3]].concat().into_iter().collect();
-        assert_eq!(through(3), NextHop::Direct { interface: 1, header, mtu: 1400 });
-        assert_eq!([1, 4, 5].map(through), [NextHop::NoNeighbour, NextHop::Kernel, NextHop::Kernel]);
+        let mut host = Host::of(&[Kind::Other, Kind::Other, vlan_on(1), vlan_on(2), vlan_on(3), Kind::Other]);
+        assert_eq!(host.through(&[9, 1], 3), direct(&[1], 3, &[0x81, 0, 0, 2, 0x81, 0, 0, 3]));
+        assert_eq!(
+            [1, 4, 5].map(|link| host.through(&[9, 1], link)),
+            [NextHop::NoNeighbour, NextHop::Kernel, NextHop::Kernel]
+        );
+    }
+
+    #[test]
+    fn a_route_through_a_bond_leaves_by_its_active_ports_with_the_bonds_address() {
+        let bond = Kind::Bond { sends_on_any_active_port: true };
+        let mut host = Host::of(&[Kind::Other, Kind::Other, Kind::Other, bond, vlan_on(3)]);
+        for (port, controller) in host.0.iter_mut().zip([3, 3, 7]) {
+            (port.controller, port.is_active_port) = (Some(controller), true);
+        }
+        assert_eq!(host.through(&[2, 1, 0], 3), direct(&[1, 2], 3, &[]));
+        host.0[1].is_active_port = false;
+        assert_eq!(host.through(&[2, 1, 0], 4), direct(&[2], 4, &[0x81, 0, 0, 4]));
+        assert_eq!(host.through(&[2, 1], 3), NextHop::Kernel);
+        host.0[3].kind = Kind::Bond { sends_on_any_active_port: false };
+        assert_eq!(host.through(&[2, 1, 0], 3), NextHop::Kernel);
     }
 }

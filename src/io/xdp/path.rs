@@ -1,6 +1,7 @@
 //! The AF_XDP datapath of one worker: its queues, and beside them its ordinary sockets, which receive
 //! what the XDP program passes on and send what a frame cannot carry.
 
+use std::hash::BuildHasher;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -19,7 +20,7 @@ const SOCKET_CHECK_NS: u64 = 200_000;
 /// One worker's share of the queues.
 #[derive(Debug)]
 pub struct WorkerQueues {
-    /// Each with the position of its interface in the configuration.
+    /// Each with the position of its interface among those that are served.
     pub(super) queues: Vec<(usize, Queue)>,
     pub(super) listeners: Vec<Endpoint>,
     pub(super) next_hops: Arc<NextHops>,
@@ -61,13 +62,15 @@ impl XdpPath {
         };
         let source = SocketAddr::new(envelope.local.address.unwrap_or(listener.ip()), listener.port());
         let datagram = Datagram { source, destination: envelope.destination, payload };
-        let path = (source.ip(), envelope.destination.ip());
+        let path = known.path(source, envelope.destination);
         // The kernel would choose the address of the first, and refuse the second.
         if source.ip().is_unspecified() || envelope.destination.port() == 0 {
             return Departure::BySocket;
         }
         let (interface, header, mtu) = match known.next_hops.get(&path) {
-            Some(NextHop::Direct { interface, header, mtu }) => (*interface, header, *mtu),
+            Some(NextHop::Direct { interfaces, header, mtu }) => {
+                (interface_for(envelope.destination, interfaces), header, *mtu)
+            }
             Some(NextHop::Kernel) => return Departure::BySocket,
             Some(NextHop::NoNeighbour) | None => {
                 self.own.next_hops.ask_for(path);
@@ -120,6 +123,15 @@ impl XdpPath {
     fn has_frames(&self) -> bool {
         self.own.queues.iter().any(|(_, queue)| queue.has_frames())
     }
+}
+
+/// Spreads destinations over a bond's ports. Each keeps to one, so that its messages stay in order.
+#[inline]
+fn interface_for(destination: SocketAddr, interfaces: &[usize]) -> usize {
+    if let [only] = interfaces {
+        return *only;
+    }
+    interfaces[foldhash::quality::FixedState::default().hash_one(destination) as usize % interfaces.len()]
 }
 
 impl Datapath for XdpPath {

@@ -81,15 +81,28 @@ const VERSION_6: i32 = 6 << 16;
 const MAP_LOOKUP: i32 = 1;
 const MONOTONIC_NS: i32 = 5;
 const REDIRECT_TO_MAP: i32 = 51;
+const FRAME_LENGTH: i32 = 188;
 const XDP_DROP: i32 = 1;
 const XDP_PASS: i32 = 2;
 const XDP_REDIRECT: i32 = 4;
 
-pub fn steer(endpoints: &Endpoints, sockets: &Sockets, acks: &AckCounts) -> Vec<Instruction> {
+/// A program that `takes_fragments` may be shown only the start of a frame.
+pub fn steer(
+    endpoints: &Endpoints,
+    sockets: &Sockets,
+    acks: &AckCounts,
+    takes_fragments: bool,
+) -> Vec<Instruction> {
     let (mut code, context) = (Assembler::default(), ARGUMENTS[0]);
     code.load(U32, START, (context, 0)).load(U32, END, (context, 4)).load(U32, QUEUE, (context, 16));
     // Too long for a socket's buffers.
-    code.set(SCRATCH, START).add(SCRATCH, MAX_FRAME_BYTES as i32 + 1).jump_if(SCRATCH, AtMost, END, "pass");
+    if takes_fragments {
+        code.call(FRAME_LENGTH).jump_if(RESULT, Above, MAX_FRAME_BYTES as i32, "pass");
+    } else {
+        code.set(SCRATCH, START)
+            .add(SCRATCH, MAX_FRAME_BYTES as i32 + 1)
+            .jump_if(SCRATCH, AtMost, END, "pass");
+    }
 
     skip_ethernet(&mut code);
     read_endpoint(&mut code);

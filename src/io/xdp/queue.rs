@@ -13,14 +13,24 @@ use socket2::{Domain, Socket, Type};
 
 use super::ring::Ring;
 
-const CHUNK_BYTES: usize = 2048;
-/// What is left of a chunk after the headroom that the kernel keeps.
-pub const MAX_FRAME_BYTES: usize = CHUNK_BYTES - 256;
+/// What is left of the smaller chunk after the headroom that the kernel keeps. A longer frame is not steered.
+pub const MAX_FRAME_BYTES: usize = 2048 - 256;
+/// In zero-copy mode the NIC puts every frame in our chunks, steered or not. Intel's drivers round a chunk's room down
+/// to whole kilobytes, which would leave 1,024 bytes of the smaller chunk, and leaves this much of the larger.
+pub const MAX_ZERO_COPY_FRAME_BYTES: usize = 3072;
 const RECEIVE_FRAMES: u32 = 8192;
 /// Fewer, so that it is this ring that overflows, which is counted, and not a NIC that has been lent the rest.
 const WAITING_FRAMES: u32 = 4096;
 const SEND_FRAMES: u32 = 2048;
-pub const LOCKED_BYTES: usize = (RECEIVE_FRAMES + SEND_FRAMES) as usize * CHUNK_BYTES;
+
+const fn chunk_bytes(zero_copy: bool) -> usize {
+    if zero_copy { 4096 } else { 2048 }
+}
+
+/// The memory that one queue locks.
+pub const fn locked_bytes(zero_copy: bool) -> usize {
+    (RECEIVE_FRAMES + SEND_FRAMES) as usize * chunk_bytes(zero_copy)
+}
 
 /// The part of a queue that other threads may ask for statistics.
 #[derive(Debug)]
@@ -67,6 +77,7 @@ impl XdpSocket {
 #[derive(Debug)]
 pub struct Queue {
     pub socket: Arc<XdpSocket>,
+    zero_copy: bool,
     memory: MmapRaw,
     fill: Ring<u64>,
     received: Ring<Descriptor>,
@@ -89,9 +100,9 @@ struct Descriptor {
 
 impl Queue {
     /// The memory comes from the NUMA node of the calling thread.
-    pub fn open() -> io::Result<Self> {
+    pub fn open(zero_copy: bool) -> io::Result<Self> {
         let socket = XdpSocket(Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)?);
-        let memory = MmapMut::map_anon(LOCKED_BYTES)?;
+        let memory = MmapMut::map_anon(locked_bytes(zero_copy))?;
         // Only an optimisation.
         let _ = memory.advise(Advice::HugePage);
         let memory = MmapRaw::from(memory);
@@ -99,7 +110,10 @@ impl Queue {
         struct Registration([u64; 2], [u32; 4]);
         socket.set(
             libc::XDP_UMEM_REG,
-            &Registration([memory.as_ptr() as u64, LOCKED_BYTES as u64], [CHUNK_BYTES as u32, 0, 0, 0]),
+            &Registration(
+                [memory.as_ptr() as u64, memory.len() as u64],
+                [chunk_bytes(zero_copy) as u32, 0, 0, 0],
+            ),
         )?;
         for (ring, size) in [
             (libc::XDP_UMEM_FILL_RING, RECEIVE_FRAMES),
@@ -111,7 +125,7 @@ impl Queue {
         }
         let (offsets, fd): (libc::xdp_mmap_offsets, _) =
             (socket.get(libc::XDP_MMAP_OFFSETS)?, socket.descriptor());
-        let chunk = |index: u32| u64::from(index) * CHUNK_BYTES as u64;
+        let chunk = |index: u32| u64::from(index) * chunk_bytes(zero_copy) as u64;
         // SAFETY: each ring was just made with this size, and has the kernel's type of entry for it.
         let mut queue = unsafe {
             Self {
@@ -120,6 +134,7 @@ impl Queue {
                 send: Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, SEND_FRAMES)?,
                 sent: Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, SEND_FRAMES)?,
                 socket: Arc::new(socket),
+                zero_copy,
                 memory,
                 held: Vec::with_capacity(crate::io::BATCH),
                 free: (RECEIVE_FRAMES..RECEIVE_FRAMES + SEND_FRAMES).map(chunk).collect(),
@@ -130,11 +145,11 @@ impl Queue {
         Ok(queue)
     }
 
-    pub fn bind(&self, interface: u32, queue: u32, zero_copy: bool) -> io::Result<()> {
+    pub fn bind(&self, interface: u32, queue: u32) -> io::Result<()> {
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
             sxdp_flags: libc::XDP_USE_NEED_WAKEUP
-                | if zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY },
+                | if self.zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY },
             sxdp_ifindex: interface,
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: 0,
@@ -160,9 +175,9 @@ impl Queue {
 
     #[inline]
     pub fn frames(&self) -> impl Iterator<Item = &[u8]> {
-        self.held.iter().filter_map(|&Descriptor { address, length, .. }| {
-            let is_inside =
-                address.checked_add(length.into())? <= u64::from(RECEIVE_FRAMES) * CHUNK_BYTES as u64;
+        let end = u64::from(RECEIVE_FRAMES) * chunk_bytes(self.zero_copy) as u64;
+        self.held.iter().filter_map(move |&Descriptor { address, length, .. }| {
+            let is_inside = address.checked_add(length.into())? <= end;
             // SAFETY: the range is among the frames for receiving. The kernel has handed it over, and gets
             // it back only in `release`, which takes `&mut self`.
             is_inside.then(|| unsafe {

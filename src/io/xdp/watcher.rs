@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,11 +11,13 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::netlink::{Link, Mac, Netlink, Route, Tables};
+use super::interface::{Served, refuse_shared_program};
+use super::link::{Link, Mac};
+use super::netlink::{Netlink, Route, Tables};
 use super::next_hops::{Known, MAX_DESTINATIONS, NextHops, Path, resolve};
 use super::steering::Steering;
 
-/// The kernel announces neither a path's new MTU nor a new rule's effect, so all is read again this often.
+/// The kernel does not announce a path's new MTU, nor every change of a bond, so all is read again this often.
 const REFRESH_MS: u16 = 1000;
 /// Workers ask again for what they still use, so the table holds recent destinations only.
 const FORGET_AFTER: Duration = Duration::from_secs(600);
@@ -32,7 +34,7 @@ impl Watcher {
     pub fn start(
         steering: Arc<Steering>,
         next_hops: Arc<NextHops>,
-        interfaces: Vec<u32>,
+        interfaces: Vec<Served>,
     ) -> io::Result<Self> {
         let (changes, stop) = (Netlink::subscribe()?, Arc::new(AtomicBool::new(false)));
         let mut state = State {
@@ -62,7 +64,7 @@ impl Watcher {
                 let started = Instant::now();
                 let error = state.refresh().err().map(|error| error.to_string());
                 if let Some(error) = error.as_ref().filter(|_| error != last_error) {
-                    tracing::warn!("cannot follow the host's addresses for AF_XDP: {error}");
+                    tracing::warn!("AF_XDP cannot follow the host's network: {error}");
                 }
                 last_error = error;
                 // However busy the tables are, this takes a tenth of a core at most.
@@ -88,7 +90,7 @@ struct State {
     netlink: Netlink,
     steering: Arc<Steering>,
     next_hops: Arc<NextHops>,
-    interfaces: Vec<u32>,
+    interfaces: Vec<Served>,
     asked: HashMap<Path, Instant>,
 }
 
@@ -101,12 +103,20 @@ impl State {
                 self.asked.insert(path, now);
             }
         }
-        let own_addresses = self.netlink.addresses()?;
+        // A VF can be added at any time.
+        let mut interfaces = self.interfaces.iter();
+        if let Err(reason) =
+            interfaces.try_for_each(|served| refuse_shared_program(&mut self.netlink, served))
+        {
+            return self.steering.follow(&[]).and(Err(reason));
+        }
+        let (own_addresses, port_spans) =
+            (self.netlink.addresses()?, self.netlink.ports_that_rules_tell_apart()?);
         let mut tables =
             Remembering { netlink: &mut self.netlink, links: HashMap::new(), neighbours: HashMap::new() };
-        let next_hops =
-            self.asked.keys().map(|&path| (path, resolve(&mut tables, &self.interfaces, path))).collect();
-        let known = Arc::new(Known { next_hops, own_addresses });
+        let indexes: Vec<u32> = self.interfaces.iter().map(|served| served.index).collect();
+        let next_hops = self.asked.keys().map(|&path| (path, resolve(&mut tables, &indexes, path))).collect();
+        let known = Arc::new(Known { next_hops, own_addresses, port_spans });
         if known != *self.next_hops.known.load() {
             self.next_hops.known.store(Arc::clone(&known));
         }
@@ -126,7 +136,7 @@ impl Tables for Remembering<'_> {
         self.links.entry(index).or_insert_with(|| self.netlink.link(index)).clone()
     }
 
-    fn route(&mut self, from: IpAddr, to: IpAddr) -> Option<Route> {
+    fn route(&mut self, from: SocketAddr, to: SocketAddr) -> Option<Route> {
         self.netlink.route(from, to)
     }
 
