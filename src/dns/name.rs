@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use wide::{i16x8, u8x16};
+
 use crate::number::{MAX_DIGITS, Number};
 
 pub(super) const MAX_NAME_BYTES: usize = 255;
@@ -46,7 +48,7 @@ impl DomainName {
             return Place::Outside;
         };
         // A length is below 64, so no case is folded but a letter's.
-        if !apex.eq_ignore_ascii_case(&self.0) {
+        if *apex != *self.0 && !apex.eq_ignore_ascii_case(&self.0) {
             return Place::Outside;
         }
         match leading_number(name) {
@@ -84,15 +86,33 @@ impl DomainName {
 }
 
 /// The number that the single-digit labels at the start of a name spell, backwards.
-#[inline]
+#[inline(always)]
 pub fn leading_number(name: &[u8]) -> Option<Number> {
-    let (mut digits, mut start) = ([0; MAX_DIGITS], MAX_DIGITS);
-    for label in name.as_chunks::<2>().0 {
-        let [1, digit @ b'0'..=b'9'] = *label else { break };
-        start = start.checked_sub(1)?;
-        digits[start] = digit;
-    }
-    Number::from_digits(&digits[start..])
+    let (digits, count) = digit_labels(name);
+    // The last of them goes first, and those after it are shifted out.
+    let reversed = (u128::from_le_bytes(digits.to_array()) << (8 * (16 - count.clamp(1, 16)))).swap_bytes();
+    Number::from_words([reversed as u64, (reversed >> 64) as u64], count)
+}
+
+/// The values of the first sixteen labels if each were one digit, and how many in a row are.
+#[inline(always)]
+pub(super) fn digit_labels(name: &[u8]) -> (u8x16, usize) {
+    let padded = name.first_chunk::<32>().copied().unwrap_or_else(|| {
+        let mut padded = [0; 32];
+        padded[..name.len()].copy_from_slice(name);
+        padded
+    });
+    let [first, second]: [i16x8; 2] = std::array::from_fn(|half| {
+        // With the length in the high byte, a label of one digit is that digit's value above this.
+        let labels =
+            i16x8::from(std::array::from_fn(|at| i16::from_be_bytes(padded.as_chunks().0[8 * half + at])));
+        labels - i16x8::splat(i16::from_be_bytes([1, b'0']))
+    });
+    // Narrowing takes every other value to 0 or 255, so it is done both ways round.
+    let nine = i16x8::splat(9);
+    let (digits, below_nine) =
+        (u8x16::narrow_i16x8(first, second), u8x16::narrow_i16x8(nine - first, nine - second));
+    (digits, digits.saturating_add(below_nine).simd_eq(u8x16::splat(9)).to_bitmask().trailing_ones() as usize)
 }
 
 impl fmt::Display for DomainName {
@@ -110,6 +130,20 @@ impl fmt::Display for DomainName {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_leading_number_is_what_a_plain_reading_gives() {
+        let mut random = fastrand::Rng::with_seed(11);
+        for _ in 0..50_000 {
+            let mut name: Vec<u8> =
+                (0..random.usize(..20)).flat_map(|_| [1, random.u8(b'0'..=b'9')]).collect();
+            random.choice(&mut name).into_iter().for_each(|byte| *byte = random.u8(..));
+            let labels = name.chunks(2).take_while(|label| matches!(label, [1, b'0'..=b'9']));
+            let mut digits: Vec<u8> = labels.map(|label| label[1]).collect();
+            digits.reverse();
+            assert_eq!(leading_number(&name), Number::from_digits(&digits), "{name:?}");
+        }
+    }
 
     #[test]
     fn names_are_placed_by_whole_labels_in_any_case() {

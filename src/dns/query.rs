@@ -1,6 +1,6 @@
 //! Reads a query: its one question, and its OPT record. Any other record is checked and passed over.
 
-use super::name::{MAX_LABEL_BYTES, MAX_NAME_BYTES};
+use super::name::{MAX_LABEL_BYTES, MAX_NAME_BYTES, digit_labels};
 use super::{HEADER_BYTES, kind};
 
 /// A query has a use for three at most, and each costs time to check.
@@ -74,8 +74,7 @@ impl<'a> Query<'a> {
         let word = |at: usize| message.get(at..)?.first_chunk().copied().map(u16::from_be_bytes);
         let mut at = HEADER_BYTES;
         if questions > 0 {
-            // Only the header comes before it, so it can have no pointer.
-            let end = end_of_name(message, at).filter(|_| questions == 1)?;
+            let end = end_of_question_name(message).filter(|_| questions == 1)?;
             self.question =
                 Some(Question { name: &message[at..end], kind: word(end)?, class: word(end + 2)? });
             at = end + 4;
@@ -98,6 +97,20 @@ impl<'a> Query<'a> {
             at = fields + 10 + data.len();
         }
         (at == message.len() && questions == 1).then_some(())
+    }
+}
+
+/// Only the header comes before it, so it can have no pointer.
+#[inline(always)]
+fn end_of_question_name(message: &[u8]) -> Option<usize> {
+    let name = message.get(HEADER_BYTES..)?;
+    let (name, mut at) = (&name[..name.len().min(MAX_NAME_BYTES)], 2 * digit_labels(name).1);
+    loop {
+        match usize::from(*name.get(at)?) {
+            0 => return Some(HEADER_BYTES + at + 1),
+            label @ ..=MAX_LABEL_BYTES => at += 1 + label,
+            _ => return None,
+        }
     }
 }
 

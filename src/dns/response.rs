@@ -1,7 +1,10 @@
 //! Writes the answer to a query. Every record is owned by the name that was asked or by the zone's apex,
 //! both of which the question holds, so each owner is a pointer into that.
 
+use wide::u8x16;
+
 use super::{DomainName, HEADER_BYTES, MAX_UDP_BYTES, Query, kind};
+use crate::short_copy::copy_short;
 
 const AUTHORITATIVE: u16 = 0x0400;
 const TRUNCATED: u16 = 0x0200;
@@ -87,18 +90,33 @@ impl<'a> Response<'a> {
         const ORDER: u16 = 100;
         const PATTERN: &[u8] = b"!^.*$!";
         let needs_escape = |byte: &u8| matches!(byte, b'!' | b'\\');
-        let escapes = uri.iter().filter(|byte| needs_escape(byte)).count();
+        let escapes = if has_escapes(uri) { uri.iter().filter(|byte| needs_escape(byte)).count() } else { 0 };
         let Ok(length) = u8::try_from(PATTERN.len() + uri.len() + escapes + 1) else { return false };
-        self.record(0, HEADER_BYTES, kind::NAPTR, ttl, |this| {
-            this.put_words([ORDER, preference]).put(&[1, b'u', service.len() as u8]).put(service.as_bytes());
-            this.put(&[length]).put(PATTERN);
-            if escapes == 0 {
-                this.put(uri);
-            } else {
-                uri.iter().for_each(|byte| _ = this.put(&[b'\\', *byte][usize::from(!needs_escape(byte))..]));
+        // It has the order and preference, three texts with their lengths, and the root as its replacement.
+        let data_bytes = 4 + 2 + 1 + service.len() + 1 + usize::from(length) + 1;
+        let head = [
+            0xc000 | HEADER_BYTES as u16,
+            kind::NAPTR,
+            kind::INTERNET,
+            (ttl >> 16) as u16,
+            ttl as u16,
+            data_bytes as u16,
+            ORDER,
+            preference,
+        ];
+        let Some(room) = self.take_room(12 + data_bytes) else { return true };
+        let room = fill(room, head.map(u16::to_be_bytes).as_flattened());
+        let room = fill(fill(room, &[1, b'u', service.len() as u8]), service.as_bytes());
+        let mut room = fill(fill(room, &[length]), PATTERN);
+        if escapes == 0 {
+            room = fill(room, uri);
+        } else {
+            for byte in uri {
+                room = fill(room, &[b'\\', *byte][usize::from(!needs_escape(byte))..]);
             }
-            this.put(b"!\0");
-        });
+        }
+        fill(room, b"!\0");
+        self.counts[0] += 1;
         true
     }
 
@@ -177,14 +195,39 @@ impl<'a> Response<'a> {
 
     #[inline(always)]
     fn put(&mut self, bytes: &[u8]) -> &mut Self {
-        let end = self.length + bytes.len();
-        match self.buffer.get_mut(self.length..end).filter(|_| end <= self.limit) {
-            Some(room) => {
-                room.copy_from_slice(bytes);
-                self.length = end;
-            }
-            None => self.is_truncated = true,
+        if let Some(room) = self.take_room(bytes.len()) {
+            room.copy_from_slice(bytes);
         }
         self
     }
+
+    #[inline(always)]
+    fn take_room(&mut self, bytes: usize) -> Option<&mut [u8]> {
+        let end = self.length + bytes;
+        let room = self.buffer.get_mut(self.length..end).filter(|_| end <= self.limit);
+        match room {
+            Some(_) => self.length = end,
+            None => self.is_truncated = true,
+        }
+        room
+    }
+}
+
+/// Puts `bytes` at the start of room that was taken for them, and returns the rest of it.
+#[inline(always)]
+fn fill<'a>(room: &'a mut [u8], bytes: &[u8]) -> &'a mut [u8] {
+    let (start, rest) = room.split_at_mut(bytes.len());
+    copy_short(start, bytes);
+    rest
+}
+
+/// False only if a URI has no `!` or backslash, which a NAPTR's expression must escape.
+#[inline(always)]
+fn has_escapes(uri: &[u8]) -> bool {
+    let Some(last) = uri.last_chunk() else { return true };
+    let found = |bytes: &[u8; 16]| {
+        let bytes = u8x16::from_array(*bytes);
+        (bytes.simd_eq(u8x16::splat(b'!')) | bytes.simd_eq(u8x16::splat(b'\\'))).any()
+    };
+    found(last) || uri.as_chunks().0.iter().any(found)
 }

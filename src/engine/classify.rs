@@ -5,24 +5,24 @@ use super::source::Source;
 use super::{Counter, Packet, Protocol};
 use crate::sip::{Address, Message, Method, StartLine, Uri};
 
-pub enum Class {
+pub enum Class<'m> {
     /// It needs no answer, and is only counted.
     Ignored(Counter),
     Enum,
     /// A SIP request that is answered statelessly.
-    Redirect,
+    Redirect(&'m Message<'m>),
     /// A SIP request or response of a proxied call.
-    Proxy,
+    Proxy(&'m Message<'m>),
 }
 
-/// A SIP packet is parsed into `message`. `may_be_proxied` is false for a router that only redirects.
+/// A SIP packet is parsed into `room`. `may_be_proxied` is false for a router that only redirects.
 #[inline]
-pub fn classify<'a>(
+pub fn classify<'a: 'm, 'm>(
     source: Source,
     packet: &Packet<'a>,
     may_be_proxied: bool,
-    message: &mut Message<'a>,
-) -> Class {
+    room: &'m mut Option<Message<'a>>,
+) -> Class<'m> {
     if packet.local.protocol == Protocol::Enum {
         return Class::Enum;
     }
@@ -30,15 +30,16 @@ pub fn classify<'a>(
     if !may_be_proxied && packet.bytes.starts_with(b"ACK ") {
         return Class::Ignored(Counter::Ack);
     }
+    let message = room.insert(Message::EMPTY);
     if !message.read(packet.bytes) {
         let is_keep_alive = packet.bytes.iter().all(|&byte| byte == 0 || byte.is_ascii_whitespace());
         return Class::Ignored(if is_keep_alive { Counter::KeepAlive } else { Counter::NotSip });
     }
     match message.start {
-        _ if may_be_proxied && is_for_the_proxy(source, message) => Class::Proxy,
+        _ if may_be_proxied && is_for_the_proxy(source, message) => Class::Proxy(message),
         StartLine::Request { method: Method::Ack, .. } => Class::Ignored(Counter::Ack),
         StartLine::Request { method: Method::Cancel, .. } => Class::Ignored(Counter::Cancel),
-        StartLine::Request { .. } => Class::Redirect,
+        StartLine::Request { .. } => Class::Redirect(message),
         StartLine::Response { .. } => Class::Ignored(Counter::StrayResponse),
     }
 }

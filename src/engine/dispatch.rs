@@ -15,6 +15,7 @@ use super::{
 };
 use crate::route::{Remote, Routing};
 use crate::sip::Message;
+use crate::vectors::Vectors;
 
 /// One worker's engine.
 #[derive(Debug)]
@@ -82,7 +83,7 @@ impl Engine {
             self.context.counters.add(Counter::UnknownSource, 1);
             return Some(Counter::UnknownSource);
         };
-        let mut message = Message::EMPTY;
+        let mut message = None;
         let outcome = match classify(source, packet, self.has_proxied, &mut message) {
             Class::Ignored(outcome) => Some(outcome),
             Class::Enum => {
@@ -90,10 +91,11 @@ impl Engine {
                 enum_server::Exchange { routing, caches, counters, peer: source.peer, packet, now }
                     .answer(remote, outbox)
             }
-            Class::Redirect => {
-                redirect_server::handle(&self.context, routing, source, (packet, &message), now, outbox)
-            }
-            Class::Proxy => self.proxy_or_hand_over(routing, source, (packet, &message), now, outbox),
+            Class::Redirect(message) => Vectors::with_widest(
+                #[inline(always)]
+                |_| redirect_server::handle(&self.context, routing, source, (packet, message), now, outbox),
+            ),
+            Class::Proxy(message) => self.proxy_or_hand_over(routing, source, (packet, message), now, outbox),
         }?;
         self.context.counters.add(outcome, 1);
         if let Some(verdict) = outcome.verdict() {
@@ -103,7 +105,7 @@ impl Engine {
     }
 
     /// Only the worker that owns a call may touch its transactions, so another's packet is handed to it.
-    #[inline]
+    #[inline(never)]
     fn proxy_or_hand_over(
         &mut self,
         routing: &Routing,

@@ -5,8 +5,7 @@ use super::{Caches, Counter, Counters, Envelope, Now, Outbox, Packet, Waiter};
 use crate::dns::{Code, MAX_UDP_BYTES, Naptr, Place, Query, Question, Response, Soa, Unreadable, kind};
 use crate::number::Number;
 use crate::route::{
-    Call, Decision, Dialect, Dip, Enumservice, Numbering, Peer, Purpose, Refusal, Remote, Routing, Target,
-    Zone,
+    Call, Decision, Dip, Enumservice, Numbering, Peer, Purpose, Refusal, Remote, Routing, Target, Zone,
 };
 use crate::sip::{Out, Uri};
 use crate::snapshot::{self, PatternKind};
@@ -57,7 +56,7 @@ impl Exchange<'_> {
 
         let mut user = [0; 16];
         let mut user = Out::new(&mut user);
-        let uri = Uri::tel(user.put("+").put(number.digits()).written());
+        let uri = Uri::tel(user.put("+").put_short(number.digits()).written());
         let wants_records = matches!(question.kind, kind::NAPTR | kind::ANY);
         // Only a whole number's records are worth a remote dip.
         let is_worth_asking = wants_records
@@ -165,18 +164,10 @@ impl Exchange<'_> {
     #[inline]
     fn write_records(&self, response: &mut Response, ttl: u32, call: &Call, decision: &Decision) -> Finding {
         let policy = &self.routing.policy;
-        let mut is_any_too_long = false;
+        let (mut is_any_too_long, mut buffer) = (false, [0; 256]);
         let mut add = |service: Enumservice, hop: &Peer, target: Option<&Target>| {
-            let dialect_peer = hop.dialect_peer_for(call.peer);
-            let mut buffer = [0; 256];
-            let mut out = Out::new(&mut buffer);
-            dialect_peer.dialect.as_deref().unwrap_or(Dialect::standard()).write_uri(
-                &mut out,
-                call.uri,
-                decision,
-                target,
-                dialect_peer.plan,
-            );
+            let (dialect_peer, mut out) = (hop.dialect_peer_for(call.peer), Out::new(&mut buffer));
+            dialect_peer.dialect().write_uri(&mut out, call.uri, decision, target, dialect_peer.plan);
             let uri = out.finish().map(|length| &buffer[..length]);
             // A dialect that is always `tel:` has nothing for a SIP service.
             if response.answers() < MAX_RECORDS

@@ -6,18 +6,34 @@ use crate::dns;
 use crate::number::{DialPlan, Number};
 use crate::route::Routing;
 use crate::sip::leading_digits;
+use crate::vectors::Vectors;
 
 #[inline]
 pub fn look_ahead<'a>(routing: &Routing, packets: impl Iterator<Item = Packet<'a>>) {
     let Some(numbering) = &routing.numbering else { return };
     let plan = routing.policy.network.plan;
-    numbering.table.base.prefetch(packets.filter_map(|packet| match packet.local.protocol {
-        Protocol::Sip => likely_number(packet.bytes, plan),
-        Protocol::Enum => dns::leading_number(packet.bytes.get(dns::HEADER_BYTES..)?),
-    }));
+    let table = &numbering.table.base;
+    Vectors::with_widest(
+        #[inline(always)]
+        |_| {
+            table.prefetch(
+                packets,
+                #[inline(always)]
+                |packet| number_in(&packet, plan),
+            )
+        },
+    );
 }
 
-#[inline]
+#[inline(always)]
+fn number_in(packet: &Packet, plan: Option<&'static DialPlan>) -> Option<Number> {
+    match packet.local.protocol {
+        Protocol::Sip => likely_number(packet.bytes, plan),
+        Protocol::Enum => dns::leading_number(packet.bytes.get(dns::HEADER_BYTES..)?),
+    }
+}
+
+#[inline(always)]
 fn likely_number(message: &[u8], plan: Option<&'static DialPlan>) -> Option<Number> {
     // After `sip:` or `tel:`.
     match (message.strip_prefix(b"INVITE ")?.get(4..)?, plan) {

@@ -61,6 +61,7 @@ impl Outgoing {
 pub struct Outbox {
     bytes: Box<[u8]>,
     messages: Vec<Outgoing>,
+    capacity: usize,
     handed_over: Vec<(usize, OwnedPacket)>,
     tasks: Vec<Task>,
     pub records: Records,
@@ -72,6 +73,7 @@ impl Outbox {
         Self {
             bytes: vec![0; capacity * MAX_MESSAGE_BYTES].into_boxed_slice(),
             messages: Vec::with_capacity(capacity),
+            capacity,
             handed_over: Vec::new(),
             tasks: Vec::new(),
             records: Records::default(),
@@ -79,7 +81,7 @@ impl Outbox {
     }
 
     /// Adds the message that `write` makes, and returns it. `None` if it does not fit, and nothing is added.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, envelope: Envelope, write: impl FnOnce(&mut Out)) -> Option<&[u8]> {
         self.push_raw(envelope, |buffer| {
             let mut out = Out::new(buffer);
@@ -89,14 +91,14 @@ impl Outbox {
     }
 
     /// `write` is given room for the largest message, and returns the length that it used.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_raw(
         &mut self,
         envelope: Envelope,
         write: impl FnOnce(&mut [u8]) -> Option<usize>,
     ) -> Option<&[u8]> {
         let start = self.messages.last().map_or(0, |last| last.span.end);
-        if self.free_slots() == 0 {
+        if self.messages.len() >= self.capacity {
             return None;
         }
         let limit = if envelope.local.transport.is_stream() { MAX_MESSAGE_BYTES } else { MAX_DATAGRAM_BYTES };
@@ -158,6 +160,6 @@ impl Outbox {
     }
 
     fn free_slots(&self) -> usize {
-        self.bytes.len() / MAX_MESSAGE_BYTES - self.messages.len()
+        self.capacity - self.messages.len()
     }
 }

@@ -1,7 +1,7 @@
 //! A decision as a redirect: the status, and the Contacts in order of preference.
 
 use super::Counter;
-use crate::route::{Call, Decision, Dialect, Dip, Peer, Refusal, Routing, Target};
+use crate::route::{Call, Decision, Dip, Peer, Refusal, Routing, Target};
 use crate::sip::{Out, Status};
 use crate::snapshot::FOREVER;
 
@@ -13,7 +13,6 @@ pub struct Redirect {
 }
 
 /// Writes the Contact header and any Expires, or nothing if the call is refused.
-#[inline]
 pub fn write_headers(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
     let (expected, start) = (expected(routing, call, decision), out.position());
     if expected.outcome != Counter::Redirected || write_rows(out, routing, call, decision) {
@@ -24,7 +23,7 @@ pub fn write_headers(out: &mut Out, routing: &Routing, call: &Call, decision: &D
 }
 
 /// False if there is no Contact that differs from the Request-URI.
-#[inline]
+#[inline(always)]
 pub(super) fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> bool {
     let has_contacts = write_contacts(out.put("Contact: "), routing, call, decision);
     out.put("\r\n");
@@ -42,7 +41,7 @@ pub(super) fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision
 
 /// Whether a client may cache the redirect. It may not if a remote dip has failed, or if another
 /// caller would get another answer.
-#[inline]
+#[inline(always)]
 fn may_be_kept(decision: &Decision) -> bool {
     decision
         .callee
@@ -50,7 +49,7 @@ fn may_be_kept(decision: &Decision) -> bool {
         .is_some_and(|callee| callee.validity.is_for_any_caller && callee.failed_dip.is_none())
 }
 
-#[inline]
+#[inline(always)]
 fn is_permanent(decision: &Decision) -> bool {
     may_be_kept(decision) && decision.callee.as_ref().is_some_and(|callee| callee.validity.until == FOREVER)
 }
@@ -88,7 +87,7 @@ pub(super) fn health(routing: &Routing) -> (Status, Counter) {
 }
 
 /// The answer, unless the Contacts turn out to change nothing.
-#[inline]
+#[inline(always)]
 pub(super) fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
     let refuses_not_ported = || call.peer.dialect.as_ref().is_some_and(|dialect| dialect.refuses_not_ported);
     let has_no_news = || {
@@ -110,36 +109,47 @@ pub(super) fn expected(routing: &Routing, call: &Call, decision: &Decision) -> R
 }
 
 /// False if there is no Contact that differs from the Request-URI.
-#[inline]
+#[inline(always)]
 fn write_contacts(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> bool {
     let start = out.position();
-    let mut write_contact = |hop: &Peer, target: Option<&Target>, rank: Option<usize>| {
-        let before = out.position();
-        let dialect_peer = hop.dialect_peer_for(call.peer);
-        let dialect = dialect_peer.dialect.as_deref().unwrap_or(Dialect::standard());
-        out.put(if before == start { "<" } else { ", <" });
-        let is_unchanged = dialect.write_uri(out, call.uri, decision, target, dialect_peer.plan);
-        match rank {
-            // After a failed dip the call must go on, and a 404 would end it.
-            _ if is_unchanged && !call.peer.redirect_unchanged && decision.dip != Some(Dip::Failed) => {
-                out.rewind(before)
-            }
-            None => drop(out.put(">")),
-            Some(0) => drop(out.put(">;q=1.0")),
-            Some(rank) => drop(out.put(">;q=0.").put_decimal(10 - rank.min(9))),
-        }
-    };
     match decision.route {
         Ok(Some(route)) => {
             let hops = route.via.iter().filter_map(|&id| routing.policy.peers.get(id));
             for (rank, hop) in hops.enumerate() {
-                let is_one_of_several = route.via.len() > 1 || hop.to.len() > 1;
-                hop.to
-                    .iter()
-                    .for_each(|target| write_contact(hop, Some(target), is_one_of_several.then_some(rank)));
+                let rank = (route.via.len() > 1 || hop.to.len() > 1).then_some(rank);
+                for target in &hop.to {
+                    write_contact(out, start, call, decision, (hop, Some(target), rank));
+                }
             }
         }
-        _ => write_contact(call.peer, None, None),
+        _ => write_contact(out, start, call, decision, (call.peer, None, None)),
     }
     out.position() > start
+}
+
+/// `start` is where the list began. Only one of several Contacts has a `rank`.
+#[inline(always)]
+fn write_contact(
+    out: &mut Out,
+    start: usize,
+    call: &Call,
+    decision: &Decision,
+    (hop, target, rank): (&Peer, Option<&Target>, Option<usize>),
+) {
+    let (before, dialect_peer) = (out.position(), hop.dialect_peer_for(call.peer));
+    if before == start {
+        out.put("<")
+    } else {
+        out.put(", <")
+    };
+    let is_unchanged = dialect_peer.dialect().write_uri(out, call.uri, decision, target, dialect_peer.plan);
+    match rank {
+        // After a failed dip the call must go on, and a 404 would end it.
+        _ if is_unchanged && !call.peer.redirect_unchanged && decision.dip != Some(Dip::Failed) => {
+            out.rewind(before)
+        }
+        None => drop(out.put(">")),
+        Some(0) => drop(out.put(">;q=1.0")),
+        Some(rank) => drop(out.put(">;q=0.").put_decimal(10 - rank.min(9))),
+    }
 }

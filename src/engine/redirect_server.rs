@@ -9,7 +9,7 @@ use crate::route::{Call, Decision, Remote, Routing};
 use crate::sip::{Message, Method, StartLine, Status, Uri, Via};
 
 /// Returns the outcome, or `None` if the request waits for a remote dip.
-#[inline]
+#[inline(always)]
 pub fn handle(
     context: &Context,
     routing: &Routing,
@@ -19,7 +19,8 @@ pub fn handle(
     outbox: &mut Outbox,
 ) -> Option<Counter> {
     let StartLine::Request { method, uri, .. } = message.start else { return Some(Counter::StrayResponse) };
-    let (via, uri) = (Via::parse(message.via_row), Uri::parse(uri));
+    let via = Via::parse(message.via_row);
+    let uri = Uri::parse(uri);
     let Some(via) = &via else { return Some(Counter::NoReturnAddress) };
     let request = Request::new(message, via, packet, source.peer, &context.secret);
     let uri = match request.accept(&uri, outbox) {
@@ -48,7 +49,7 @@ pub fn handle(
 }
 
 /// It is checked before any remote dip, which may cost money, and not again when the dip's answer comes.
-#[inline]
+#[inline(always)]
 fn exceeds_rate_limit(routing: &Routing, call: &Call, now: Now) -> bool {
     call.peer.rate_limit.as_ref().is_some_and(|limit| {
         matches!(call.remote, Remote::Unasked)
@@ -57,7 +58,7 @@ fn exceeds_rate_limit(routing: &Routing, call: &Call, now: Now) -> bool {
     })
 }
 
-#[inline]
+#[inline(always)]
 fn answer(
     request: &Request,
     routing: &Routing,

@@ -50,7 +50,7 @@ impl<'a> Request<'a> {
     }
 
     /// The Request-URI of a well-formed request. Any other is answered, and the error is its outcome.
-    #[inline]
+    #[inline(always)]
     pub fn accept<'u>(
         &self,
         uri: &'u Result<Uri<'a>, UriError>,
@@ -66,7 +66,7 @@ impl<'a> Request<'a> {
     }
 
     /// What the routing decision is asked about.
-    #[inline]
+    #[inline(always)]
     pub fn call(&self, peer: &'a Peer, uri: &'a Uri<'a>, now: Now) -> Call<'a> {
         Call::of(self.message, peer, uri, now.seconds())
     }
@@ -86,7 +86,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn envelope(&self) -> Envelope {
         let (envelope, transport) = (Envelope::reply_to(self.packet), self.packet.local.transport);
         let destination = if transport.is_stream() { self.packet.source } else { self.origin.reply_to() };
@@ -120,13 +120,13 @@ impl<'a> Request<'a> {
     }
 
     /// A request inside a dialog is no call of its own.
-    #[inline]
+    #[inline(always)]
     pub fn is_recorded(&self, routing: &Routing) -> bool {
         routing.policy.records_calls && self.received_to_tag.is_none()
     }
 
     /// `write` calls [`Self::begin_answer`], adds any headers, and returns the outcome.
-    #[inline]
+    #[inline(always)]
     pub fn answer_with(&self, outbox: &mut Outbox, write: impl FnOnce(&mut Out) -> Counter) -> Counter {
         let mut outcome = Counter::AnswerTooLarge;
         let sent = outbox.push(self.envelope(), |out| {
@@ -136,7 +136,7 @@ impl<'a> Request<'a> {
         if sent.is_some() { outcome } else { Counter::AnswerTooLarge }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn begin_answer(&self, out: &mut Out, status: Status) {
         let to_tag = self.secret.filter(|_| status.code > 100).map(|secret| secret.tag_for(self.message));
         sip::begin_response(out, status, self.message, &self.origin, to_tag, self.feedback);

@@ -29,16 +29,19 @@ struct Parts {
 }
 
 pub struct Sends {
-    headers: Vec<libc::mmsghdr>,
-    listeners: Vec<u16>,
+    /// How many headers there are, and how many messages they hold.
+    count: usize,
+    placed: usize,
+    headers: Box<[libc::mmsghdr; MAX_SENDS]>,
+    listeners: [u16; MAX_SENDS],
     /// For each header, where its messages start in `order` and `data`.
-    starts: Vec<usize>,
-    parts: Box<[Parts]>,
+    starts: [u8; MAX_SENDS],
+    parts: Box<[Parts; MAX_SENDS]>,
     /// Positions in the outbox, header by header.
-    order: Vec<usize>,
-    data: Box<[libc::iovec]>,
+    order: [u8; MAX_SENDS],
+    data: Box<[libc::iovec; MAX_SENDS]>,
     /// Messages whose shared send was refused, to be sent one by one.
-    retries: Vec<usize>,
+    retries: Vec<u8>,
     pub undelivered: Vec<BranchId>,
     may_share: bool,
 }
@@ -52,14 +55,14 @@ impl Sends {
     /// `may_share` must be false on a kernel that would ignore `UDP_SEGMENT`.
     pub fn new(may_share: bool) -> Self {
         Self {
-            headers: Vec::with_capacity(MAX_SENDS),
-            listeners: Vec::with_capacity(MAX_SENDS),
-            starts: Vec::with_capacity(MAX_SENDS),
-            parts: vec![Parts { name: [0; NAME_BYTES], control: Control::EMPTY }; MAX_SENDS]
-                .into_boxed_slice(),
-            order: Vec::with_capacity(MAX_SENDS),
-            data: vec![libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; MAX_SENDS]
-                .into_boxed_slice(),
+            count: 0,
+            placed: 0,
+            headers: Box::new([empty_header(); _]),
+            listeners: [0; _],
+            starts: [0; _],
+            parts: Box::new([Parts { name: [0; NAME_BYTES], control: Control::EMPTY }; _]),
+            order: [0; _],
+            data: Box::new([libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; _]),
             retries: Vec::with_capacity(MAX_SENDS),
             undelivered: Vec::new(),
             may_share,
@@ -68,12 +71,12 @@ impl Sends {
 
     /// They point into `self` and the outbox, and are good until either changes.
     pub fn headers(&mut self) -> &mut [libc::mmsghdr] {
-        &mut self.headers
+        &mut self.headers[..self.count]
     }
 
     /// The listener that each header goes out on.
     pub fn listeners(&self) -> &[u16] {
-        &self.listeners
+        &self.listeners[..self.count]
     }
 
     /// Sends the messages that `is_sent` does not mark. A full socket buffer costs one answer, and never stalls the worker.
@@ -108,48 +111,42 @@ impl Sends {
     pub fn prepare(&mut self, outbox: &Outbox, mut is_placed: [bool; MAX_SENDS]) {
         self.clear();
         let messages = outbox.messages();
-        let shares = self.may_share && messages.len() >= SHARE_FROM_MESSAGES;
-        // A message may move forward only past other calls' messages.
-        let (mut before_in_call, mut last_in_call) = ([None; MAX_SENDS], [None; 512]);
-        for (at, Outgoing { envelope, .. }) in messages.iter().enumerate() {
-            // Streams are not sent from here.
-            is_placed[at] |= envelope.local.transport.is_stream();
-            if envelope.call_hash != 0 && !is_placed[at] {
-                before_in_call[at] = last_in_call[(envelope.call_hash >> 1) as usize % 512].replace(at as u8);
-            }
+        // Streams are not sent from here.
+        messages
+            .iter()
+            .zip(&mut is_placed)
+            .for_each(|(message, is_placed)| *is_placed |= message.envelope.local.transport.is_stream());
+        let (mut next_alike, mut before_in_call) = ([0; MAX_SENDS], [0; MAX_SENDS]);
+        if self.may_share && messages.len() >= SHARE_FROM_MESSAGES && link_alike(messages, &mut next_alike) {
+            link_calls(messages, &is_placed, &mut before_in_call);
         }
-        for (at, first) in messages.iter().enumerate() {
+        for (at, first) in messages.iter().enumerate().take(MAX_SENDS) {
             if std::mem::replace(&mut is_placed[at], true) {
                 continue;
             }
-            let start = self.order.len();
-            self.order.push(at);
-            let is_alike = |other: &Outgoing| {
-                other.length() == first.length()
-                    && (other.envelope.destination, other.envelope.local)
-                        == (first.envelope.destination, first.envelope.local)
-            };
-            for later in
-                (at + 1..messages.len()).take_while(|_| shares && first.length() <= MAX_SEGMENT_BYTES)
-            {
-                let is_free = !is_placed[later]
-                    && before_in_call[later].is_none_or(|before| is_placed[usize::from(before)]);
-                if is_free && self.order.len() - start < MAX_SEGMENTS && is_alike(&messages[later]) {
+            let (start, mut later) = (self.placed, usize::from(next_alike[at]));
+            self.place(outbox, at);
+            while later != 0 && self.placed - start < MAX_SEGMENTS {
+                // A message may move forward only past other calls' messages.
+                let is_free = !is_placed[later] && is_placed[usize::from(before_in_call[later])];
+                if is_free && are_alike(first, &messages[later]) {
                     is_placed[later] = true;
-                    self.order.push(later);
+                    self.place(outbox, later);
                 }
+                later = next_alike[later].into();
             }
-            self.add_header(outbox, start);
+            self.add_header(first, start);
         }
     }
 
     pub fn note_failure(&mut self, header: usize, errno: i32, outbox: &Outbox, counters: &Counters) {
-        let end = self.starts.get(header + 1).copied().unwrap_or(self.order.len());
-        let messages = &self.order[self.starts[header]..end];
+        let Some(sent) = self.headers[..self.count].get(header) else { return };
+        let messages = &self.order[self.starts[header].into()..][..sent.msg_hdr.msg_iovlen as _];
         if let [only] = *messages {
             // A full buffer says nothing about the next hop, and the request will be sent again.
             let is_lasting = !matches!(errno, libc::EAGAIN | libc::ENOBUFS);
-            self.undelivered.extend(outbox.messages()[only].envelope.branch.filter(|_| is_lasting));
+            self.undelivered
+                .extend(outbox.messages()[usize::from(only)].envelope.branch.filter(|_| is_lasting));
             return counters.add(Counter::SendFailed, 1);
         }
         self.retries.extend_from_slice(messages);
@@ -161,44 +158,82 @@ impl Sends {
     pub fn prepare_retries(&mut self, outbox: &Outbox) {
         self.clear();
         for start in 0..self.retries.len() {
-            self.order.push(self.retries[start]);
-            self.add_header(outbox, start);
+            let at = self.retries[start].into();
+            self.place(outbox, at);
+            self.add_header(&outbox.messages()[at], start);
         }
         self.retries.clear();
     }
 
     fn clear(&mut self) {
-        self.headers.clear();
-        self.listeners.clear();
-        self.starts.clear();
-        self.order.clear();
+        (self.count, self.placed) = (0, 0);
     }
 
-    /// Adds the header for the messages of `order` from `start` on.
-    #[inline]
-    fn add_header(&mut self, outbox: &Outbox, start: usize) {
-        let (data, parts) = (&mut self.data[start..self.order.len()], &mut self.parts[self.headers.len()]);
-        for (vector, &at) in data.iter_mut().zip(&self.order[start..]) {
-            let bytes = outbox.bytes_of(&outbox.messages()[at]);
-            *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
-        }
-        let first = &outbox.messages()[self.order[start]].envelope;
+    /// Makes the message at this position of the outbox the next to leave.
+    #[inline(always)]
+    fn place(&mut self, outbox: &Outbox, at: usize) {
+        let bytes = outbox.bytes_of(&outbox.messages()[at]);
+        self.data[self.placed] =
+            libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+        self.order[self.placed] = at as u8;
+        self.placed += 1;
+    }
+
+    /// Adds the header for the messages that have been placed from `start` on.
+    #[inline(always)]
+    fn add_header(&mut self, first: &Outgoing, start: usize) {
+        let (header, parts) = (&mut self.headers[self.count].msg_hdr, &mut self.parts[self.count]);
+        let (envelope, segments) = (&first.envelope, self.placed - start);
         parts.control.length = 0;
-        if let Some(address) = first.local.address {
+        if let Some(address) = envelope.local.address {
             parts.control.add_source(address);
         }
-        if data.len() > 1 {
-            parts.control.add_segment_size(data[0].iov_len as u16);
+        if segments > 1 {
+            parts.control.add_segment_size(first.length() as u16);
         }
-        let mut header = empty_header();
-        header.msg_hdr.msg_namelen = ancillary::write_name(first.destination, &mut parts.name) as _;
-        header.msg_hdr.msg_name = parts.name.as_mut_ptr().cast();
-        header.msg_hdr.msg_iov = data.as_mut_ptr();
-        header.msg_hdr.msg_iovlen = data.len() as _;
-        header.msg_hdr.msg_control = parts.control.bytes.as_mut_ptr().cast();
-        header.msg_hdr.msg_controllen = parts.control.length as _;
-        self.headers.push(header);
-        self.listeners.push(first.local.listener);
-        self.starts.push(start);
+        header.msg_namelen = ancillary::write_name(envelope.destination, &mut parts.name) as _;
+        header.msg_name = parts.name.as_mut_ptr().cast();
+        header.msg_iov = self.data.as_mut_ptr().wrapping_add(start);
+        header.msg_iovlen = segments as _;
+        header.msg_control = parts.control.bytes.as_mut_ptr().cast();
+        header.msg_controllen = parts.control.length as _;
+        (self.listeners[self.count], self.starts[self.count]) = (envelope.local.listener, start as u8);
+        self.count += 1;
+    }
+}
+
+#[inline]
+fn are_alike(one: &Outgoing, other: &Outgoing) -> bool {
+    one.length() == other.length()
+        && one.envelope.destination == other.envelope.destination
+        && one.envelope.local == other.envelope.local
+}
+
+/// Gives each message the position of the next that may be like it, or 0. Returns whether any has one.
+#[inline]
+fn link_alike(messages: &[Outgoing], next_alike: &mut [u8; MAX_SENDS]) -> bool {
+    let (mut first_with_hash, mut links) = ([0u8; 1024], 0);
+    for (at, (message, next)) in messages.iter().zip(next_alike).enumerate().rev() {
+        let hash = (message.length() as u32) << 16 | u32::from(message.envelope.destination.port());
+        if message.length() <= MAX_SEGMENT_BYTES {
+            *next = std::mem::replace(
+                &mut first_with_hash[(hash.wrapping_mul(0x9e37_79b9) >> 22) as usize],
+                at as u8,
+            );
+            links |= *next;
+        }
+    }
+    links != 0
+}
+
+/// Gives each message the position of the one before it in its call. One that has none gets 0, which is always placed first.
+#[inline]
+fn link_calls(messages: &[Outgoing], is_placed: &[bool; MAX_SENDS], before_in_call: &mut [u8; MAX_SENDS]) {
+    let mut last_in_call = [0u8; 512];
+    for (at, (Outgoing { envelope, .. }, before)) in messages.iter().zip(before_in_call).enumerate() {
+        if envelope.call_hash != 0 && !is_placed[at] {
+            *before =
+                std::mem::replace(&mut last_in_call[(envelope.call_hash >> 1) as usize % 512], at as u8);
+        }
     }
 }

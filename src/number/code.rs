@@ -6,6 +6,7 @@ use std::fmt;
 use arrayvec::ArrayVec;
 
 use super::{Number, is_separator};
+use crate::short_copy::copy_short;
 
 /// A `+` and up to 31 digits: room for a porting prefix in front of a whole number.
 const MAX_CODE_BYTES: usize = 32;
@@ -47,7 +48,18 @@ impl Code {
     }
 
     /// The code that a stored [`RnPattern`] gives `number`: each trailing `x` takes one of its last digits.
+    #[inline(always)]
     pub fn expand(pattern: &[u8], number: &Number) -> Option<Self> {
+        if pattern.ends_with(b"x") {
+            return Self::with_ending(pattern, number);
+        }
+        let mut code = Self(ArrayVec::from([0; MAX_CODE_BYTES]));
+        copy_short(code.0.get_mut(..pattern.len())?, pattern);
+        code.0.truncate(pattern.len());
+        Some(code)
+    }
+
+    fn with_ending(pattern: &[u8], number: &Number) -> Option<Self> {
         let wildcards = pattern.iter().rev().take_while(|&&byte| byte == b'x').count();
         let mut code = Self(ArrayVec::try_from(&pattern[..pattern.len() - wildcards]).ok()?);
         let ending = &number.digits()[number.length().saturating_sub(wildcards)..];

@@ -2,8 +2,12 @@
 
 use std::fmt;
 
+use crate::short_copy::copy_short;
+
 /// E.164 allows no more.
 pub const MAX_DIGITS: usize = 15;
+
+const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
 
 pub const POWERS_OF_TEN: [u64; MAX_DIGITS + 1] = {
     let mut powers = [1; MAX_DIGITS + 1];
@@ -17,29 +21,43 @@ pub const POWERS_OF_TEN: [u64; MAX_DIGITS + 1] = {
 
 /// One to fifteen decimal digits, country code first.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Number {
-    digits: [u8; MAX_DIGITS],
-    length: u8,
-}
+#[repr(align(8))]
+pub struct Number(
+    /// The digits, then `0`s, and in the last byte the length. As one array it moves in one instruction.
+    [u8; MAX_DIGITS + 1],
+);
 
 impl Number {
     #[inline(always)]
     pub fn from_digits(digits: &[u8]) -> Option<Self> {
-        Self::join(&[], digits)
+        let (Some(first), Some(last), length @ ..=MAX_DIGITS) =
+            (digits.first_chunk(), digits.last_chunk(), digits.len())
+        else {
+            return Self::join(&[], digits);
+        };
+        // The two ends overlap. What is shifted in behind them is zeros, as the padding must be.
+        let after_first = (u64::from_le_bytes(*last) ^ ZEROS) >> 8 >> (8 * (MAX_DIGITS - length));
+        Self::from_words([u64::from_le_bytes(*first) ^ ZEROS, after_first], length)
+    }
+
+    /// From the values of its digits, one in each byte, and zeros after them.
+    #[inline(always)]
+    pub(crate) fn from_words([first, second]: [u64; 2], length: usize) -> Option<Self> {
+        let over_nine = |word: u64| (word.wrapping_add(0x7676_7676_7676_7676) | word) & 0x8080_8080_8080_8080;
+        let is_sound = over_nine(first) | over_nine(second) == 0 && (1..=MAX_DIGITS).contains(&length);
+        let second = (second ^ ZEROS) & u64::MAX >> 8 | (length as u64) << 56;
+        is_sound.then_some(Self((u128::from(second) << 64 | u128::from(first ^ ZEROS)).to_le_bytes()))
     }
 
     /// The number made of `head` followed by `tail`.
-    #[inline(always)]
+    #[inline]
     pub fn join(head: &[u8], tail: &[u8]) -> Option<Self> {
-        let length = head.len() + tail.len();
-        if length == 0 || length > MAX_DIGITS {
-            return None;
-        }
-        let mut digits = [b'0'; MAX_DIGITS];
-        digits[..head.len()].copy_from_slice(head);
-        digits[head.len()..length].copy_from_slice(tail);
-        let decimal = digits.iter().fold(true, |all, digit| all & digit.is_ascii_digit());
-        decimal.then_some(Self { digits, length: length as u8 })
+        let (mut digits, length) = ([b'0'; 16], head.len() + tail.len());
+        let (start, end) = digits.get_mut(..length)?.split_at_mut(head.len());
+        copy_short(start, head);
+        copy_short(end, tail);
+        let words = u128::from_le_bytes(digits);
+        Self::from_words([words as u64 ^ ZEROS, (words >> 64) as u64 ^ ZEROS], length)
     }
 
     /// The inverse of [`Self::value`] and [`Self::length`].
@@ -47,12 +65,13 @@ impl Number {
         if length == 0 || value >= *POWERS_OF_TEN.get(length)? {
             return None;
         }
-        let mut digits = [b'0'; MAX_DIGITS];
+        let mut digits = [b'0'; MAX_DIGITS + 1];
+        digits[MAX_DIGITS] = length as u8;
         for digit in digits[..length].iter_mut().rev() {
             *digit = b'0' + (value % 10) as u8;
             value /= 10;
         }
-        Some(Self { digits, length: length as u8 })
+        Some(Self(digits))
     }
 
     /// Reads `+` and digits, as configuration files hold them.
@@ -61,25 +80,19 @@ impl Number {
     }
 
     pub fn digits(&self) -> &[u8] {
-        &self.digits[..self.length()]
+        &self.0[..self.length()]
     }
 
     pub fn length(&self) -> usize {
-        usize::from(self.length)
+        // The mask changes nothing, but shows the compiler that no slice by it can be out of bounds.
+        usize::from(self.0[MAX_DIGITS] & 15)
     }
 
     #[inline]
     pub fn value(&self) -> u64 {
-        // Right-aligns the digits in sixteen bytes, and folds each eight in three multiplications.
-        let mut bytes = [0; 16];
-        bytes[..MAX_DIGITS].copy_from_slice(&self.digits);
-        let aligned = u128::from_le_bytes(bytes) << (8 * (16 - self.length()));
-        let eight_digits = |digits: u64| {
-            let twos = (digits & 0x0f0f_0f0f_0f0f_0f0f).wrapping_mul(10 << 8 | 1) >> 8;
-            let fours = (twos & 0x00ff_00ff_00ff_00ff).wrapping_mul(100 << 16 | 1) >> 16;
-            (fours & 0x0000_ffff_0000_ffff).wrapping_mul(10_000 << 32 | 1) >> 32
-        };
-        eight_digits(aligned as u64) * 100_000_000 + eight_digits((aligned >> 64) as u64)
+        // Right-aligns the digits in sixteen bytes.
+        let aligned = u128::from_le_bytes(self.0) << (8 * (16 - self.length()));
+        value_of_eight_digits(aligned as u64) * 100_000_000 + value_of_eight_digits((aligned >> 64) as u64)
     }
 
     /// The country code, or `None` where the digits are too few to tell or start with 0.
@@ -112,6 +125,14 @@ impl Number {
     }
 }
 
+/// The first digit is in the lowest byte. They are folded in three multiplications.
+#[inline(always)]
+pub fn value_of_eight_digits(digits: u64) -> u64 {
+    let twos = (digits & 0x0f0f_0f0f_0f0f_0f0f).wrapping_mul(10 << 8 | 1) >> 8;
+    let fours = (twos & 0x00ff_00ff_00ff_00ff).wrapping_mul(100 << 16 | 1) >> 16;
+    (fours & 0x0000_ffff_0000_ffff).wrapping_mul(10_000 << 32 | 1) >> 32
+}
+
 impl fmt::Display for Number {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "+{}", self.digits().escape_ascii())
@@ -133,7 +154,15 @@ mod tests {
         assert!(Number::from_digits(b"").is_none());
         assert!(Number::from_digits(b"123456789012345").is_some());
         assert!(Number::from_digits(b"1234567890123456").is_none());
-        assert!(Number::from_digits(b"44a").is_none());
+        for (length, place, byte) in (1..=15).flat_map(|length| {
+            (0..length).flat_map(move |place| (0..=255).map(move |byte| (length, place, byte)))
+        }) {
+            let mut text = b"918273645509182"[..length].to_vec();
+            text[place] = byte;
+            let number = Number::from_digits(&text);
+            assert_eq!(number.as_ref().map(Number::digits), byte.is_ascii_digit().then_some(&text[..]));
+            assert_eq!(number, Number::join(&text[..place], &text[place..]));
+        }
     }
 
     #[test]

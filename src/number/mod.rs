@@ -9,7 +9,7 @@ mod prefix_map;
 
 pub use code::{Code, CodeError, MIN_SHARED_DIGITS, RnPattern};
 pub use dial_plan::DialPlan;
-pub use e164::{MAX_DIGITS, Number, POWERS_OF_TEN};
+pub use e164::{MAX_DIGITS, Number, POWERS_OF_TEN, value_of_eight_digits};
 pub use prefix_map::PrefixMap;
 
 /// The visual separators of RFC 3966, which carry no meaning.

@@ -12,18 +12,22 @@ struct Node<T> {
 
 #[derive(Debug)]
 pub struct PrefixMap<T> {
+    /// The root is first, once anything has been inserted.
     nodes: Vec<Node<T>>,
 }
 
 impl<T> Default for PrefixMap<T> {
     fn default() -> Self {
-        Self { nodes: vec![Node { children: [0; SYMBOLS], value: None }] }
+        Self { nodes: Vec::new() }
     }
 }
 
 impl<T> PrefixMap<T> {
     /// Stores `value` under the hex digits and `+` of `prefix`, and returns what it replaced.
     pub fn insert(&mut self, prefix: &[u8], value: T) -> Option<T> {
+        if self.nodes.is_empty() {
+            self.nodes.push(Node { children: [0; SYMBOLS], value: None });
+        }
         let mut at = 0;
         for symbol in prefix.iter().copied().filter_map(symbol) {
             if self.nodes[at].children[symbol] == 0 {
@@ -43,6 +47,10 @@ impl<T> PrefixMap<T> {
     /// With how many symbols of `text` follow the prefix.
     #[inline]
     pub fn longest_with_rest(&self, text: &[u8]) -> Option<(&T, usize)> {
+        if self.is_empty() { None } else { self.walk(text) }
+    }
+
+    fn walk(&self, text: &[u8]) -> Option<(&T, usize)> {
         let mut node = &self.nodes[0];
         let mut best = node.value.as_ref().map(|value| (value, text.len()));
         for (at, &byte) in text.iter().enumerate() {
@@ -58,14 +66,14 @@ impl<T> PrefixMap<T> {
     /// Whether a prefix starts `text`, or `text` starts a prefix.
     pub fn overlaps(&self, text: &[u8]) -> bool {
         let step = |at: usize, &byte: &u8| {
-            Some(self.nodes[at].children[symbol(byte)?] as usize).filter(|&child| child != 0)
+            Some(self.nodes.get(at)?.children[symbol(byte)?] as usize).filter(|&child| child != 0)
         };
         self.matches(text) || text.iter().try_fold(0, step).is_some()
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.nodes.len() == 1 && self.nodes[0].value.is_none()
+        self.nodes.is_empty()
     }
 
     pub fn values(&self) -> impl Iterator<Item = &T> {

@@ -2,7 +2,7 @@
 
 use super::{Dialect, NumberForm, Peer, Slots};
 use crate::number::{Code, DialPlan, Number};
-use crate::sip::{Address, Dialled, Portability, Subscriber, Uri, unescaped};
+use crate::sip::{Address, Dialled, Params, Portability, Subscriber, Uri, unescaped};
 
 /// With no dial plan to tell, bare digits this few are a short code, since they are too few for an international number.
 const LONGEST_PLANLESS_SHORT_CODE: usize = 6;
@@ -55,17 +55,28 @@ impl Peer {
 }
 
 /// `to` is the value of the request's To header.
-#[inline]
+#[inline(always)]
 pub(super) fn read_called_party<'a>(
     user: &'a [u8],
     to: &'a [u8],
     peer: &'a Peer,
 ) -> Option<(CalledNumber, UnreadMarks<'a>)> {
-    let subscriber = Subscriber::new(user);
-    let (called, prefixed_rn) = if peer.reads.is_none() && peer.rn_prefixes.is_empty() {
-        (read_number(&subscriber.dialled()?, &subscriber, peer)?, None)
-    } else {
-        read_unusual_form(&subscriber, to, peer)?
+    let is_usual = peer.reads.is_none() && peer.rn_prefixes.is_empty();
+    let (called, subscriber, prefixed_rn) = match user.strip_prefix(b"+").and_then(Number::from_digits) {
+        // Nothing but a global number, which needs no further reading.
+        Some(number) if is_usual => {
+            let called = CalledNumber { number, is_bare: false, is_short_code: false };
+            (called, Subscriber { number: user, params: Params(&[]) }, None)
+        }
+        _ => {
+            let subscriber = Subscriber::new(user);
+            let (called, prefixed_rn) = if is_usual {
+                (read_number(&subscriber.dialled()?, &subscriber, peer)?, None)
+            } else {
+                read_unusual_form(&subscriber, to, peer)?
+            };
+            (called, subscriber, prefixed_rn)
+        }
     };
     Some((called, UnreadMarks { subscriber, peer, number: called.number, prefixed_rn, to }))
 }
@@ -131,7 +142,9 @@ fn read_number(
 impl<'a> UnreadMarks<'a> {
     #[inline]
     pub fn read_into(self, marks: &mut Portability<'a>) {
-        self.subscriber.read_portability(marks);
+        if !self.subscriber.params.0.is_empty() {
+            self.subscriber.read_portability(marks);
+        }
         if self.prefixed_rn.is_some() {
             (marks.npdi, marks.rn, marks.rn_context) = (true, self.prefixed_rn, &[]);
         } else if let Some((dialect, slots)) = self.peer.slots_in(&self.subscriber, self.to) {

@@ -190,13 +190,19 @@ impl<'a> Callee<'a> {
 
 #[inline]
 pub(super) fn marks_of<'a>(record: Option<&Record>, number: &Number) -> Portability<'a> {
-    let cic = record.filter(|record| !record.cic.is_empty());
-    let cic = cic.and_then(|record| Code::parse(record.cic.iter().copied()).ok());
-    Portability {
-        npdi: true,
-        rn: record.and_then(|record| record.rn_for(number)),
-        cic,
-        ..Portability::default()
+    let mut marks = Portability::default();
+    read_marks(record, number, &mut marks);
+    marks
+}
+
+/// Fills `marks` in place, since they are too large to move cheaply.
+#[inline(always)]
+pub(super) fn read_marks(record: Option<&Record>, number: &Number, marks: &mut Portability) {
+    (marks.npdi, marks.rn, marks.rn_context, marks.cic, marks.cic_context) = (true, None, &[], None, &[]);
+    let Some(record) = record else { return };
+    marks.rn = record.rn_for(number);
+    if !record.cic.is_empty() {
+        marks.cic = Code::parse(record.cic.iter().copied()).ok();
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::decision::read_marks;
 use super::translation::look_up_target;
 use super::{
     Call, Callee, Dip, Knowledge, Network, Numbering, OnFailure, Policy, QueryPolicy, Remote, RemoteAnswer,
@@ -31,7 +32,7 @@ pub(super) fn dip<'a>(
 }
 
 /// Dips, whatever the query policy says. The callee has no marks yet.
-#[inline]
+#[inline(always)]
 pub(super) fn look_up<'a>(
     callee: &mut Callee<'a>,
     policy: &'a Policy,
@@ -54,13 +55,16 @@ pub(super) fn look_up<'a>(
     Ok(dip)
 }
 
-#[inline]
+#[inline(always)]
 fn remote_dip_for<'a>(callee: &Callee, policy: &'a Policy) -> Option<&'a Arc<RemoteDip>> {
+    if policy.remote_dips.all.is_empty() {
+        return None;
+    }
     let carrier = callee.record().map_or(&[][..], |record| record.carrier);
     policy.remote_dips.find(&callee.number, carrier).filter(|_| !callee.is_short_code())
 }
 
-#[inline]
+#[inline(always)]
 fn dip_in_table(callee: &mut Callee, network: &Network, numbering: &Numbering) -> Dip {
     if callee.is_short_code() && !callee.row_marks().has_code() {
         return Dip::ShortCode;
@@ -68,10 +72,11 @@ fn dip_in_table(callee: &mut Callee, network: &Network, numbering: &Numbering) -
     if callee.row.is_none() && !network.covers(&callee.number, numbering, false) {
         return Dip::NotCovered;
     }
-    callee.marks = callee.row_marks();
+    read_marks(callee.row.as_ref().map(|row| &row.record), &callee.number, &mut callee.marks);
     Dip::of(&callee.marks)
 }
 
+#[inline(never)]
 fn take_answer<'a>(
     callee: &mut Callee<'a>,
     answer: &'a RemoteAnswer,
@@ -118,7 +123,7 @@ fn fall_back<'a>(callee: &mut Callee<'a>, remote: &'a RemoteDip, call: &Call) ->
 }
 
 /// A short code is in them only if a range is that very code: +44116 is an area, and 116123 a helpline.
-#[inline]
+#[inline(always)]
 fn is_in_our_ranges(callee: &Callee, network: &Network) -> bool {
     let range = network.ranges.longest_with_rest(callee.number.digits());
     range.is_some_and(|(_, rest)| rest == 0 || !callee.is_short_code())

@@ -41,14 +41,16 @@ pub enum QueryPolicy {
 }
 
 impl Network {
-    #[inline]
+    #[inline(always)]
     pub fn is_emergency(&self, uri: &Uri) -> bool {
-        let is_listed = |dialled: Dialled| {
-            !dialled.has_plus && self.emergency.iter().any(|number| number[..] == dialled.digits[..])
-        };
         // The test for a plus spares nearly every call a second reading of its number.
-        uri.scheme == Scheme::Emergency
-            || !uri.user.starts_with(b"+") && Subscriber::new(uri.user).dialled().is_some_and(is_listed)
+        uri.scheme == Scheme::Emergency || !uri.user.starts_with(b"+") && self.is_emergency_number(uri.user)
+    }
+
+    fn is_emergency_number(&self, user: &[u8]) -> bool {
+        Subscriber::new(user).dialled().is_some_and(|Dialled { has_plus, digits }| {
+            !has_plus && self.emergency.iter().any(|number| number[..] == digits[..])
+        })
     }
 
     /// Whether only a row's `hosted` can make a number ours.
@@ -130,6 +132,7 @@ impl Network {
     }
 
     /// Whether "no row" means "not ported" for this number.
+    #[inline]
     pub(super) fn covers(&self, number: &Number, numbering: &Numbering, has_remote_dip: bool) -> bool {
         match &self.covers {
             _ if has_remote_dip && !self.has_stated_covers => true,

@@ -54,6 +54,12 @@ impl Peer {
         if self.dialect.is_some() { self } else { asker }
     }
 
+    /// Its own, or RFC 4694's.
+    #[inline]
+    pub fn dialect(&self) -> &Dialect {
+        self.dialect.as_deref().unwrap_or_else(|| Dialect::standard())
+    }
+
     #[inline]
     pub fn is_proxied(&self) -> bool {
         self.mode != Mode::Redirect
@@ -82,7 +88,8 @@ pub struct SourceRule {
 #[derive(Debug)]
 struct RuleGroup {
     mask: u128,
-    has_port: bool,
+    /// All ones if they have a port.
+    port_mask: u16,
     rules: Vec<((u128, u16), PeerId)>,
 }
 
@@ -106,7 +113,7 @@ impl Peers {
             let SourceRule { network, port } = alike[0].0;
             groups[usize::from(network.addr().is_ipv6())].push(RuleGroup {
                 mask: bits(network.netmask()),
-                has_port: port.is_some(),
+                port_mask: port.map_or(0, |_| u16::MAX),
                 rules: alike.iter().map(|(rule, peer)| (key(rule), *peer)).collect(),
             });
         }
@@ -116,9 +123,13 @@ impl Peers {
     /// The peer with the most specific rule for this source, unless it is disabled.
     #[inline]
     pub fn sender(&self, source: SocketAddr) -> Option<&Peer> {
+        let (address, port) = (bits(source.ip()), source.port());
         let id = self.groups[usize::from(source.is_ipv6())].iter().find_map(|group| {
-            let key = (bits(source.ip()) & group.mask, if group.has_port { source.port() } else { 0 });
-            group.rules.binary_search_by_key(&key, |rule| rule.0).ok().map(|at| group.rules[at].1)
+            let key = (address & group.mask, port & group.port_mask);
+            match &group.rules[..] {
+                [(only, peer)] => (*only == key).then_some(*peer),
+                rules => rules.binary_search_by_key(&key, |rule| rule.0).ok().map(|at| rules[at].1),
+            }
         })?;
         self.peers.get(id).filter(|peer| !peer.disabled)
     }

@@ -1,7 +1,9 @@
 //! Step 8 of the decision: writes it as a URI in the next hop's dialect.
 
 use super::template::{Piece, Slot, bit};
-use super::{Call, Callee, Decision, Dialect, Dip, NumberForm, Peer, Target, Transport, UriScheme};
+use super::{
+    Call, Callee, Decision, Dialect, Dip, NumberForm, Peer, Target, Transport, UriScheme, UserTemplate,
+};
 use crate::number::{Code, DialPlan};
 use crate::sip::{Out, Param, Scheme, Subscriber, Uri};
 
@@ -11,8 +13,7 @@ impl Call<'_> {
         if self.uri.scheme == Scheme::Emergency {
             out.put("urn:service:").put(self.uri.user);
         } else {
-            let dialect = peer.dialect.as_deref().unwrap_or(Dialect::standard());
-            dialect.write_uri(out, self.uri, decision, Some(target), peer.plan);
+            peer.dialect().write_uri(out, self.uri, decision, Some(target), peer.plan);
         }
     }
 }
@@ -39,42 +40,40 @@ impl Dialect {
         let is_tel = host_port.is_empty() || self.scheme == Some(UriScheme::Tel) && callee.is_some();
         let is_secure =
             request.scheme == Scheme::Sips && target.is_none_or(|target| target.transport == Transport::Tls);
-        out.put(match (is_tel, is_secure) {
-            (true, _) if is_urn => "urn:service:",
-            (true, _) => "tel:",
-            (false, true) => "sips:",
-            (false, false) => "sip:",
-        });
+        match (is_tel, is_secure) {
+            (true, _) if is_urn => out.put("urn:service:"),
+            (true, _) => out.put("tel:"),
+            (false, true) => out.put("sips:"),
+            (false, false) => out.put("sip:"),
+        };
 
         let user_starts = out.position();
         let received = Subscriber::new(request.user);
         match callee {
-            Some(callee) => Spelling { dialect: self, callee, plan, as_dialled: received.number }.write_user(
+            Some(callee) => Spelling { dialect: self, callee, plan, user: request.user }.write_user(
                 out,
                 &received,
                 decision.read_as,
             ),
-            None if decision.is_trusted && decision.dip != Some(Dip::Unmarked) => drop(out.put(request.user)),
-            None => drop(
-                received
-                    .other_params()
-                    .fold(out.put(received.number), |out, param| out.put(";").put(param.text)),
-            ),
+            None => write_as_received(out, request.user, decision),
         }
         let written = &out.written()[user_starts..];
         // Nearly every request has no parameters, and nearly every answer is longer for having some.
-        let has_gained_params = received.params.0.is_empty()
-            && written.len() > request.user.len()
-            && written[request.user.len()] == b';';
+        let has_gained_params =
+            received.params.0.is_empty() && written.get(request.user.len()) == Some(&b';');
         let is_same_party = !has_gained_params && received.same_as(&Subscriber::new(written));
         if is_tel {
             return is_same_party && request.host_port.is_empty();
         }
 
-        out.put(if out.position() > user_starts { "@" } else { "" }).put(host_port);
+        if out.position() > user_starts {
+            out.put("@");
+        }
+        out.put_short(host_port);
         match target {
             Some(target) if target.transport == Transport::Udp || is_secure => {}
             Some(target) => drop(out.put(";transport=").put(target.transport.name())),
+            None if request.params.0 == b";user=phone" => {}
             None => drop(request.params.named("transport").map(|transport| out.put(";").put(transport.text))),
         }
         if callee.is_some() || received.dialled().is_some() {
@@ -84,106 +83,143 @@ impl Dialect {
     }
 }
 
+/// A user part that is not respelled. It keeps its marks only if they are to be believed.
+#[inline(never)]
+fn write_as_received(out: &mut Out, user: &[u8], decision: &Decision) {
+    if decision.is_trusted && decision.dip != Some(Dip::Unmarked) {
+        out.put(user);
+    } else {
+        let received = Subscriber::new(user);
+        received.other_params().fold(out.put(received.number), |out, param| out.put(";").put(param.text));
+    }
+}
+
 /// One callee in one dialect.
 struct Spelling<'a> {
     dialect: &'a Dialect,
     callee: &'a Callee<'a>,
     plan: Option<&'static DialPlan>,
-    as_dialled: &'a [u8],
+    /// The request's user part.
+    user: &'a [u8],
 }
 
 impl Spelling<'_> {
-    #[inline]
+    #[inline(always)]
     fn write_user(&self, out: &mut Out, received: &Subscriber, read_as: Option<&Dialect>) {
         let marks = &self.callee.marks;
         let template = if marks.rn.is_some() { &self.dialect.ported } else { &self.dialect.not_ported };
         // If the RN cannot be told, neither is the dip, so that the next network makes its own.
-        let tells_dip = marks.npdi && (marks.rn.is_none() || template.has_rn);
-        let filled = self.filled_slots();
-        let mut ours = template
-            .params
-            .iter()
-            .filter(|param| param.slots & !filled == 0 && (tells_dip || !param.claims_dip))
-            .peekable();
-        self.write_pieces(out, &template.head);
-
+        let (filled, tells_dip) =
+            (self.filled_slots(template), marks.npdi && (marks.rn.is_none() || template.has_rn));
         if self.dialect.keep_params && !received.params.0.is_empty() {
-            // RFC 3966 section 3: these come first, and the rest go in alphabetical order.
-            let leads = |param: &Param| param.is("isub") || param.is("ext") || param.is("phone-context");
-            let keeps_context = self.callee.is_short_code()
-                || self.callee.is_bare && self.dialect.number_form != Some(NumberForm::Global);
-            let theirs = received.other_params().filter(|param| {
-                (keeps_context || !param.is("phone-context"))
-                    && !template.params.iter().any(|own| param.is(&own.name))
-                    && read_as.is_none_or(|theirs| !theirs.has_param(param))
-            });
-            for param in theirs.clone().filter(leads) {
-                out.put(";").put(param.text);
-            }
-            for param in theirs.filter(|param| !leads(param)) {
-                let comes_first = |name: &str| name.bytes().lt(param.name.iter().map(u8::to_ascii_lowercase));
-                while let Some(own) = ours.next_if(|own| comes_first(&own.name)) {
-                    self.write_pieces(out, &own.pieces);
-                }
-                out.put(";").put(param.text);
-            }
-        }
-        for own in ours {
-            self.write_pieces(out, &own.pieces);
+            self.write_among_theirs(out, template, (filled, tells_dip), received, read_as);
+        } else {
+            self.write_pieces(out, template.spelled_with(filled, tells_dip));
         }
     }
 
-    #[inline]
-    fn filled_slots(&self) -> u8 {
-        let marks = &self.callee.marks;
-        let needs_context = |code: &Option<Code>, given: &[u8]| {
-            code.as_ref().is_some_and(|code| {
-                !code.is_global() && (!given.is_empty() || self.callee.number.country_code().is_some())
-            })
-        };
-        [
-            (Slot::Number, true),
-            (Slot::Rn, marks.rn.is_some()),
-            (Slot::RnContext, needs_context(&marks.rn, marks.rn_context)),
-            (Slot::Cic, marks.cic.is_some()),
-            (Slot::CicContext, needs_context(&marks.cic, marks.cic_context)),
-            (Slot::Carrier, !self.callee.carrier().is_empty()),
-            (Slot::RateCode, !self.callee.rate_code().is_empty()),
-        ]
-        .into_iter()
-        .fold(0, |filled, (slot, is_filled)| if is_filled { filled | bit(slot) } else { filled })
+    /// RFC 3966 section 3 has three parameters come first, and the rest in alphabetical order.
+    #[inline(never)]
+    fn write_among_theirs(
+        &self,
+        out: &mut Out,
+        template: &UserTemplate,
+        (filled, tells_dip): (u8, bool),
+        received: &Subscriber,
+        read_as: Option<&Dialect>,
+    ) {
+        let write = |out: &mut Out, pieces| self.write_pieces(out, pieces);
+        let mut ours = template.params_for(filled, tells_dip).peekable();
+        let leads = |param: &Param| param.is("isub") || param.is("ext") || param.is("phone-context");
+        let keeps_context = self.callee.is_short_code()
+            || self.callee.is_bare && self.dialect.number_form != Some(NumberForm::Global);
+        let theirs = received.other_params().filter(|param| {
+            (keeps_context || !param.is("phone-context"))
+                && !template.params.iter().any(|own| param.is(&own.name))
+                && read_as.is_none_or(|theirs| !theirs.has_param(param))
+        });
+        write(out, &template.head);
+        for param in theirs.clone().filter(leads) {
+            out.put(";").put(param.text);
+        }
+        for param in theirs.filter(|param| !leads(param)) {
+            let comes_first = |name: &str| name.bytes().lt(param.name.iter().map(u8::to_ascii_lowercase));
+            while let Some(own) = ours.next_if(|own| comes_first(&own.name)) {
+                write(out, &own.pieces);
+            }
+            out.put(";").put(param.text);
+        }
+        ours.for_each(|own| write(out, &own.pieces));
+    }
+
+    #[inline(always)]
+    fn filled_slots(&self, template: &UserTemplate) -> u8 {
+        let Callee { marks, number, .. } = self.callee;
+        let mut filled = bit(Slot::Number);
+        for (code, context, slots) in [
+            (&marks.rn, marks.rn_context, [Slot::Rn, Slot::RnContext]),
+            (&marks.cic, marks.cic_context, [Slot::Cic, Slot::CicContext]),
+        ] {
+            let Some(code) = code else { continue };
+            filled |= bit(slots[0]);
+            if !code.is_global() && (!context.is_empty() || number.country_code().is_some()) {
+                filled |= bit(slots[1]);
+            }
+        }
+        if template.has_row_text {
+            filled |= if self.callee.carrier().is_empty() { 0 } else { bit(Slot::Carrier) };
+            filled |= if self.callee.rate_code().is_empty() { 0 } else { bit(Slot::RateCode) };
+        }
+        filled
     }
 
     #[inline(always)]
     fn write_pieces(&self, out: &mut Out, pieces: &[Piece]) {
         let Callee { number, marks, is_bare, .. } = self.callee;
+        let number_form = self.dialect.number_form.unwrap_or(if *is_bare {
+            NumberForm::International
+        } else {
+            NumberForm::Global
+        });
         for piece in pieces {
-            match piece {
-                Piece::Text(text) => drop(out.put(text)),
-                Piece::Slot(Slot::Number) if self.callee.is_short_code() => drop(out.put(self.as_dialled)),
-                Piece::Slot(Slot::Number) => {
-                    let as_it_came = if *is_bare { NumberForm::International } else { NumberForm::Global };
-                    self.write_digits(out, number.digits(), self.dialect.number_form.unwrap_or(as_it_came));
+            match (piece, &marks.rn) {
+                (Piece::Text(text), _) => drop(out.put_short(text)),
+                (Piece::Slot(Slot::Number), _)
+                    if !self.callee.was_short_code && number_form == NumberForm::Global =>
+                {
+                    out.put("+").put_short(number.digits());
                 }
-                Piece::Slot(Slot::Rn) => match marks.rn.as_ref().map_or(&[][..], Code::as_bytes) {
-                    [b'+', digits @ ..] => self.write_digits(out, digits, self.dialect.rn_form),
-                    local => drop(out.put(local)),
-                },
-                Piece::Slot(Slot::Cic) => drop(out.put(marks.cic.as_ref().map_or(&[][..], Code::as_bytes))),
-                Piece::Slot(Slot::RnContext) => self.write_context(out, marks.rn_context),
-                Piece::Slot(Slot::CicContext) => self.write_context(out, marks.cic_context),
-                Piece::Slot(Slot::Carrier) => write_escaped(out, self.callee.carrier()),
-                Piece::Slot(Slot::RateCode) => write_escaped(out, self.callee.rate_code()),
+                (Piece::Slot(Slot::Rn), Some(rn)) if self.dialect.rn_form == NumberForm::Global => {
+                    out.put_short(rn.as_bytes());
+                }
+                (Piece::Slot(slot), _) => self.write_slot(out, *slot, number_form),
             }
         }
     }
 
-    #[inline(always)]
+    /// Out of line, which leaves a short loop for the usual forms.
+    #[inline(never)]
+    fn write_slot(&self, out: &mut Out, slot: Slot, number_form: NumberForm) {
+        let Callee { number, marks, .. } = self.callee;
+        match slot {
+            Slot::Number if self.callee.is_short_code() => drop(out.put(Subscriber::new(self.user).number)),
+            Slot::Number => self.write_digits(out, number.digits(), number_form),
+            Slot::Rn => match marks.rn.as_ref().map_or(&[][..], Code::as_bytes) {
+                [b'+', digits @ ..] => self.write_digits(out, digits, self.dialect.rn_form),
+                local => drop(out.put(local)),
+            },
+            Slot::Cic => drop(out.put(marks.cic.as_ref().map_or(&[][..], Code::as_bytes))),
+            Slot::RnContext => self.write_context(out, marks.rn_context),
+            Slot::CicContext => self.write_context(out, marks.cic_context),
+            Slot::Carrier => write_escaped(out, self.callee.carrier()),
+            Slot::RateCode => write_escaped(out, self.callee.rate_code()),
+        }
+    }
+
     fn write_digits(&self, out: &mut Out, international: &[u8], form: NumberForm) {
-        let (prefix, digits) = form.spell(international, || {
-            self.plan.or_else(|| DialPlan::for_code(self.callee.number.country_code()?))
-        });
-        out.put(prefix).put(digits);
+        let plan = || self.plan.or_else(|| DialPlan::for_code(self.callee.number.country_code()?));
+        let (prefix, digits) = form.spell(international, plan);
+        out.put_short(prefix).put_short(digits);
     }
 
     /// The context that came with a local code, or else the called number's country.

@@ -22,6 +22,7 @@ const SLOTS: [(&str, Slot); 7] = [
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[repr(u8)]
 pub(super) enum Piece {
     Text(String),
     Slot(Slot),
@@ -46,6 +47,10 @@ pub struct UserTemplate {
     pub(super) head: Vec<Piece>,
     pub(super) params: Vec<ParamTemplate>,
     pub(super) has_rn: bool,
+    /// It has `{carrier}` or `{rate_code}`.
+    pub(super) has_row_text: bool,
+    /// All that is written, for each set of filled slots and for a dip that is or is not told. See [`Self::spelled_with`].
+    spellings: Box<[Box<[Piece]>]>,
 }
 
 impl UserTemplate {
@@ -56,8 +61,29 @@ impl UserTemplate {
             return Err("it must hold {number} or {rn} before its first semicolon".to_owned());
         }
         let params = params.split(';').skip(1).map(param).collect::<Result<Vec<_>, _>>()?;
-        let template = Self { head, params, has_rn: false };
-        Ok(Self { has_rn: template.has(Slot::Rn), ..template })
+        let template = Self { head, params, has_rn: false, has_row_text: false, spellings: Box::default() };
+        let spelling = |case: u8| {
+            let params = template.params_for(case | bit(Slot::Number), case & bit(Slot::Number) != 0);
+            joined(template.head.iter().chain(params.flat_map(|param| &param.pieces)))
+        };
+        Ok(Self {
+            has_rn: template.has(Slot::Rn),
+            has_row_text: template.has(Slot::Carrier) || template.has(Slot::RateCode),
+            spellings: (0..1 << SLOTS.len()).map(spelling).collect(),
+            ..template
+        })
+    }
+
+    /// The parameters that are written, given a bit for each slot that is `filled`.
+    pub(super) fn params_for(&self, filled: u8, tells_dip: bool) -> impl Iterator<Item = &ParamTemplate> {
+        self.params.iter().filter(move |param| param.slots & !filled == 0 && (tells_dip || !param.claims_dip))
+    }
+
+    /// The head and those parameters. The number's slot is always filled, so its bit stands for `tells_dip`.
+    #[inline(always)]
+    pub(super) fn spelled_with(&self, filled: u8, tells_dip: bool) -> &[Piece] {
+        &self.spellings
+            [usize::from(filled & !bit(Slot::Number) | if tells_dip { bit(Slot::Number) } else { 0 })]
     }
 
     pub(super) fn has(&self, slot: Slot) -> bool {
@@ -71,6 +97,18 @@ impl UserTemplate {
 
 pub(super) fn bit(slot: Slot) -> u8 {
     1 << slot as u8
+}
+
+/// With texts that touch made one.
+fn joined<'a>(pieces: impl Iterator<Item = &'a Piece>) -> Box<[Piece]> {
+    let mut all = Vec::new();
+    for piece in pieces {
+        match (all.last_mut(), piece) {
+            (Some(Piece::Text(earlier)), Piece::Text(text)) => *earlier += text.as_str(),
+            _ => all.push(piece.clone()),
+        }
+    }
+    all.into()
 }
 
 fn param(text: &str) -> Result<ParamTemplate, String> {

@@ -1,6 +1,6 @@
 //! Splits a message into header rows and recognises the names that routing needs.
 
-use super::scan::{spells, trim, trim_end};
+use super::scan::{is_trimmed, spells, trim, trim_end};
 use super::vector::position;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,8 +21,27 @@ pub enum HeaderKind {
 }
 
 impl HeaderKind {
+    /// Every name that [`Self::of`] knows.
+    pub(super) const NAMES: [&str; 15] = [
+        "v",
+        "f",
+        "t",
+        "i",
+        "l",
+        "to",
+        "via",
+        "from",
+        "cseq",
+        "route",
+        "proxy-require",
+        "call-id",
+        "max-forwards",
+        "content-length",
+        "p-asserted-identity",
+    ];
+
     #[inline(always)]
-    fn of(name: &[u8]) -> Self {
+    pub(super) fn of(name: &[u8]) -> Self {
         match name.len() {
             0 => Self::Malformed,
             1 => match name[0] | 0x20 {
@@ -51,7 +70,7 @@ impl HeaderKind {
 #[derive(Clone, Copy, Debug)]
 pub struct Header<'a> {
     pub kind: HeaderKind,
-    after_colon: &'a [u8],
+    pub(super) after_colon: &'a [u8],
     /// The whole row, with its line end.
     pub row: &'a [u8],
 }
@@ -64,14 +83,18 @@ impl<'a> Header<'a> {
     /// Trimmed; it may hold folds.
     #[inline(always)]
     pub fn value(&self) -> &'a [u8] {
-        trim(self.after_colon.strip_prefix(b" ").unwrap_or(self.after_colon))
+        match self.after_colon {
+            [b' ', value @ ..] if is_trimmed(value) => value,
+            other => trim(other),
+        }
     }
 }
 
 /// Iterates over header rows up to the empty line.
 #[derive(Clone, Debug)]
 pub struct Headers<'a> {
-    rest: &'a [u8],
+    /// What has not been read yet.
+    pub(super) rest: &'a [u8],
     /// A line ended in a lone CR or LF. It still ends the row, so that no value holds one.
     pub(super) bad_line_end: bool,
     pub(super) folded: bool,
@@ -80,11 +103,6 @@ pub struct Headers<'a> {
 impl<'a> Headers<'a> {
     pub fn new(text: &'a [u8]) -> Self {
         Self { rest: text, bad_line_end: false, folded: false }
-    }
-
-    /// What has not been read yet.
-    pub(super) fn rest(&self) -> &'a [u8] {
-        self.rest
     }
 
     /// Takes one line with no regard to folding, as the start line needs.

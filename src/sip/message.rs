@@ -3,6 +3,7 @@
 //! still be told what is wrong with it.
 
 use super::header::{Header, HeaderKind, Headers};
+use super::row_index::RowIndex;
 use super::scan::{self, spells};
 use super::vector::split_before;
 
@@ -16,6 +17,7 @@ pub enum Method {
 }
 
 impl Method {
+    #[inline(always)]
     fn of(name: &[u8]) -> Self {
         match name {
             b"INVITE" => Self::Invite,
@@ -87,6 +89,8 @@ pub struct Message<'a> {
     pub via_row: &'a [u8],
     /// The rows after that one, up to the last Via row.
     pub later_vias: &'a [u8],
+    /// How many bytes of those are in Via rows that are spelled as we would write them.
+    pub(super) plain_via_bytes: usize,
     pub from: &'a [u8],
     pub to: &'a [u8],
     pub call_id: &'a [u8],
@@ -103,6 +107,13 @@ pub struct Message<'a> {
     pub folded: bool,
 }
 
+/// What is remembered from one row to the next.
+#[derive(Default)]
+struct Progress<'a> {
+    content_length: Option<u32>,
+    after_first_via: &'a [u8],
+}
+
 impl<'a> Message<'a> {
     /// A message to [`Self::read`] into. It is large, so the caller owns it and it is never moved.
     pub const EMPTY: Self = Self {
@@ -113,6 +124,7 @@ impl<'a> Message<'a> {
         fault: None,
         via_row: &[],
         later_vias: &[],
+        plain_via_bytes: 0,
         from: &[],
         to: &[],
         call_id: &[],
@@ -134,19 +146,19 @@ impl<'a> Message<'a> {
         self.start_line = headers.take_line();
         let Some(start) = parse_start_line(self.start_line) else { return false };
         (self.start, self.fault) = start;
-        self.headers = headers.rest();
+        self.headers = headers.rest;
         // A proxy writes its own rows in front, and this would continue the last of them.
         if matches!(self.headers.first(), Some(b' ' | b'\t')) {
             self.note(Fault::HeaderLine);
         }
         let content_length = self.read_headers(&mut headers);
-        self.headers = &self.headers[..self.headers.len() - headers.rest().len()];
+        self.headers = &self.headers[..self.headers.len() - headers.rest.len()];
         self.has_content_length = content_length.is_some();
         self.folded = headers.folded;
         if headers.bad_line_end {
             self.note(Fault::LineEnd);
         }
-        self.read_body(headers.rest(), content_length);
+        self.read_body(headers.rest, content_length);
         if self.from.is_empty() || self.to.is_empty() || self.call_id.is_empty() || self.cseq.is_empty() {
             self.note(Fault::MissingHeader);
         }
@@ -198,7 +210,8 @@ impl<'a> Message<'a> {
     }
 
     pub fn cseq_method(&self) -> &'a [u8] {
-        scan::trim_start(scan::take_while(self.cseq, |byte| byte.is_ascii_digit()).1)
+        let after_number = scan::take_while(self.cseq, |byte| byte.is_ascii_digit()).1;
+        scan::trim_start(after_number.strip_prefix(b" ").unwrap_or(after_number))
     }
 
     /// An unknown method may, so only those that are known not to are ruled out.
@@ -211,67 +224,89 @@ impl<'a> Message<'a> {
     }
 
     /// Returns the Content-Length.
+    #[inline(always)]
     fn read_headers(&mut self, headers: &mut Headers<'a>) -> Option<u32> {
-        let mut content_length = None;
-        let mut after_first_via: &[u8] = &[];
-        while let Some(header) = headers.next() {
-            if matches!(header.kind, HeaderKind::Via | HeaderKind::Route | HeaderKind::MaxForwards) {
-                self.routing_rows_end = self.headers.len() - headers.rest().len();
+        let (mut progress, mut index) = (Progress::default(), RowIndex::default());
+        loop {
+            let run = headers.rest;
+            headers.rest = index.fill(run);
+            for (header, rest) in index.rows(run) {
+                self.read_row(header, rest, &mut progress);
             }
-            let single = match header.kind {
-                HeaderKind::Route if self.route.is_empty() => &mut self.route,
-                HeaderKind::ProxyRequire => {
-                    self.has_proxy_require |= !header.value().is_empty();
-                    continue;
-                }
-                HeaderKind::From => &mut self.from,
-                HeaderKind::To => &mut self.to,
-                HeaderKind::CallId => &mut self.call_id,
-                HeaderKind::CSeq => &mut self.cseq,
-                HeaderKind::Via => {
-                    if header.value().is_empty() {
-                        self.note(Fault::Via);
-                    } else if self.via_row.is_empty() {
-                        self.via_row = header.value();
-                        after_first_via = headers.rest();
-                    } else {
-                        self.later_vias = &after_first_via[..after_first_via.len() - headers.rest().len()];
-                    }
-                    continue;
-                }
-                HeaderKind::MaxForwards => {
-                    let hops = scan::decimal(header.value());
-                    if hops.is_none() || std::mem::replace(&mut self.max_forwards, hops).is_some() {
-                        self.note(Fault::MaxForwards);
-                    }
-                    continue;
-                }
-                HeaderKind::ContentLength => {
-                    let length = scan::decimal(header.value());
-                    if length.is_none() || content_length.is_some_and(|earlier| Some(earlier) != length) {
-                        self.note(Fault::ContentLength);
-                    }
-                    content_length = length;
-                    continue;
-                }
-                HeaderKind::AssertedIdentity if self.asserted_identity.is_empty() => {
-                    &mut self.asserted_identity
-                }
-                HeaderKind::Malformed => {
-                    self.note(Fault::HeaderLine);
-                    continue;
-                }
-                _ => continue,
-            };
-            if single.is_empty() {
-                *single = header.value();
-            } else {
-                self.note(Fault::RepeatedHeader);
+            if headers.rest.starts_with(b"\r") || !self.read_next_row(headers, &mut progress) {
+                return progress.content_length;
             }
         }
-        content_length
     }
 
+    /// Returns whether there was one.
+    #[inline(never)]
+    fn read_next_row(&mut self, headers: &mut Headers<'a>, progress: &mut Progress<'a>) -> bool {
+        headers.next().map(|header| self.read_row(header, headers.rest, progress)).is_some()
+    }
+
+    /// `rest` is all that follows the row.
+    #[inline(always)]
+    fn read_row(&mut self, header: Header<'a>, rest: &'a [u8], progress: &mut Progress<'a>) {
+        let (value, row_end) = (header.value(), self.headers.len() - rest.len());
+        let mut set_once = |field: &mut &'a [u8]| {
+            if field.is_empty() {
+                *field = value
+            } else {
+                _ = self.fault.get_or_insert(Fault::RepeatedHeader)
+            }
+        };
+        match header.kind {
+            HeaderKind::From => set_once(&mut self.from),
+            HeaderKind::To => set_once(&mut self.to),
+            HeaderKind::CallId => set_once(&mut self.call_id),
+            HeaderKind::CSeq => set_once(&mut self.cseq),
+            HeaderKind::Via => {
+                self.routing_rows_end = row_end;
+                if value.is_empty() {
+                    self.note(Fault::Via);
+                } else if self.via_row.is_empty() {
+                    (self.via_row, progress.after_first_via) = (value, rest);
+                } else {
+                    self.later_vias =
+                        &progress.after_first_via[..progress.after_first_via.len() - rest.len()];
+                    if header.row.len() == value.len() + 7
+                        && header.row.starts_with(b"Via: ")
+                        && header.row.ends_with(b"\r\n")
+                    {
+                        self.plain_via_bytes += header.row.len();
+                    }
+                }
+            }
+            HeaderKind::Route => {
+                self.routing_rows_end = row_end;
+                self.route = if self.route.is_empty() { value } else { self.route };
+            }
+            HeaderKind::MaxForwards => {
+                self.routing_rows_end = row_end;
+                let hops = scan::decimal(value);
+                if hops.is_none() || std::mem::replace(&mut self.max_forwards, hops).is_some() {
+                    self.note(Fault::MaxForwards);
+                }
+            }
+            HeaderKind::ContentLength => {
+                let length = scan::decimal(value);
+                if length.is_none() || progress.content_length.is_some_and(|earlier| Some(earlier) != length)
+                {
+                    self.note(Fault::ContentLength);
+                }
+                progress.content_length = length;
+            }
+            HeaderKind::AssertedIdentity if self.asserted_identity.is_empty() => {
+                self.asserted_identity = value
+            }
+            HeaderKind::ProxyRequire => self.has_proxy_require |= !value.is_empty(),
+            HeaderKind::Malformed => self.note(Fault::HeaderLine),
+            HeaderKind::AssertedIdentity | HeaderKind::Other => {}
+        }
+    }
+
+    #[inline(always)]
     fn read_body(&mut self, after_headers: &'a [u8], content_length: Option<u32>) {
         let Some(rest) = after_headers.strip_prefix(b"\r\n") else {
             return self.note(if after_headers.is_empty() { Fault::Truncated } else { Fault::LineEnd });
@@ -282,12 +317,13 @@ impl<'a> Message<'a> {
         }
     }
 
+    #[inline(always)]
     fn read_cseq(&mut self) {
         let method_fits = |rest: &[u8]| {
-            let method = scan::trim_start(rest);
+            let method = scan::trim_start(rest.strip_prefix(b" ").unwrap_or(rest));
             method.len() < rest.len()
                 && match self.start {
-                    StartLine::Request { method_name, .. } => method == method_name,
+                    StartLine::Request { method_name, .. } => scan::is_same(method, method_name),
                     StartLine::Response { .. } => true,
                 }
         };
@@ -302,6 +338,9 @@ impl<'a> Message<'a> {
 fn parse_start_line(line: &[u8]) -> Option<(StartLine<'_>, Option<Fault>)> {
     let is_version = |word: &[u8]| word.get(..4).is_some_and(|name| spells(name, b"sip/"));
     let is_ours = |version: &[u8]| spells(version, b"sip/2.0");
+    if let Some(uri) = line.strip_prefix(b"INVITE ").and_then(|rest| rest.strip_suffix(b" SIP/2.0")) {
+        return Some((StartLine::Request { method: Method::Invite, method_name: &line[..6], uri }, None));
+    }
     let (first_word, rest) = split_before(line, |block| block.is(b' '));
     if is_version(first_word) {
         let code = rest.get(1..4).and_then(scan::decimal).filter(|code| (100..700).contains(code));

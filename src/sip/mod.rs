@@ -11,6 +11,7 @@ mod header;
 mod message;
 mod out;
 mod response;
+mod row_index;
 mod scan;
 mod tel;
 mod uri;

@@ -1,27 +1,61 @@
 //! A bounded output buffer. Writing never fails; overflow is asked about once, at the end.
 
 use std::io::Write;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use wide::u8x16;
+
+use crate::short_copy::copy_short;
+
+/// Each octet's digits and a dot, and in the last byte their length.
+const DOTTED_OCTETS: [[u8; 5]; 256] = {
+    let mut table = [[0; 5]; 256];
+    let mut octet = 0;
+    while octet < 256 {
+        let [hundreds, tens, units] =
+            [b'0' + (octet / 100) as u8, b'0' + (octet / 10 % 10) as u8, b'0' + (octet % 10) as u8];
+        table[octet] = match octet {
+            ..10 => [units, b'.', 0, 0, 2],
+            10..100 => [tens, units, b'.', 0, 3],
+            _ => [hundreds, tens, units, b'.', 4],
+        };
+        octet += 1;
+    }
+    table
+};
 
 #[derive(Debug)]
 pub struct Out<'a> {
     buffer: &'a mut [u8],
-    length: usize,
+    /// Narrow, so that adding to it cannot overflow and needs no second check.
+    length: u32,
     overflowed: bool,
 }
 
 impl<'a> Out<'a> {
+    #[inline(always)]
     pub fn new(buffer: &'a mut [u8]) -> Self {
         Self { buffer, length: 0, overflowed: false }
     }
 
     #[inline(always)]
     pub fn put(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
-        let bytes = bytes.as_ref();
-        match self.buffer.get_mut(self.length..self.length + bytes.len()) {
+        self.put_by(<[u8]>::copy_from_slice, bytes.as_ref())
+    }
+
+    /// For a few bytes whose count is not a constant.
+    #[inline(always)]
+    pub fn put_short(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.put_by(copy_short, bytes.as_ref())
+    }
+
+    #[inline(always)]
+    fn put_by(&mut self, copy: impl FnOnce(&mut [u8], &[u8]), bytes: &[u8]) -> &mut Self {
+        let (start, end) = (self.position(), self.position() + bytes.len());
+        match self.buffer.get_mut(start..end) {
             Some(room) => {
-                room.copy_from_slice(bytes);
-                self.length += bytes.len();
+                copy(room, bytes);
+                self.length = end as u32;
             }
             None => self.overflowed = true,
         }
@@ -43,66 +77,84 @@ impl<'a> Out<'a> {
     }
 
     pub fn put_decimal(&mut self, value: impl itoa::Integer) -> &mut Self {
-        self.put(itoa::Buffer::new().format(value))
+        self.put_short(itoa::Buffer::new().format(value))
+    }
+
+    #[inline]
+    pub fn put_port(&mut self, port: u16) -> &mut Self {
+        let digit = |unit: u16| b'0' + (port / unit % 10) as u8;
+        match port {
+            10_000.. => self.put([10_000, 1000, 100, 10, 1].map(digit)),
+            1000.. => self.put([1000, 100, 10, 1].map(digit)),
+            _ => self.put_decimal(port),
+        }
     }
 
     /// Writes sixteen hex digits.
     #[inline]
     pub fn put_hex(&mut self, value: u64) -> &mut Self {
-        const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
-        // Spreads eight nibbles over eight bytes, and turns them into digits all at once.
-        let digits = |half: u32| {
-            let pairs = (u64::from(half) << 16 | u64::from(half)) & 0x0000_ffff_0000_ffff;
-            let bytes = (pairs << 8 | pairs) & 0x00ff_00ff_00ff_00ff;
-            let nibbles = (bytes << 4 | bytes) & (0x0f * EACH_BYTE);
-            let letters = (nibbles + 6 * EACH_BYTE) >> 4 & EACH_BYTE;
-            (nibbles + u64::from(b'0') * EACH_BYTE + u64::from(b'a' - b'9' - 1) * letters).to_be_bytes()
-        };
-        self.put(digits((value >> 32) as u32)).put(digits(value as u32))
+        let bytes = u8x16::from_array(u128::from(value.swap_bytes()).to_le_bytes());
+        let high = u8x16::from_array(u128::from(value.swap_bytes() >> 4).to_le_bytes());
+        let nibbles = u8x16::interleave_low(high, bytes) & u8x16::splat(15);
+        let are_letters = nibbles.max(u8x16::splat(10)).simd_eq(nibbles);
+        self.put((nibbles + u8x16::splat(b'0') + (are_letters & u8x16::splat(b'a' - b'9' - 1))).to_array())
     }
 
     /// Writes an address, IPv6 without brackets.
+    #[inline]
     pub fn put_ip(&mut self, address: IpAddr) -> &mut Self {
         match address {
-            IpAddr::V4(address) => {
-                let [first, rest @ ..] = address.octets();
-                self.put_decimal(first);
-                for octet in rest {
-                    self.put(".").put_decimal(octet);
-                }
-            }
-            IpAddr::V6(address) => {
-                let mut room = &mut self.buffer[self.length..];
-                self.overflowed |= write!(room, "{address}").is_err();
-                let left = room.len();
-                self.length = self.buffer.len() - left;
-            }
+            IpAddr::V4(address) => self.put_ipv4(address),
+            IpAddr::V6(address) => self.put_displayed(address),
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn put_ipv4(&mut self, address: Ipv4Addr) -> &mut Self {
+        let (mut text, mut length) = ([0; 32], 0);
+        for octet in address.octets() {
+            let [dotted @ .., count] = DOTTED_OCTETS[usize::from(octet)];
+            text[length..length + 4].copy_from_slice(&dotted);
+            length += usize::from(count & 7);
+        }
+        self.put_short(&text[..length.saturating_sub(1)])
+    }
+
+    #[inline(never)]
+    fn put_displayed(&mut self, value: impl std::fmt::Display) -> &mut Self {
+        let mut room = &mut self.buffer[self.length as usize..];
+        self.overflowed |= write!(room, "{value}").is_err();
+        let left = room.len();
+        self.length = (self.buffer.len() - left) as u32;
         self
     }
 
     /// Writes a host and port as a URI or a Via has them.
     pub fn put_address(&mut self, address: SocketAddr) -> &mut Self {
-        let (open, close) = if address.is_ipv6() { ("[", "]:") } else { ("", ":") };
-        self.put(open).put_ip(address.ip()).put(close).put_decimal(address.port())
+        match address.ip() {
+            IpAddr::V4(ip) => self.put_ipv4(ip).put(":"),
+            IpAddr::V6(ip) => self.put("[").put_displayed(ip).put("]:"),
+        }
+        .put_port(address.port())
     }
 
     pub fn written(&self) -> &[u8] {
-        &self.buffer[..self.length]
+        &self.buffer[..self.position()]
     }
 
+    #[inline(always)]
     pub fn position(&self) -> usize {
-        self.length
+        self.length as usize
     }
 
     /// Takes back everything written after `position`.
     pub fn rewind(&mut self, position: usize) {
-        self.length = self.length.min(position);
+        self.length = self.position().min(position) as u32;
     }
 
     /// The number of bytes written, or `None` if they did not fit.
     pub fn finish(self) -> Option<usize> {
-        (!self.overflowed).then_some(self.length)
+        (!self.overflowed).then_some(self.position())
     }
 }
 
@@ -114,6 +166,22 @@ mod tests {
     fn hex_agrees_with_the_standard_library() {
         for value in [0, u64::MAX, 0x0123_4567_89ab_cdef, 0xa9a9_0f0f_f0f0_9a9a] {
             assert_eq!(Out::new(&mut [0; 16]).put_hex(value).written(), format!("{value:016x}").as_bytes());
+        }
+    }
+
+    #[test]
+    fn addresses_agree_with_the_standard_library() {
+        for port in 0..=u16::MAX {
+            let [high, low] = port.to_be_bytes();
+            for ip in
+                [IpAddr::from([high, low, !high, low / 3]), IpAddr::from([port, 0, 0, 0, 0, 0, 1, port])]
+            {
+                let address = SocketAddr::new(ip, port);
+                assert_eq!(
+                    Out::new(&mut [0; 64]).put_address(address).written(),
+                    address.to_string().as_bytes()
+                );
+            }
         }
     }
 

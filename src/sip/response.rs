@@ -94,7 +94,7 @@ impl Origin<'_> {
     }
 
     /// Writes the first Via row with `received` and `rport` as we saw them.
-    #[inline]
+    #[inline(always)]
     pub fn write_via_row(&self, out: &mut Out, message: &Message, feedback: Feedback) {
         let via = self.via;
         let needs_received = self.rport || via.has_received || !spells_address(via.host, self.source.ip());
@@ -118,27 +118,41 @@ pub fn begin_response(
     feedback: Feedback,
 ) {
     let folded = request.folded;
-    out.put("SIP/2.0 ").put_decimal(status.code).put(" ").put(status.reason).put("\r\n");
+    if status.code == Status::MOVED_TEMPORARILY.code {
+        out.put("SIP/2.0 302 Moved Temporarily\r\n");
+    } else {
+        out.put("SIP/2.0 ").put_decimal(status.code).put(" ").put_short(status.reason).put("\r\n");
+    }
     origin.write_via_row(out, request, feedback);
-    if !request.later_vias.is_empty() {
+    if request.later_vias.len() != request.plain_via_bytes || folded {
         write_later_vias(out, request);
+    } else if !request.later_vias.is_empty() {
+        out.put(request.later_vias);
     }
-    // Only a 400 can lack any of these.
-    if !request.from.is_empty() {
-        out.put("From: ").put_value(request.from, folded).put("\r\n");
+    if folded || request.fault.is_some() {
+        return write_unusual_identity(out, request, to_tag);
     }
-    if !request.to.is_empty() {
-        out.put("To: ").put_value(request.to, folded);
-        if let Some(tag) = to_tag {
-            out.put(";tag=").put_hex(tag);
+    out.put("From: ").put(request.from).put("\r\nTo: ").put(request.to);
+    if let Some(tag) = to_tag {
+        out.put(";tag=").put_hex(tag);
+    }
+    out.put("\r\nCall-ID: ").put(request.call_id).put("\r\nCSeq: ").put_short(request.cseq).put("\r\n");
+}
+
+/// The rows that identify a request which is folded, or faulty and so may lack some.
+#[cold]
+fn write_unusual_identity(out: &mut Out, request: &Message, to_tag: Option<u64>) {
+    let Message { from, to, call_id, cseq, .. } = *request;
+    for (name, value, tag) in
+        [("From", from, None), ("To", to, to_tag), ("Call-ID", call_id, None), ("CSeq", cseq, None)]
+    {
+        if !value.is_empty() {
+            out.put(name).put(": ").put_value(value, request.folded);
+            if let Some(tag) = tag {
+                out.put(";tag=").put_hex(tag);
+            }
+            out.put("\r\n");
         }
-        out.put("\r\n");
-    }
-    if !request.call_id.is_empty() {
-        out.put("Call-ID: ").put_value(request.call_id, folded).put("\r\n");
-    }
-    if !request.cseq.is_empty() {
-        out.put("CSeq: ").put_value(request.cseq, folded).put("\r\n");
     }
 }
 

@@ -2,6 +2,7 @@
 //! quoted strings, lists and parameters.
 
 use super::vector::{position, split_before};
+use crate::number::value_of_eight_digits;
 
 pub fn is_token(byte: u8) -> bool {
     byte.is_ascii_alphanumeric()
@@ -10,7 +11,12 @@ pub fn is_token(byte: u8) -> bool {
 
 /// Without blanks, or the line breaks of a fold, at the start.
 #[inline(always)]
-pub fn trim_start(mut text: &[u8]) -> &[u8] {
+pub fn trim_start(text: &[u8]) -> &[u8] {
+    if matches!(text, [0..=b' ', ..]) { skip_blanks(text) } else { text }
+}
+
+#[cold]
+fn skip_blanks(mut text: &[u8]) -> &[u8] {
     while let [0..=b' ', rest @ ..] = text {
         text = rest;
     }
@@ -27,7 +33,18 @@ pub fn trim_end(mut text: &[u8]) -> &[u8] {
 
 #[inline(always)]
 pub fn trim(text: &[u8]) -> &[u8] {
+    if is_trimmed(text) { text } else { trim_both_ends(text) }
+}
+
+#[cold]
+fn trim_both_ends(text: &[u8]) -> &[u8] {
     trim_end(trim_start(text))
+}
+
+/// It is not empty, and has no blank at either end.
+#[inline(always)]
+pub fn is_trimmed(text: &[u8]) -> bool {
+    text.first().is_some_and(|&first| first > b' ') && text.last().is_some_and(|&last| last > b' ')
 }
 
 /// Compares with up to 24 constant bytes: lower-case letters, whose case is ignored, and digits, `-`, `.` or `/`.
@@ -42,6 +59,20 @@ pub fn spells<const N: usize>(text: &[u8], lower: &[u8; N]) -> bool {
     };
     let agrees_at = |at| word(text, at) | (word(lower, at) & 0x4040_4040_4040_4040) >> 1 == word(lower, at);
     agrees_at(0) && (N <= 8 || agrees_at(N - 8)) && (N <= 16 || agrees_at(8))
+}
+
+/// Equality for short texts, with no call.
+#[inline(always)]
+pub fn is_same(one: &[u8], other: &[u8]) -> bool {
+    let ends_agree = |length| {
+        one.len() == length
+            && one.first_chunk::<4>() == other.first_chunk()
+            && one.last_chunk::<4>() == other.last_chunk()
+    };
+    match other.len() {
+        length @ 4..=8 => ends_agree(length),
+        _ => one == other,
+    }
 }
 
 /// Splits off the leading bytes that `accept` takes.
@@ -63,6 +94,21 @@ pub fn leading_decimal(text: &[u8]) -> Option<(u32, &[u8])> {
     (length > 0).then(|| (value as u32, &text[length..]))
 }
 
+/// The same, for a number that seldom has fewer than four digits.
+#[inline(always)]
+pub fn leading_long_decimal(text: &[u8]) -> Option<(u32, &[u8])> {
+    const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
+    let Some(word) = text.first_chunk() else { return leading_decimal(text) };
+    let digits = u64::from_le_bytes(*word) ^ (u64::from(b'0') * EACH_BYTE);
+    // A byte over 9 has its top bit set, or gets it here. A carry spoils only the bytes after such a one.
+    match ((digits.wrapping_add(0x76 * EACH_BYTE) | digits) & (0x80 * EACH_BYTE)).trailing_zeros() as usize
+        / 8
+    {
+        length @ 1..8 => Some((value_of_eight_digits(digits << (64 - 8 * length)) as u32, &text[length..])),
+        _ => leading_decimal(text),
+    }
+}
+
 #[inline(always)]
 pub fn decimal(text: &[u8]) -> Option<u32> {
     leading_decimal(text).filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
@@ -80,14 +126,15 @@ pub fn scan_seconds(text: &[u8]) -> Option<u32> {
 }
 
 /// The length of the quoted string that opens `text`, or `None` if it never closes.
+#[inline(always)]
 pub fn quoted_length(text: &[u8]) -> Option<usize> {
     let mut at = 1;
     loop {
-        match *text.get(at)? {
-            b'"' => return Some(at + 1),
-            b'\\' => at += 2,
-            _ => at += 1,
+        at += position(text.get(at..)?, |block| block.is(b'"') | block.is(b'\\'));
+        if *text.get(at)? == b'"' {
+            return Some(at + 1);
         }
+        at += 2;
     }
 }
 
@@ -160,7 +207,13 @@ pub struct Param<'a> {
     pub text: &'a [u8],
 }
 
-impl Param<'_> {
+impl<'a> Param<'a> {
+    #[inline(always)]
+    pub(super) fn of(text: &'a [u8]) -> Self {
+        let (name, value) = split_before(text, |block| block.is(b'='));
+        Self { name: trim_end(name), value: value.get(1..).map(trim_start), text }
+    }
+
     pub fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name.as_bytes())
     }
@@ -173,7 +226,16 @@ pub struct Params<'a>(pub &'a [u8]);
 impl<'a> Params<'a> {
     #[inline]
     pub fn named(mut self, name: &str) -> Option<Param<'a>> {
-        self.find(|param| param.is(name))
+        if self.0.is_empty() { None } else { self.find(|param| param.is(name)) }
+    }
+
+    /// The next parameter with its blanks, not yet split into name and value.
+    #[inline(always)]
+    pub(super) fn take_text(&mut self) -> Option<&'a [u8]> {
+        let after_semicolon = self.0.get(1..)?;
+        let text;
+        (text, self.0) = after_semicolon.split_at(find_unquoted(after_semicolon, b';'));
+        Some(text)
     }
 }
 
@@ -182,12 +244,7 @@ impl<'a> Iterator for Params<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Param<'a>> {
-        let after_semicolon = self.0.get(1..)?;
-        let (text, rest) = after_semicolon.split_at(find_unquoted(after_semicolon, b';'));
-        self.0 = rest;
-        let text = trim(text);
-        let (name, value) = split_before(text, |block| block.is(b'='));
-        Some(Param { name: trim_end(name), value: value.get(1..).map(trim_start), text })
+        self.take_text().map(|text| Param::of(trim(text)))
     }
 }
 
@@ -219,6 +276,16 @@ mod tests {
                     name.eq_ignore_ascii_case(b"p-asserted-identity")
                 );
             }
+        }
+    }
+
+    #[test]
+    fn both_readers_of_decimals_agree() {
+        let mut random = fastrand::Rng::with_seed(9);
+        for _ in 0..50_000 {
+            let mut byte = |_| if random.u8(..5) == 0 { random.u8(..) } else { random.u8(b'0'..=b'9') };
+            let text: [u8; 12] = std::array::from_fn(&mut byte);
+            assert_eq!(leading_long_decimal(&text), leading_decimal(&text), "{text:?}");
         }
     }
 

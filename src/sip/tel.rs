@@ -110,7 +110,7 @@ impl<'a> Subscriber<'a> {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn leading_digits(text: &[u8]) -> &[u8] {
     split_before(text, |block| !block.is_within(b'0', b'9')).0
 }

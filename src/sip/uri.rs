@@ -3,6 +3,7 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
+use super::Out;
 use super::scan::{self, Params, spells};
 use super::vector::{position, split_before};
 
@@ -54,15 +55,15 @@ impl<'a> Uri<'a> {
     #[inline(always)]
     pub fn parse(text: &'a [u8]) -> Result<Self, UriError> {
         let is_foreign = position(text, |block| {
-            let is_delimiter = block.is(b'"')
-                | block.is(b'<')
-                | block.is(b'>')
-                | block.is(b'\\')
-                | block.is(b'^')
-                | block.is(b'`');
+            let is_delimiter =
+                block.is(b'"') | block.is(b'`') | block.is_either(b'<', b'>') | block.is_either(b'\\', b'^');
             !block.is_within(b'!', b'~') | block.is_within(b'{', b'}') | is_delimiter
         }) < text.len();
-        let (name, rest) = split_before(text, |block| block.is(b':'));
+        let (name, rest) = if text.starts_with(b"sip:") {
+            text.split_at(3)
+        } else {
+            split_before(text, |block| block.is(b':'))
+        };
         let rest = rest.get(1..).filter(|_| !is_foreign).ok_or(UriError::Malformed)?;
         let is_secure = spells(name, b"sips");
         let uri = if is_secure || spells(name, b"sip") {
@@ -109,16 +110,22 @@ impl<'a> Uri<'a> {
     #[inline(always)]
     fn with_host(scheme: Scheme, text: &'a [u8]) -> Option<Self> {
         // A user part may hold `;` and `?`, so the `@` is found first.
-        let (user_info, after_user) = match split_before(text, |block| block.is(b'@')) {
-            ([], _) => return None,
-            (user_info, [_, after_user @ ..]) => (user_info, after_user),
-            _ => (&[][..], text),
+        let (user, from_mark) = split_before(text, |block| block.is(b'@') | block.is(b':'));
+        let from_at = if from_mark.starts_with(b":") {
+            split_before(from_mark, |block| block.is(b'@')).1
+        } else {
+            from_mark
+        };
+        let (user, after_user) = match from_at {
+            _ if from_at.len() == text.len() => return None,
+            [_, after_user @ ..] => (user, after_user),
+            [] => (&[][..], text),
         };
         let (host, port, after_host) = host_and_port(after_user)?;
         let (params, headers) = split_before(after_host, |block| block.is(b'?'));
         matches!(params.first(), None | Some(b';')).then(|| Self {
             scheme,
-            user: split_before(user_info, |block| block.is(b':')).0,
+            user,
             host_port: &after_user[..after_user.len() - after_host.len()],
             host,
             port,
@@ -149,7 +156,7 @@ pub(super) fn host_and_port(text: &[u8]) -> Option<(&[u8], Option<u16>, &[u8])> 
     let Some(after_colon) = scan::trim_start(rest).strip_prefix(b":") else {
         return Some((host, None, rest));
     };
-    let (port, rest) = scan::leading_decimal(scan::trim_start(after_colon))?;
+    let (port, rest) = scan::leading_long_decimal(scan::trim_start(after_colon))?;
     Some((host, Some(u16::try_from(port).ok().filter(|&port| port != 0)?), rest))
 }
 
@@ -157,6 +164,7 @@ pub(super) fn host_and_port(text: &[u8]) -> Option<(&[u8], Option<u16>, &[u8])> 
 #[inline]
 pub(super) fn spells_address(host: &[u8], address: IpAddr) -> bool {
     match address {
+        IpAddr::V4(address) if host == Out::new(&mut [0; 16]).put_ipv4(address).written() => true,
         IpAddr::V4(address) => {
             let (mut earlier, mut octet) = (1u64, 0u64);
             for &byte in host {

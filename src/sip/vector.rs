@@ -13,6 +13,13 @@ impl Block {
         self.0.simd_eq(u8x16::splat(byte))
     }
 
+    /// For two bytes that differ in one bit.
+    #[inline(always)]
+    pub fn is_either(self, one: u8, other: u8) -> u8x16 {
+        debug_assert!((one ^ other).is_power_of_two());
+        Self(self.0 | u8x16::splat(one ^ other)).is(one | other)
+    }
+
     #[inline(always)]
     pub fn is_within(self, low: u8, high: u8) -> u8x16 {
         let above_low = self.0 - u8x16::splat(low);
@@ -31,11 +38,13 @@ pub fn position(text: &[u8], test: impl Fn(Block) -> u8x16) -> usize {
     let passes = |bytes: [u8; 16]| test(Block(u8x16::from_array(bytes))).to_bitmask();
     let length = text.len();
     if let Some(last) = text.last_chunk() {
-        for (index, bytes) in text.as_chunks().0.iter().enumerate() {
+        let mut rest = text;
+        while let Some((bytes, after @ [_, ..])) = rest.split_first_chunk() {
             let found = passes(*bytes);
             if found != 0 {
-                return 16 * index + found.trailing_zeros() as usize;
+                return length - rest.len() + found.trailing_zeros() as usize;
             }
+            rest = after;
         }
         // It overlaps bytes that have failed already, so any that passes is new.
         return length - 16 + (passes(*last) | 1 << 16).trailing_zeros() as usize;

@@ -53,28 +53,28 @@ impl Page {
     }
 
     /// The cell of `key`, if this page holds it.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, file: &[u8], key: u64) -> Option<u32> {
         let bytes = file.get(self.offset as usize..)?;
         self.cell_at(bytes, self.rank(bytes, key)?)
     }
 
     /// What [`Self::find`] reads first.
-    #[inline]
+    #[inline(always)]
     pub fn first_read<'a>(&self, file: &'a [u8], key: u64) -> Option<&'a u8> {
         let in_bitmap = usize::from(key as u16) / GROUP_KEYS * GROUP_BYTES;
         file.get(self.offset as usize..)?.get(if self.count >= BITMAP_FROM { in_bitmap } else { self.count })
     }
 
     /// What [`Self::find`] reads last.
-    #[inline]
+    #[inline(always)]
     pub fn last_read<'a>(&self, file: &'a [u8], key: u64) -> Option<&'a u8> {
         let bytes = file.get(self.offset as usize..)?;
         bytes.get(self.key_set_bytes() + self.rank(bytes, key)? * self.width as usize / 8)
     }
 
     /// How many of the page's keys come before this one, if it holds it.
-    #[inline]
+    #[inline(always)]
     fn rank(&self, bytes: &[u8], key: u64) -> Option<usize> {
         let low = key as u16;
         if self.count >= BITMAP_FROM {
@@ -143,7 +143,7 @@ impl Page {
     }
 
     /// The read may run past the page; the directory always follows, so it stays inside the file.
-    #[inline]
+    #[inline(always)]
     fn cell_at(&self, bytes: &[u8], rank: usize) -> Option<u32> {
         let bit = rank * self.width as usize;
         let word = read_u64(bytes, self.key_set_bytes() + bit / 8)?;
@@ -155,7 +155,7 @@ impl Page {
         (u128::from(self.offset) << 64 | u128::from(summary)).to_le_bytes()
     }
 
-    #[inline]
+    #[inline(always)]
     fn from_slot(slot: &[u8; SLOT_BYTES]) -> Option<Self> {
         let slot = u128::from_le_bytes(*slot);
         let summary = slot as u64;
@@ -181,7 +181,7 @@ fn write_bitmap(entries: &[(u16, u32)], out: &mut Vec<u8>) {
 }
 
 /// The slots to try for a page, in order. `slots` is a power of two.
-#[inline]
+#[inline(always)]
 fn probes(id: u64, slots: usize) -> impl Iterator<Item = usize> {
     let first = (id.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize;
     (0..slots).map(move |step| (first + step) & (slots - 1))
@@ -198,7 +198,7 @@ pub fn write_directory(pages: &[Page]) -> Vec<[u8; SLOT_BYTES]> {
     slots
 }
 
-#[inline]
+#[inline(always)]
 pub fn find_page(directory: &[[u8; SLOT_BYTES]], key: u64) -> Option<Page> {
     let id = key >> PAGE_SHIFT;
     probes(id, directory.len()).map_while(|at| Page::from_slot(directory.get(at)?)).find(|page| page.id == id)

@@ -15,6 +15,7 @@ use super::prefetch::prefetch;
 use super::ranges::Ranges;
 use super::{Pattern, PatternKind, Records, SnapshotError};
 use crate::number::Number;
+use crate::vectors::Vectors;
 
 /// The most numbers that are prefetched at once.
 const PREFETCH_BATCH: usize = 64;
@@ -105,30 +106,51 @@ impl Snapshot {
         self.header.patterns
     }
 
+    /// It has no prefix and no range.
+    #[inline(always)]
+    pub(super) fn has_only_numbers(&self) -> bool {
+        self.header.prefix_lengths == 0 && self.header.ranges_at == self.header.cell_bounds_at
+    }
+
     pub fn file_bytes(&self) -> u64 {
         self.header.file_length
     }
 
     /// The cell stored for exactly this pattern.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, pattern: Pattern) -> Option<&[u8]> {
-        self.cell(match pattern.kind() {
-            PatternKind::Range => self.ranges().find(pattern)?,
-            _ => page::find_page(self.directory(), pattern.key)?.find(&self.file, pattern.key)?,
-        })
+        if pattern.kind() == PatternKind::Range {
+            return self.get_range(pattern);
+        }
+        Vectors::with_widest(
+            #[inline(always)]
+            move |_| {
+                self.cell(page::find_page(self.directory(), pattern.key)?.find(&self.file, pattern.key)?)
+            },
+        )
+    }
+
+    fn get_range(&self, range: Pattern) -> Option<&[u8]> {
+        self.cell(self.ranges().find(range)?)
     }
 
     /// Brings into the cache what a lookup of each number will read. A lookup waits for two misses, one after
     /// the other; here all the numbers' first misses overlap, and then all their second ones.
-    #[inline]
-    pub fn prefetch(&self, numbers: impl Iterator<Item = Number>) {
-        let with_page = |number: Number| {
-            let key = Pattern::of(PatternKind::Number, number.length(), number.value()).key;
-            Some((key, page::find_page(self.directory(), key)?))
-        };
-        let pages: ArrayVec<_, PREFETCH_BATCH> = numbers.filter_map(with_page).take(PREFETCH_BATCH).collect();
-        pages.iter().filter_map(|(key, page)| page.first_read(&self.file, *key)).for_each(prefetch);
-        pages.iter().filter_map(|(key, page)| page.last_read(&self.file, *key)).for_each(prefetch);
+    #[inline(always)]
+    pub fn prefetch<T>(&self, items: impl Iterator<Item = T>, number_in: impl Fn(T) -> Option<Number>) {
+        let (directory, file, mut pages) =
+            (self.directory(), &self.file[..], ArrayVec::<_, PREFETCH_BATCH>::new());
+        for item in items {
+            let Some(number) = number_in(item) else { continue };
+            let key = Pattern::number(&number).key;
+            if let Some(page) = page::find_page(directory, key) {
+                page.first_read(file, key).into_iter().for_each(prefetch);
+                let _ = pages.try_push((key, page));
+            }
+        }
+        for (key, page) in &pages {
+            page.last_read(file, *key).into_iter().for_each(prefetch);
+        }
     }
 
     /// Every pattern with its cell, in order.
@@ -146,7 +168,7 @@ impl Snapshot {
         Ranges(self.section(self.header.ranges_at, self.header.cell_bounds_at).as_chunks().0)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn cell(&self, id: u32) -> Option<&[u8]> {
         let bounds = u64::from_le_bytes(read(self.cell_bounds(), 4 * id as usize)?);
         self.section(self.header.cells_at, self.header.file_length)

@@ -53,6 +53,7 @@ impl<'a> Record<'a> {
         (self.tenant, self.caller)
     }
 
+    #[inline(always)]
     pub fn rn_for(&self, number: &Number) -> Option<Code> {
         if self.rn.is_empty() || self.is_unmarked() { None } else { Code::expand(self.rn, number) }
     }
@@ -184,13 +185,21 @@ impl<'a> Record<'a> {
 #[derive(Clone, Copy, Debug)]
 pub struct Records<'a>(pub &'a [u8]);
 
-impl<'a> Iterator for Records<'a> {
-    type Item = Record<'a>;
+impl<'a> Records<'a> {
+    /// The cell's one record, if that holds always and for everyone, and neither bars nor translates. Nearly all do.
+    #[inline(always)]
+    pub(super) fn only_plain(mut self) -> Option<Record<'a>> {
+        const PLAIN: u16 = 0b1111 | HOSTED | NOT_HOSTED;
+        let flags = u16::from_le_bytes(*self.0.first_chunk()?);
+        if flags & !PLAIN != 0 {
+            return None;
+        }
+        self.take_record(flags & PLAIN).filter(|_| self.0.is_empty())
+    }
 
-    #[inline]
-    fn next(&mut self) -> Option<Record<'a>> {
-        let (flags, mut rest) = self.0.split_first_chunk()?;
-        let flags = u16::from_le_bytes(*flags);
+    #[inline(always)]
+    fn take_record(&mut self, flags: u16) -> Option<Record<'a>> {
+        let mut rest = self.0.get(2..)?;
         let mut texts = [&[][..]; TEXTS];
         for (bit, text) in texts.iter_mut().enumerate() {
             if flags >> bit & 1 == 1 {
@@ -207,5 +216,14 @@ impl<'a> Iterator for Records<'a> {
         }
         self.0 = rest;
         Some(Record::assemble(texts, times, flags))
+    }
+}
+
+impl<'a> Iterator for Records<'a> {
+    type Item = Record<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Record<'a>> {
+        self.take_record(u16::from_le_bytes(*self.0.first_chunk()?))
     }
 }

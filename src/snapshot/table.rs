@@ -63,12 +63,33 @@ impl Table {
     }
 
     /// [`Self::lookup`] without moving the row. `best` starts as `None`; the result is the rest of [`Found`].
-    #[inline]
+    #[inline(always)]
     pub fn lookup_into<'a>(&'a self, query: &Query, best: &mut Option<Hit<'a>>) -> (bool, Validity) {
-        let (length, value) = (query.number.length(), query.number.value());
+        let own = Pattern::number(&query.number);
+        let cell = self.cell(own);
+        // Most tables have only whole numbers, each with one row or none.
+        if self.base.has_only_numbers() && self.overlay.as_deref().is_none_or(Snapshot::has_only_numbers) {
+            if let Some(record) = Records(cell).only_plain() {
+                *best = Some(Hit { pattern: own, record });
+            }
+            if best.is_some() || cell.is_empty() {
+                return (false, Validity::UNLIMITED);
+            }
+        }
+        self.hold_contest(query, (own, cell), best)
+    }
+
+    /// Among all the rows that match, starting with the number's `own`.
+    #[inline(never)]
+    fn hold_contest<'a>(
+        &'a self,
+        query: &Query,
+        (own, cell): Entry<'a>,
+        best: &mut Option<Hit<'a>>,
+    ) -> (bool, Validity) {
+        let (length, value) = (own.length(), own.value());
         let mut contest = Contest { query, best, best_target: None, validity: Validity::UNLIMITED };
-        let mut enter = |pattern: Pattern| contest.enter(pattern, self.cell(pattern));
-        enter(Pattern::of(PatternKind::Number, length, value));
+        contest.enter(own, cell);
 
         // A row for many numbers can bar one that has a row of its own; otherwise it just loses.
         let reads_all = self.either(|file| file.header.flags) & HAS_BARS != 0;
@@ -126,10 +147,10 @@ impl Table {
     }
 
     /// The cell of exactly this pattern; empty if there is none.
-    #[inline]
+    #[inline(always)]
     pub fn cell(&self, pattern: Pattern) -> &[u8] {
         let overlaid = self.overlay.as_ref().and_then(|overlay| overlay.get(pattern));
-        overlaid.or_else(|| self.base.get(pattern)).unwrap_or_default()
+        if overlaid.is_some() { overlaid } else { self.base.get(pattern) }.unwrap_or_default()
     }
 
     /// Every pattern that has records, in order.
@@ -193,6 +214,9 @@ impl<'a> Contest<'a, '_> {
     }
 
     fn enter_records(&mut self, pattern: Pattern, cell: &'a [u8]) {
+        if let Some(record) = Records(cell).only_plain() {
+            return self.offer(Hit { pattern, record });
+        }
         let mut latest: Option<Record<'a>> = None;
         for record in Records(cell).filter(|record| !record.is_past()) {
             self.validity.is_for_any_caller &= record.caller.is_empty();

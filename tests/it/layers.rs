@@ -22,7 +22,8 @@ const LAYERS: &[&[&str]] = &[
     &["engine", "store"],
     &["route"],
     &["snapshot", "sip", "dns"],
-    &["number", "stream_buffer"],
+    &["number"],
+    &["stream_buffer", "short_copy", "vectors"],
 ];
 
 fn sources(path: &Path) -> Vec<PathBuf> {

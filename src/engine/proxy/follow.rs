@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::plan::{Next, Targets};
 use super::send::Sender;
-use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
+use super::targets::{Attempt, Contact, MAX_ATTEMPTS, Planner};
 use crate::engine::caches::KeptRedirect;
 use crate::engine::context::decide;
 use crate::engine::{Counter, LearnedPort, Task, redirect};
@@ -18,13 +18,6 @@ use crate::sip::{
 pub const MAX_REDIRECTS: u8 = 3;
 /// The longest that a redirect is cached, whatever its Expires says.
 const MAX_KEEP_SECONDS: u32 = 24 * 3600;
-
-/// A Contact that has to be routed, as if the peer that gave it had sent the call.
-#[derive(Debug)]
-pub struct Contact {
-    pub uri: Box<[u8]>,
-    redirector: SocketAddr,
-}
 
 /// Where a 3xx leads.
 #[derive(Default)]

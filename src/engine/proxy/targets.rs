@@ -1,5 +1,6 @@
 //! Where a request goes: the attempts that a routing decision gives, and the next hop inside a dialog.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::forward::RouteEdit;
@@ -41,6 +42,13 @@ impl Attempt {
             may_move_to_tcp: !peer.large_over_udp,
         }
     }
+}
+
+/// A 3xx's Contact that has to be routed, as if the peer that gave it had sent the call.
+#[derive(Debug)]
+pub struct Contact {
+    pub uri: Box<[u8]>,
+    pub redirector: SocketAddr,
 }
 
 /// Holds the buffers that planning writes in.

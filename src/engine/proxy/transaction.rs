@@ -3,9 +3,8 @@
 
 use std::net::SocketAddr;
 
-use super::follow::Contact;
 use super::forward::RouteEdit;
-use super::targets::Attempt;
+use super::targets::{Attempt, Contact};
 use crate::route::{Flow, Purpose};
 use crate::sip::Status;
 
