@@ -42,7 +42,14 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     let data = contenders::data_directory(rig, table)?;
     let mut servers = vec![knot(rig, table, None)?];
     if rig.has_namespaces() {
-        servers.push(knot(rig, table, Some(rig.new_link()?))?);
+        // Some kernels refuse its XDP program.
+        match knot(rig, table, Some(rig.new_link()?)) {
+            Ok(server) => servers.push(server),
+            Err(error) => println!(
+                "\nKnot DNS on AF_XDP is left out: {}",
+                error.to_string().lines().last().unwrap_or_default()
+            ),
+        }
     }
     for setup in contenders::able_to_run(rig, [Setup::URING, Setup::SOCKET, Setup::XDP]) {
         let port = rig.next_port();

@@ -13,7 +13,7 @@ use portway::io::{Backend, Features, IoSettings, Listener, Mail, Service, Stream
 use portway::route::Transport;
 
 /// The mean length of Portway's answers, for each hundred bytes of the generator's INVITEs.
-const ANSWER_PERCENT: usize = 52;
+const ANSWER_PERCENT: usize = 49;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

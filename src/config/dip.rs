@@ -13,11 +13,14 @@ use super::dialect::Dialects;
 use super::enum_zone::default_zone;
 use super::problem::{Problem, path_in, problem};
 use super::values::{
-    CacheTime, Country, Domain, Name, NameServer, NumberPrefix, parse_address, parse_duration, plain_url,
+    CacheTime, Country, Domain, Name, NumberPrefix, parse_address, parse_duration, parse_host, plain_url,
     text_value,
 };
-use crate::route::{HttpService, JsonFields, NumberForm, OnFailure, RemoteDip, RemoteDips, Service, Source};
-use crate::sip::DEFAULT_PORT;
+use crate::route::{
+    Advertised, AnswerForm, Credentials, HttpService, JsonFields, NumberForm, OnFailure, RemoteDip,
+    RemoteDips, Service, Source, Target, Transport,
+};
+use crate::sip::{DEFAULT_PORT, is_header_name};
 
 const MAX_DIPS: usize = 256;
 const MAX_SOURCES: usize = 8;
@@ -27,10 +30,21 @@ const DEFAULT_NEGATIVE_CACHE: Duration = Duration::from_secs(60);
 
 text_value!(DipTimeout(Duration) = |text| parse_duration(text, "10ms", "10s"));
 text_value!(
-    SipServer(SocketAddr) = |text| parse_address(
+    SipServer(Target) = |text| parse_server(
         text.strip_prefix("udp:").ok_or("write it as in udp:192.0.2.9:5060; a dip goes over UDP")?,
         DEFAULT_PORT
     )
+);
+text_value!(
+    EnumServer(Target) = |text| parse_server(text, 53).map(|server| match server.port() {
+        None => Target::new(Transport::Udp, format!("{text}:53")),
+        Some(_) => server,
+    })
+);
+text_value!(
+    TokenScheme(String) = |text| is_header_name(text.as_bytes())
+        .then(|| text.to_owned())
+        .ok_or_else(|| "it is one word, such as Bearer or Token".to_owned())
 );
 text_value!(DipUrl(String) = parse_url);
 
@@ -52,7 +66,7 @@ pub struct DipKeys {
 #[serde(default, deny_unknown_fields)]
 struct SourceKeys {
     #[serde(rename = "enum")]
-    enum_: Option<NameServer>,
+    enum_: Option<EnumServer>,
     sip: Option<SipServer>,
     http: Option<DipUrl>,
     from: Option<IpAddr>,
@@ -62,14 +76,23 @@ struct SourceKeys {
     zone: Option<Domain>,
     fields: Option<JsonFields>,
     token_file: Option<PathBuf>,
+    token_scheme: Option<TokenScheme>,
     ca: Option<PathBuf>,
+    answer: Option<AnswerForm>,
+    username: Option<Name>,
+    password_file: Option<PathBuf>,
 }
 
-pub fn compile(
-    tables: &[Spanned<DipKeys>],
-    dialects: &Dialects,
-    directory: &Path,
-) -> Result<RemoteDips, Problem> {
+/// What the sources need from the rest of the configuration.
+pub struct Surroundings<'a> {
+    pub dialects: &'a Dialects,
+    pub directory: &'a Path,
+    pub name_servers: &'a [SocketAddr],
+    pub advertised: &'a Advertised,
+    pub dscp: u8,
+}
+
+pub fn compile(tables: &[Spanned<DipKeys>], surroundings: &Surroundings) -> Result<RemoteDips, Problem> {
     let mut dips = RemoteDips::default();
     for table in tables {
         let keys = table.get_ref();
@@ -90,7 +113,7 @@ pub fn compile(
         let sources: Vec<Source> = keys
             .source
             .iter()
-            .map(|table| source(table, keys.translates, dialects, directory))
+            .map(|table| source(table, keys.translates, surroundings))
             .collect::<Result<_, _>>()?;
         let timeout = keys.timeout.as_ref().map_or(DEFAULT_TIMEOUT, |time| time.0);
         let cache = keys.cache.as_ref().map_or(DEFAULT_CACHE, |time| time.0);
@@ -134,24 +157,50 @@ pub fn compile(
 fn source(
     table: &Spanned<SourceKeys>,
     translates: bool,
-    dialects: &Dialects,
-    directory: &Path,
+    surroundings: &Surroundings,
 ) -> Result<Source, Problem> {
-    let keys = table.get_ref();
-    let has_http_keys = keys.fields.is_some() || keys.token_file.is_some() || keys.ca.is_some();
-    let reachable = |server: SocketAddr| match keys.from {
-        Some(from) if from.is_ipv4() != server.is_ipv4() => {
+    let (keys, &Surroundings { dialects, directory, .. }) = (table.get_ref(), surroundings);
+    let has_http_keys = keys.fields.is_some()
+        || keys.token_file.is_some()
+        || keys.token_scheme.is_some()
+        || keys.ca.is_some();
+    let reachable = |server: &Target| match keys.from.zip(server.address()) {
+        Some((from, address)) if from.is_ipv4() != address.is_ipv4() => {
             Err(problem(table, "`from` and the server must both be IPv4, or both IPv6"))
         }
-        _ => Ok(server),
+        _ => Ok(server.clone()),
     };
+    let is_bare = keys.answer == Some(AnswerForm::Bare);
+    let conflicts = [
+        (
+            keys.username.is_some() != keys.password_file.is_some(),
+            "`username` and `password_file` go together",
+        ),
+        (
+            keys.username.is_some() && keys.enum_.is_some(),
+            "an ENUM server makes no digest challenge, so it takes no `username`",
+        ),
+        (
+            keys.username.is_some() && keys.token_file.is_some(),
+            "a source takes a `token_file` or a `username`, and not both",
+        ),
+        (keys.token_scheme.is_some() && keys.token_file.is_none(), "`token_scheme` needs a `token_file`"),
+        (
+            is_bare && (keys.reads.is_some() || keys.fields.is_some()),
+            "a bare answer has no `fields`, and no dialect for `reads`",
+        ),
+        (is_bare && translates, "a bare answer is an RN, so its dip cannot have `translates`"),
+    ];
+    if let Some((_, conflict)) = conflicts.into_iter().find(|(holds, _)| *holds) {
+        return Err(problem(table, conflict));
+    }
     let service = match (&keys.enum_, &keys.sip, &keys.http) {
         (Some(server), None, None) if !has_http_keys && keys.number_form.is_none() => Service::Enum {
-            server: reachable(server.0)?,
+            server: reachable(&server.0)?,
             zone: keys.zone.clone().map_or_else(default_zone, |zone| zone.0),
         },
         (None, Some(server), None) if !has_http_keys && keys.zone.is_none() => {
-            Service::Sip { server: reachable(server.0)? }
+            Service::Sip { server: reachable(&server.0)? }
         }
         (None, None, Some(url)) if keys.zone.is_none() && keys.reads.is_none() => {
             let fields = keys.fields.clone().unwrap_or_default();
@@ -165,6 +214,7 @@ fn source(
                 url: url.0.clone(),
                 fields,
                 token_file: path_in(directory, keys.token_file.as_ref()),
+                token_scheme: keys.token_scheme.as_ref().map_or("Bearer", |scheme| &scheme.0).to_owned(),
                 ca: path_in(directory, keys.ca.as_ref()),
             })
         }
@@ -173,7 +223,7 @@ fn source(
             return Err(problem(
                 table,
                 format!(
-                    "{kinds}; `zone` is for enum, `number_form` for the others, `reads` for enum and sip, and `fields`, `token_file` and `ca` for http"
+                    "{kinds}; `zone` is for enum, `number_form` for the others, `reads` for enum and sip, and `fields`, `token_file`, `token_scheme` and `ca` for http"
                 ),
             ));
         }
@@ -185,7 +235,23 @@ fn source(
         plan: keys.country.as_ref().map(|country| country.0),
         reads: keys.reads.as_ref().map(|name| dialects.named(name)).transpose()?,
         translates,
+        answer: keys.answer.unwrap_or_default(),
+        credentials: (keys.username.as_ref().zip(path_in(directory, keys.password_file.as_ref())))
+            .map(|(username, password_file)| Credentials { username: username.0.clone(), password_file }),
+        name_servers: surroundings.name_servers.to_vec(),
+        advertised: surroundings.advertised.clone(),
+        dscp: surroundings.dscp,
     })
+}
+
+/// An IP address is given its port. A name keeps having none, so that its SRV records count.
+fn parse_server(text: &str, usual_port: u16) -> Result<Target, String> {
+    let address = parse_address(text, usual_port).map(|address| address.to_string()).ok();
+    let host_port = address.or_else(|| parse_host(text).ok().map(|_| text.to_owned()));
+    Ok(Target::new(
+        Transport::Udp,
+        host_port.ok_or("give an IP address or a host name, with or without a port")?,
+    ))
 }
 
 fn parse_url(text: &str) -> Result<String, String> {

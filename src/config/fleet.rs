@@ -59,7 +59,7 @@ pub fn compile(table: Spanned<FleetKeys>, directory: &Path) -> Result<FleetSetti
         identity(&table, [table.get_ref().certificate.as_ref(), table.get_ref().key.as_ref()], directory)?;
     let keys = table.into_inner();
     let host_name = || {
-        let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        let name = super::values::host_name();
         let name = name.trim().replace(|c: char| !c.is_ascii_alphanumeric(), "-").parse::<FleetName>();
         name.map_err(|_| problem(&keys.servers, "this host has no usable name; give [fleet] a `node`"))
     };

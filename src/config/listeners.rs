@@ -20,6 +20,14 @@ impl Config {
                 self.warnings.push(format!("a peer is reached over {name}, but there is no {name}: listener for its BYE to connect to"));
             }
         }
+        for entry in &self.policy.advertised.0 {
+            if !self.startup.listen.iter().any(|&(_, listener)| overlaps(listener, entry.bound)) {
+                self.warnings.push(format!(
+                    "`advertise` has {}, which is no listener's address",
+                    entry.bound.to_string().trim_end_matches(":0")
+                ));
+            }
+        }
         self.conflict().map_or(Ok(()), Err)
     }
 
@@ -33,9 +41,12 @@ impl Config {
         if has_tls && self.tls.identity.is_none() {
             return Some("a tls: listener needs `certificate` and `key` under [tls]".to_owned());
         }
-        let proxied_to = self.policy.peers.iter().filter(|peer| self.policy.proxy.is_used && !peer.disabled);
-        proxied_to.flat_map(|peer| peer.to.iter().map(move |target| (&peer.name, target))).find_map(
-            |(peer, target)| {
+        let sent_to = self.policy.peers.iter().filter(|peer| self.policy.sends_to(peer));
+        // A router that only redirects works without its probes, so for it only a stated address can be a conflict.
+        let checked = sent_to.filter(|peer| self.policy.proxy.is_used || peer.send_from.is_some());
+        checked
+            .flat_map(|peer| peer.to.iter().map(move |target| (&peer.name, peer.send_from, target)))
+            .find_map(|(peer, send_from, target)| {
                 let can_send = |(transport, own): &(Transport, SocketAddr)| {
                     (target.transport.is_stream() || *transport == Transport::Udp)
                         && target.address().is_none_or(|theirs| theirs.is_ipv4() == own.is_ipv4())
@@ -43,12 +54,28 @@ impl Config {
                 if target.transport == Transport::Tls && self.tls.ca.is_none() {
                     return Some(format!("peer {peer:?} is reached over TLS, which needs `ca` under [tls]"));
                 }
+                let mut able = listen.iter().filter(|listener| can_send(listener));
+                if let Some(own) =
+                    send_from.filter(|&own| !able.any(|&(_, listener)| overlaps(listener, own)))
+                {
+                    let own = own.to_string();
+                    return Some(format!(
+                        "peer {peer:?} has send_from {}, and no listener there can reach {target}",
+                        own.trim_end_matches(":0")
+                    ));
+                }
                 (!listen.iter().any(can_send)).then(|| {
                     format!(
                         "peer {peer:?} is at {target}, and no listener has that transport and address family"
                     )
                 })
-            },
-        )
+            })
     }
+}
+
+/// Whether a listener has an address that a key names. Either may be a wildcard, or have port 0 for any.
+fn overlaps(listener: SocketAddr, named: SocketAddr) -> bool {
+    let has_wildcard = listener.ip().is_unspecified() || named.ip().is_unspecified();
+    (listener.ip() == named.ip() || has_wildcard && listener.is_ipv4() == named.is_ipv4())
+        && [0, listener.port()].contains(&named.port())
 }

@@ -1,5 +1,6 @@
 //! The `[sip]` table: the listeners, and how calls are redirected and proxied.
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -7,9 +8,14 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::problem::{Problem, problem, within};
-use super::values::{CacheTime, parse_duration, split_transport, text_value};
+use super::values::{
+    CacheTime, HostPort, ProgressTimeout, parse_address, parse_duration, parse_failover_codes,
+    split_transport, text_value,
+};
 use crate::engine::MAX_LISTENERS;
-use crate::route::{Mode, Peers, ProxyPolicy, RedirectPolicy, Transport};
+use crate::route::{
+    Advertised, Failover, Mode, Peers, ProxyPolicy, PublicAddress, RedirectPolicy, Transport,
+};
 use crate::sip::DEFAULT_PORT;
 
 /// Time for the request to be sent three times.
@@ -26,6 +32,10 @@ text_value!(BatchWait(Duration) = |text| parse_duration(text, "0s", "2ms"));
 pub struct SipKeys {
     listen: Option<Spanned<Vec<ListenAddress>>>,
     mode: Option<Mode>,
+    advertise: BTreeMap<String, Spanned<HostPort>>,
+    dscp: Option<Spanned<u8>>,
+    failover_codes: Option<Spanned<Vec<u16>>>,
+    progress_timeout: Option<ProgressTimeout>,
     redirect_code: Option<Spanned<u16>>,
     redirect_expires: Option<CacheTime>,
     filter_acks: Option<bool>,
@@ -38,6 +48,8 @@ pub struct SipKeys {
 pub struct Sip {
     pub listen: Vec<(Transport, SocketAddr)>,
     pub drops_acks: bool,
+    pub advertised: Advertised,
+    pub dscp: u8,
     pub redirect: RedirectPolicy,
     pub proxy: ProxyPolicy,
 }
@@ -47,11 +59,20 @@ impl SipKeys {
     pub fn default_mode(&self) -> Mode {
         self.mode.unwrap_or_default()
     }
+
+    /// That of the peers that state none.
+    pub fn default_failover(&self) -> Result<Failover, Problem> {
+        Ok(Failover {
+            codes: self.failover_codes.clone().map_or(Ok(Failover::default().codes), parse_failover_codes)?,
+            progress_timeout_ms: self.progress_timeout.as_ref().map(|timeout| timeout.0.as_millis() as u64),
+        })
+    }
 }
 
 pub fn compile(keys: SipKeys, peers: &Peers, serves_enum: bool) -> Result<Sip, Problem> {
     let proxy = ProxyPolicy {
         is_used: peers.iter().any(|peer| peer.is_proxied()),
+        has_probes: peers.iter().any(|peer| peer.probe_interval_ms.is_some() && !peer.disabled),
         default_mode: keys.default_mode(),
         response_timeout_ms: keys
             .response_timeout
@@ -63,6 +84,8 @@ pub fn compile(keys: SipKeys, peers: &Peers, serves_enum: bool) -> Result<Sip, P
     };
     Ok(Sip {
         listen: listen(keys.listen, serves_enum)?,
+        advertised: advertised(keys.advertise)?,
+        dscp: within(keys.dscp, "dscp", 0..=63)?.unwrap_or(0),
         drops_acks: keys.filter_acks.unwrap_or(true) && !proxy.is_used,
         redirect: RedirectPolicy {
             is_permanent: within(keys.redirect_code, "redirect_code", 301..=302)? == Some(301),
@@ -93,6 +116,21 @@ fn listen(
         }
         None => Ok(addresses),
     }
+}
+
+fn advertised(entries: BTreeMap<String, Spanned<HostPort>>) -> Result<Advertised, Problem> {
+    let mut all = Vec::new();
+    for (bound, public) in &entries {
+        let bound = parse_address(bound, 0)
+            .map_err(|reason| problem(public, format!("{bound:?} in advertise: {reason}")))?;
+        if all.len() == 2 * MAX_LISTENERS {
+            return Err(problem(public, format!("advertise takes at most {} addresses", all.len())));
+        }
+        let (host, port) = public.get_ref().0.clone();
+        all.push(PublicAddress { bound, host, port });
+    }
+    all.sort_by_key(|entry| entry.bound.port() == 0);
+    Ok(Advertised(all))
 }
 
 fn parse_listen(text: &str) -> Result<(Transport, SocketAddr), String> {

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::problem::{Problem, path_in, within};
-use super::values::{NameServer, parse_duration, text_value};
+use super::values::{NameServer, host_name, parse_duration, text_value};
 use super::{ClearingHouse, FleetSettings, Hep, Http, HttpListener, TlsFiles};
 use super::{
     clearing_house, dialect, dip, enum_zone, fleet, hep, http, network, peer, route, sip, tls, warnings, xdp,
@@ -76,6 +76,7 @@ pub struct Startup {
     pub io: IoMode,
     pub xdp: xdp::XdpSettings,
     pub busy_poll: Duration,
+    pub dscp: u8,
     pub listen: Vec<(Transport, SocketAddr)>,
     pub enum_listen: Vec<SocketAddr>,
     pub http_listen: Vec<HttpListener>,
@@ -113,14 +114,39 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
     let (http, http_listen) = http::compile(file.http, directory, &mut warnings)?;
     let (zone, enum_listen) = enum_zone::compile(file.enum_, !file.route.is_empty())?;
     let network = network::compile(file.network)?;
-    let dialects = dialect::compile(file.dialect);
-    let peers = peer::compile(file.peer, &dialects, network.plan, file.sip.default_mode())?;
+    let dialects = dialect::compile(file.dialect)?;
+    let defaults = peer::Defaults {
+        plan: network.plan,
+        mode: file.sip.default_mode(),
+        failover: file.sip.default_failover()?,
+    };
+    let peers = peer::compile(file.peer, &dialects, &defaults)?;
     let routes = route::compile(file.route, &peers, &network)?;
-    let sip::Sip { listen, drops_acks, redirect, proxy } =
+    let sip::Sip { listen, drops_acks, advertised, dscp, redirect, proxy } =
         sip::compile(file.sip, &peers, !enum_listen.is_empty())?;
-    let remote_dips = dip::compile(&file.dip, &dialects, directory)?;
+    let resolvers: Vec<SocketAddr> = file.resolvers.into_iter().map(|server| server.0).collect();
+    let surroundings = dip::Surroundings {
+        dialects: &dialects,
+        directory,
+        name_servers: &resolvers,
+        advertised: &advertised,
+        dscp,
+    };
+    let remote_dips = dip::compile(&file.dip, &surroundings)?;
+    let host_label = host_name().split('.').next().unwrap_or_default().to_owned();
     let records_calls = file.call_records.is_some();
-    let policy = Policy { network, peers, routes, redirect, proxy, records_calls, remote_dips, zone };
+    let policy = Policy {
+        network,
+        advertised,
+        host_label,
+        peers,
+        routes,
+        redirect,
+        proxy,
+        records_calls,
+        remote_dips,
+        zone,
+    };
     warnings.extend(warnings::about(&policy, !listen.is_empty(), !enum_listen.is_empty()));
     Ok(Config {
         startup: Startup {
@@ -129,6 +155,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
             io: file.io,
             xdp: xdp::compile(file.xdp)?,
             busy_poll: file.busy_poll.map_or(Duration::ZERO, |time| time.0),
+            dscp,
             listen,
             enum_listen,
             http_listen,
@@ -138,7 +165,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
         },
         drain_timeout: file.drain_timeout.map_or(DEFAULT_DRAIN_TIMEOUT, |time| time.0),
         keep_generations: within(file.keep_generations, "keep_generations", 2..=10_000)?,
-        resolvers: file.resolvers.into_iter().map(|server| server.0).collect(),
+        resolvers,
         tls: tls::compile(file.tls.as_ref(), directory)?,
         drops_acks,
         policy: Arc::new(policy),

@@ -6,7 +6,9 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use serde::de::Visitor;
+use toml::Spanned;
 
+use super::problem::{Problem, problem};
 use crate::dns::DomainName;
 use crate::number::{Code, DialPlan, Number, PrefixMap, is_separator};
 use crate::route::{CodeMap, Target, Transport};
@@ -69,6 +71,19 @@ text_value!(
         .ok_or_else(|| "it is not a domain name, such as e164.arpa, of at most 223 characters".to_owned())
 );
 text_value!(Name(String) = parse_name);
+text_value!(ProgressTimeout(Duration) = |text| parse_duration(text, "100ms", "3m"));
+text_value!(OwnAddress(SocketAddr) = |text| parse_address(text, 0));
+text_value!(
+    HostPort((String, Option<u16>)) = |text| {
+        let bracketed = text.parse::<std::net::Ipv6Addr>().map(|address| format!("[{address}]"));
+        parse_host(bracketed.as_deref().unwrap_or(text))
+            .map_err(|reason| reason.unwrap_or("give a host name or an IP address, with or without a port".to_owned()))
+    }
+);
+
+pub fn host_name() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned()
+}
 
 pub fn parse_country(text: &str) -> Result<&'static DialPlan, String> {
     let hint = if text.eq_ignore_ascii_case("UK") {
@@ -106,15 +121,37 @@ pub fn parse_target(text: &str) -> Result<Target, String> {
     let (text, weight) = text.split_once(";weight=").unwrap_or((text, "1"));
     let weight = weight.parse().ok().filter(|&weight| weight > 0).ok_or("a weight is from 1 to 65535")?;
     let (transport, host_port) = split_transport(text)?;
+    parse_host(host_port).map_err(|reason| {
+        reason.unwrap_or("give a host and a port, as in udp:198.51.100.7:5060".to_owned())
+    })?;
+    Ok(Target { weight, ..Target::new(transport, host_port.to_owned()) })
+}
+
+/// A host name or an IP address, and any port. The error is `None` if it has not even that shape.
+pub fn parse_host(host_port: &str) -> Result<(String, Option<u16>), Option<String>> {
     let as_uri = format!("sip:{host_port}");
-    let uri = Uri::parse(as_uri.as_bytes()).ok().filter(|uri| uri.host_port == host_port.as_bytes());
-    let uri = uri.ok_or("give a host and a port, as in udp:198.51.100.7:5060")?;
-    let host = String::from_utf8_lossy(uri.host);
-    let is_name = host.bytes().any(|byte| byte.is_ascii_alphabetic()) && !host.starts_with('[');
+    let uri =
+        Uri::parse(as_uri.as_bytes()).ok().filter(|uri| uri.host_port == host_port.as_bytes()).ok_or(None)?;
+    let host = String::from_utf8_lossy(uri.host).into_owned();
+    let is_name =
+        host.bytes().any(|byte| byte.is_ascii_alphabetic()) && !host.starts_with('[') && host.len() <= 253;
     if !is_name && format!("{host}:{DEFAULT_PORT}").parse::<SocketAddr>().is_err() {
-        return Err(format!("{host} is neither an IP address nor a host name"));
+        return Err(Some(format!("{host} is neither an IP address nor a host name")));
     }
-    Ok(Target { transport, host_port: host_port.to_owned(), weight })
+    Ok((host, uri.port))
+}
+
+pub fn parse_failover_codes(codes: Spanned<Vec<u16>>) -> Result<Vec<u16>, Problem> {
+    match codes.get_ref().iter().find(|code| !(400..600).contains(*code)) {
+        Some(code @ 600..700) => Err(problem(
+            &codes,
+            format!("{code} says that no other hop may be tried, so it is always relayed"),
+        )),
+        Some(code) => {
+            Err(problem(&codes, format!("{code} is no failure; failover_codes are from 400 to 599")))
+        }
+        None => Ok(codes.into_inner()),
+    }
 }
 
 fn parse_number_prefix(text: &str) -> Result<Number, String> {

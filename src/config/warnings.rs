@@ -1,6 +1,6 @@
 //! Combinations of tables that are legal, but unlikely to be meant.
 
-use crate::route::{OnFailure, Peer, PeerId, Policy, QueryPolicy, Route, RouteBy, Selector};
+use crate::route::{Failover, OnFailure, Peer, PeerId, Policy, QueryPolicy, Route, RouteBy, Selector};
 
 pub fn about(policy: &Policy, serves_sip: bool, serves_enum: bool) -> Vec<String> {
     let Policy { network, routes, peers, proxy, .. } = policy;
@@ -18,7 +18,7 @@ pub fn about(policy: &Policy, serves_sip: bool, serves_enum: bool) -> Vec<String
             proxy.is_used && routes.count() == 0,
             "there is no [[route]], so proxied calls have nowhere to go and get 404",
         ),
-        (peers.networks().next().is_none(), "no [[peer]] has a `from`, so nobody is served"),
+        (peers.senders().next().is_none(), "no [[peer]] has a `from`, so nobody is served"),
         (
             network.rn_is_number && has_route(|selector| matches!(selector, Selector::AnyRn)),
             "rn_is_number never leads an RN to a `number` route, since the route with rn = \"*\" takes it first",
@@ -37,7 +37,38 @@ pub fn about(policy: &Policy, serves_sip: bool, serves_enum: bool) -> Vec<String
                 why_never_learned(id, peer, policy, &traffic)?
             ))
         });
-    general.chain(idle_routes).chain(idle_learning).collect()
+    let idle_settings = peers.iter().flat_map(|peer| idle_settings(peer, policy));
+    general.chain(idle_routes).chain(idle_learning).chain(idle_settings).collect()
+}
+
+fn idle_settings(peer: &Peer, policy: &Policy) -> impl Iterator<Item = String> {
+    let has_from = || policy.peers.senders().any(|sender| std::ptr::eq(sender, peer));
+    let removes = peer.header_filter.as_ref().is_some_and(|filter| !filter.removed.is_empty());
+    let conditions = [
+        (
+            !peer.strip_prefixes.is_empty() && !peer.trusted && !has_from(),
+            "`strip_prefixes`",
+            "it has no `from`",
+        ),
+        (
+            peer.send_from.is_some() && !peer.disabled && !policy.sends_to(peer),
+            "`send_from`",
+            "it is neither proxied to nor probed",
+        ),
+        (
+            peer.is_outside_trust_domain() && !policy.proxy.is_used && peer.caller_check.is_none(),
+            "`trust_domain`",
+            "no call is proxied",
+        ),
+        (removes && !policy.proxy.is_used, "the dialect's `remove_headers`", "no call is proxied"),
+        (
+            !peer.to.is_empty() && peer.failover != Failover::default() && !policy.proxy.is_used,
+            "`failover_codes` or `progress_timeout`",
+            "no call is proxied",
+        ),
+    ];
+    let idle = conditions.into_iter().filter(|(holds, ..)| *holds);
+    idle.map(|(_, key, why)| format!("{key} on peer {:?} can never act: {why}", peer.name))
 }
 
 /// What can happen to the calls of the configured peers.
@@ -48,7 +79,7 @@ struct Traffic {
 
 impl Traffic {
     fn of(Policy { network, peers, proxy, .. }: &Policy, serves_enum: bool) -> Self {
-        let senders = || peers.networks().filter_map(|(_, id)| peers.get(id)).filter(|peer| !peer.disabled);
+        let senders = || peers.senders().filter(|peer| !peer.disabled);
         let dips = |peer: &Peer| match peer.query.unwrap_or(network.query) {
             QueryPolicy::Always => true,
             QueryPolicy::OwnRanges => !network.ranges.is_empty(),

@@ -1,5 +1,6 @@
 //! The branch parameter of the proxy's Via, which names one of its client transactions.
 
+use super::base32;
 use crate::sip::Out;
 
 const COOKIE: &[u8] = b"z9hG4bK";
@@ -16,18 +17,20 @@ pub struct BranchId {
 
 impl BranchId {
     pub fn write(&self, out: &mut Out) {
-        out.put(COOKIE).put_hex(self.key).put_hex(u64::from(self.loop_mark) << 32 | u64::from(self.index));
+        let bits = u128::from(self.key) << 40 | u128::from(self.loop_mark) << 8 | u128::from(self.index);
+        base32::write(out.put(COOKIE), &bits.to_be_bytes()[3..]);
     }
 
     #[inline]
     pub fn parse(branch: &[u8]) -> Option<Self> {
-        let (key, rest) = branch.strip_prefix(COOKIE).filter(|digits| digits.len() == 32)?.split_at(16);
-        let (key, rest) = (hex(key)?, hex(rest)?);
-        Some(Self { key, index: u8::try_from(rest as u32).ok()?, loop_mark: (rest >> 32) as u32 })
+        let [key @ .., a, b, c, d, index] =
+            base32::read::<13>(branch.strip_prefix(COOKIE)?)?.into_inner().ok()?;
+        Some(Self { key: u64::from_be_bytes(key), index, loop_mark: u32::from_be_bytes([a, b, c, d]) })
     }
-}
 
-#[inline]
-pub(super) fn hex(digits: &[u8]) -> Option<u64> {
-    digits.iter().try_fold(0, |value, &digit| Some(value << 4 | u64::from(char::from(digit).to_digit(16)?)))
+    /// That of a request of ours, from as much of its start as an ICMP error quotes.
+    pub fn in_quoted(request: &[u8]) -> Option<Self> {
+        let via = request.split(|&byte| byte == b'\r').nth(1).filter(|_| !request.starts_with(b"SIP/"))?;
+        Self::parse(via.rsplit(|&byte| byte == b'=').next()?)
+    }
 }

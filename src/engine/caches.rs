@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use quick_cache::sync::Cache;
 
+use super::loss_shares::LossShares;
 use crate::number::Number;
 use crate::route::{RemoteAnswer, RemoteDip};
 use crate::snapshot::Timestamp;
@@ -22,6 +23,7 @@ pub struct Caches {
     redirects: Cache<(SocketAddr, Box<[u8]>), KeptRedirect>,
     /// When the last of them expires, so that calls need not look while there are none.
     redirects_end_ms: AtomicU64,
+    pub(super) loss_shares: LossShares,
 }
 
 #[derive(Clone, Debug)]
@@ -47,6 +49,7 @@ impl Caches {
             answers: Cache::new(most_answers),
             redirects: Cache::new(MAX_REDIRECTS),
             redirects_end_ms: AtomicU64::new(0),
+            loss_shares: LossShares::default(),
         }
     }
 

@@ -159,6 +159,13 @@ counters! {
         TransportError = "transport_errors",
         TimedOut = "timed_out",
         NoNextHop = "no_next_hop",
+        ProgressTimedOut = "progress_timeouts",
+        IcmpError = "icmp_errors",
+        HopRested = "hops_rested",
+        LastResort = "last_resorts",
+        HeldBack = "held_back",
+        RouteFollowed = "routes_followed",
+        HeaderRemoved = "headers_removed",
         ProbeSent = "probes",
         ForgottenEarly = "forgotten_early",
     }

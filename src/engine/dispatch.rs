@@ -23,7 +23,7 @@ pub struct Engine {
     context: Context,
     shard: Shard,
     proxy: Proxy,
-    /// Whether any configuration so far has proxied. It stays set after a reload, so that calls in progress can end.
+    /// Whether any configuration so far has proxied or probed. It stays set after a reload, so that calls in progress can end.
     has_proxied: bool,
     batch_wait: Duration,
 }
@@ -78,7 +78,7 @@ impl Engine {
         now: Now,
         outbox: &mut Outbox,
     ) -> Option<Counter> {
-        self.has_proxied |= routing.policy.proxy.is_used;
+        self.has_proxied |= routing.policy.proxy.sends_requests();
         let Some(source) = Source::of(routing, packet, remote) else {
             self.context.counters.add(Counter::UnknownSource, 1);
             return Some(Counter::UnknownSource);
@@ -114,7 +114,9 @@ impl Engine {
         now: Now,
         outbox: &mut Outbox,
     ) -> Option<Counter> {
-        self.batch_wait = routing.policy.proxy.batch_wait;
+        if routing.policy.proxy.is_used {
+            self.batch_wait = routing.policy.proxy.batch_wait;
+        }
         let call_hash = call_hash(message.call_id);
         let owner = self.shard.owner_of(call_hash);
         if owner != self.shard.index {
@@ -123,7 +125,7 @@ impl Engine {
         }
         // The wait for a remote dip says nothing of this worker's load.
         if matches!(source.remote, Remote::Unasked) {
-            self.proxy.overload.observe(packet.waited_ns(now), now.ticks_ms);
+            self.proxy.observe_wait(&self.context, packet.waited_ns(now), now.ticks_ms);
         }
         let mut sender = self.proxy.sender(&self.context, routing, now, packet.arrived_ns, outbox);
         self.proxy.on_message(&mut sender, source, (packet, message), call_hash)
@@ -154,10 +156,16 @@ impl Engine {
         self.proxy.on_transport_error(&mut sender, branch);
     }
 
+    /// An ICMP error has come for a request, which may be another worker's.
+    pub fn handle_icmp_error(&mut self, routing: &Routing, branch: BranchId, now: Now, outbox: &mut Outbox) {
+        let mut sender = self.proxy.sender(&self.context, routing, now, 0, outbox);
+        self.proxy.on_icmp_error(&mut sender, branch);
+    }
+
     /// Does what is due, and returns when to call again, on the clock of [`Now::ticks_ms`].
     #[inline]
     pub fn handle_timers(&mut self, routing: &Routing, now: Now, outbox: &mut Outbox) -> Option<u64> {
-        if !self.has_proxied && !routing.policy.proxy.is_used {
+        if !self.has_proxied && !routing.policy.proxy.sends_requests() {
             return None;
         }
         let mut sender = self.proxy.sender(&self.context, routing, now, 0, outbox);

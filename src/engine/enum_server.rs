@@ -184,9 +184,7 @@ impl Exchange<'_> {
                 (Enumservice::PstnTel, ..) => add(service, call.peer, None),
                 (_, Some(host), _) => add(service, call.peer, Some(host)),
                 (_, None, Ok(Some(route))) => {
-                    for hop in route.via.iter().filter_map(|&id| policy.peers.get(id)) {
-                        hop.to.iter().for_each(|target| add(service, hop, Some(target)));
-                    }
+                    self.routing.each_target(route, |hop, target, _| add(service, hop, Some(target)));
                 }
                 _ => {}
             }

@@ -4,6 +4,7 @@
 //!
 //! `classify` says what a packet is, and `dispatch` hands it to `redirect_server`, `proxy` or `enum_server`.
 
+mod base32;
 mod branch;
 mod caches;
 mod classify;
@@ -12,6 +13,7 @@ mod counters;
 mod dispatch;
 mod enum_server;
 mod lookahead;
+mod loss_shares;
 mod outbox;
 mod packet;
 mod proxy;

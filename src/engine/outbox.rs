@@ -28,6 +28,8 @@ pub struct Envelope {
     pub call_hash: u32,
     /// The client transaction to tell if this cannot be delivered.
     pub branch: Option<BranchId>,
+    /// It goes over TCP only for its size, and would rather go over UDP than wait for a connection.
+    pub has_udp_fallback: bool,
 }
 
 impl Envelope {
@@ -41,6 +43,7 @@ impl Envelope {
             arrived_ns,
             call_hash: 0,
             branch: None,
+            has_udp_fallback: false,
         }
     }
 }
@@ -65,6 +68,8 @@ pub struct Outbox {
     handed_over: Vec<(usize, OwnedPacket)>,
     tasks: Vec<Task>,
     pub records: Records,
+    /// Set by the worker while a send buffer is filling, as it does with packets that wait for a dead neighbour.
+    pub is_congested: bool,
 }
 
 impl Outbox {
@@ -77,6 +82,7 @@ impl Outbox {
             handed_over: Vec::new(),
             tasks: Vec::new(),
             records: Records::default(),
+            is_congested: false,
         }
     }
 
@@ -149,6 +155,10 @@ impl Outbox {
 
     pub fn clear(&mut self) {
         self.messages.clear();
+    }
+
+    pub(super) fn give_last_a_udp_fallback(&mut self) {
+        self.messages.last_mut().into_iter().for_each(|last| last.envelope.has_udp_fallback = true);
     }
 
     pub(super) fn take_back(&mut self) {

@@ -142,22 +142,32 @@ impl Addresses {
         })
     }
 
-    /// Our address for talking to `remote`, given the one that the kernel would send from.
-    /// A stream needs no listener of its own, since answers come back on the connection.
+    /// Our address for talking to `remote`: the peer's `send_from`, or else the nearest to the one that the kernel
+    /// would send from. A stream needs no listener of its own, since answers come back on the connection.
     pub fn choose(
         &self,
-        transport: Transport,
-        remote: SocketAddr,
+        (transport, remote): (Transport, SocketAddr),
+        send_from: Option<SocketAddr>,
         routed_from: Option<IpAddr>,
     ) -> Option<SocketAddr> {
+        let wanted =
+            send_from.map(|own| own.ip()).or(routed_from).filter(|ip| ip.is_ipv4() == remote.is_ipv4());
+        let is_allowed = |listener: SocketAddr| {
+            send_from.is_none_or(|own| {
+                (listener.ip() == own.ip() || listener.ip().is_unspecified())
+                    && [0, listener.port()].contains(&own.port())
+            })
+        };
         let sip =
             self.0.iter().filter(|own| own.protocol == Protocol::Sip).map(|own| (own.transport, own.address));
-        let usable = sip.filter(|(own, address)| {
-            address.is_ipv4() == remote.is_ipv4() && (*own == transport || transport.is_stream())
+        let usable = sip.filter(|&(own, address)| {
+            address.is_ipv4() == remote.is_ipv4()
+                && (own == transport || transport.is_stream())
+                && is_allowed(address)
         });
         let (_, best) = usable.min_by_key(|(own, address)| {
-            (*own != transport, Some(address.ip()) != routed_from, !address.ip().is_unspecified())
+            (*own != transport, Some(address.ip()) != wanted, !address.ip().is_unspecified())
         })?;
-        Some(SocketAddr::new(if best.ip().is_unspecified() { routed_from? } else { best.ip() }, best.port()))
+        Some(SocketAddr::new(if best.ip().is_unspecified() { wanted? } else { best.ip() }, best.port()))
     }
 }

@@ -1,8 +1,10 @@
 //! A decision as a redirect: the status, and the Contacts in order of preference.
 
+use std::net::SocketAddr;
+
 use super::Counter;
 use crate::route::{Call, Decision, Dip, Peer, Refusal, Routing, Target};
-use crate::sip::{Out, Status};
+use crate::sip::{DEFAULT_PORT, Out, Status};
 use crate::snapshot::FOREVER;
 
 /// What a redirect server says to a call.
@@ -12,7 +14,7 @@ pub struct Redirect {
     pub outcome: Counter,
 }
 
-/// Writes the Contact header and any Expires, or nothing if the call is refused.
+/// Writes the Contact header, any Expires and the headers of the asker's dialect, or nothing if the call is refused.
 pub fn write_headers(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
     let (expected, start) = (expected(routing, call, decision), out.position());
     if expected.outcome != Counter::Redirected || write_rows(out, routing, call, decision) {
@@ -35,6 +37,9 @@ pub(super) fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision
         redirect.expires_seconds.zip(decision.callee.as_ref()).filter(|_| is_lasting())
     {
         out.put("Expires: ").put_decimal(callee.seconds_to_keep(most, call.now)).put("\r\n");
+    }
+    if let Some(dialect) = call.peer.dialect.as_ref().filter(|dialect| !dialect.headers.is_empty()) {
+        dialect.write_headers(out, call.uri, decision, call.peer.plan);
     }
     has_contacts
 }
@@ -61,7 +66,9 @@ pub(super) fn first_named<'a>(
     outcome: Counter,
 ) -> Option<&'a Peer> {
     let route = decision.route.ok().flatten().filter(|_| outcome == Counter::Redirected)?;
-    routing.policy.peers.get(*route.via.first()?)
+    let mut first = None;
+    routing.each_target(route, |peer, _, _| first = first.or(Some(peer)));
+    first
 }
 
 /// A Contact that equals the Request-URI would send the client round in a circle (RFC 3261 8.3).
@@ -114,17 +121,32 @@ fn write_contacts(out: &mut Out, routing: &Routing, call: &Call, decision: &Deci
     let start = out.position();
     match decision.route {
         Ok(Some(route)) => {
-            let hops = route.via.iter().filter_map(|&id| routing.policy.peers.get(id));
-            for (rank, hop) in hops.enumerate() {
-                let rank = (route.via.len() > 1 || hop.to.len() > 1).then_some(rank);
-                for target in &hop.to {
+            routing.each_target(
+                route,
+                #[inline(always)]
+                |hop, target, rank| {
+                    let rank = (route.via.len() > 1 || hop.to.len() > 1).then_some(rank);
                     write_contact(out, start, call, decision, (hop, Some(target), rank));
-                }
-            }
+                },
+            );
         }
+        _ if !routing.policy.advertised.is_empty() => write_advertised_contact(out, routing, call, decision),
         _ => write_contact(out, start, call, decision, (call.peer, None, None)),
     }
     out.position() > start
+}
+
+/// With no route the Request-URI's host stays, unless it is an address of ours that others know by another.
+#[inline(never)]
+fn write_advertised_contact(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) {
+    let (advertised, mut buffer, mut uri) = (&routing.policy.advertised, [0; 300], *call.uri);
+    let mut public = Out::new(&mut buffer);
+    let is_ours =
+        |named: &SocketAddr| advertised.of(*named).is_some_and(|entry| entry.bound.ip() == named.ip());
+    if let Some(own) = uri.address(DEFAULT_PORT).filter(is_ours) {
+        uri.host_port = advertised.write(&mut public, own).written();
+    }
+    write_contact(out, out.position(), &Call { uri: &uri, ..*call }, decision, (call.peer, None, None));
 }
 
 /// `start` is where the list began. Only one of several Contacts has a `rank`.

@@ -20,7 +20,10 @@ pub fn handle(
 ) -> Option<Counter> {
     let StartLine::Request { method, uri, .. } = message.start else { return Some(Counter::StrayResponse) };
     let via = Via::parse(message.via_row);
-    let uri = Uri::parse(uri);
+    let mut uri = Uri::parse(uri);
+    if let Ok(uri) = &mut uri {
+        source.peer.strip_prefix(uri, &routing.policy.network);
+    }
     let Some(via) = &via else { return Some(Counter::NoReturnAddress) };
     let request = Request::new(message, via, packet, source.peer, &context.secret);
     let uri = match request.accept(&uri, outbox) {

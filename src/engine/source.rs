@@ -16,14 +16,10 @@ impl<'a> Source<'a> {
     /// `None` if no peer has the packet's source address.
     #[inline]
     pub fn of(routing: &'a Routing, packet: &Packet, remote: Remote<'a>) -> Option<Self> {
-        match routing.policy.peers.sender(packet.source) {
+        match routing.sender(packet.source) {
             Some(peer) => Some(Self { peer, may_call: true, remote }),
             None if packet.local.protocol == Protocol::Enum => None,
-            None => routing.next_hop_at(packet.source, packet.local.transport).map(|peer| Self {
-                peer,
-                may_call: false,
-                remote,
-            }),
+            None => routing.next_hop_at(packet.source).map(|peer| Self { peer, may_call: false, remote }),
         }
     }
 }

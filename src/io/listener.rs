@@ -4,16 +4,18 @@ use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use ipnet::IpNet;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::ack_sink::{AckSink, drops_of};
+use super::marking::{allow_fragments, set_dscp};
 use crate::engine::{Endpoint, Local};
 
 /// Asked for in each direction. Without privilege the kernel caps it at `net.core.rmem_max` and `wmem_max`.
-const SOCKET_BUFFER_BYTES: usize = 16 << 20;
+pub(super) const SOCKET_BUFFER_BYTES: usize = 16 << 20;
 
 #[derive(Debug)]
 pub struct Listener {
@@ -24,6 +26,7 @@ pub struct Listener {
     /// What each had dropped under an earlier router.
     earlier_drops: Vec<u32>,
     ack_sink: Option<AckSink>,
+    keeps_icmp_errors: AtomicBool,
     /// Those that were asked for and that the kernel has.
     pub(super) features: Features,
 }
@@ -88,6 +91,7 @@ impl Listener {
     /// From sockets that are bound already, as [`Self::descriptors`] lists them. They keep their way of spreading.
     pub fn over(endpoint: Endpoint, mut sockets: Vec<OwnedFd>, features: Features) -> io::Result<Self> {
         sockets.iter().try_for_each(ask_for_buffers)?;
+        sockets.iter().filter(|_| endpoint.address.is_ipv4()).try_for_each(allow_fragments)?;
         let ack_sink =
             sockets.pop_if(|_| features.drops_acks).map(|socket| AckSink::new(socket.into())).transpose()?;
         let sockets: Vec<Arc<UdpSocket>> =
@@ -100,6 +104,7 @@ impl Listener {
             earlier_drops: sockets.iter().map(|socket| drops_of(socket)).collect(),
             sockets,
             ack_sink,
+            keeps_icmp_errors: AtomicBool::new(false),
         })
     }
 
@@ -126,6 +131,31 @@ impl Listener {
     /// From now on every ACK reaches a worker. Call [`Self::spread`] afterwards.
     pub fn keep_acks(&self) -> io::Result<()> {
         self.ack_sink.iter().try_for_each(AckSink::stop_dropping)
+    }
+
+    pub(super) fn set_dscp(&self, dscp: u8) -> io::Result<()> {
+        self.sockets.iter().try_for_each(|socket| set_dscp(&**socket, self.endpoint.address, dscp))
+    }
+
+    /// While this is on, [`super::report_icmp_errors`] must be reading them.
+    pub fn keep_icmp_errors(&self, keeps: bool) -> io::Result<()> {
+        self.keeps_icmp_errors.store(keeps, Ordering::Relaxed);
+        Ok(self.sockets.iter().try_for_each(|socket| match self.endpoint.address {
+            SocketAddr::V4(_) => setsockopt(&**socket, sockopt::Ipv4RecvErr, &keeps),
+            SocketAddr::V6(_) => setsockopt(&**socket, sockopt::Ipv6RecvErr, &keeps),
+        })?)
+    }
+
+    pub(super) fn keeps_icmp_errors(&self) -> bool {
+        self.keeps_icmp_errors.load(Ordering::Relaxed)
+    }
+
+    /// The smaller of its buffers, if the kernel gave less than was asked for.
+    pub fn capped_buffer_bytes(&self) -> Option<usize> {
+        let socket = SockRef::from(&*self.sockets[0]);
+        // The kernel reports twice what it granted.
+        let granted = socket.send_buffer_size().ok()?.min(socket.recv_buffer_size().ok()?) / 2;
+        (granted < SOCKET_BUFFER_BYTES).then_some(granted)
     }
 
     pub fn acks_dropped(&self) -> u64 {

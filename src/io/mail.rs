@@ -15,6 +15,7 @@ const MAX_QUEUED: usize = 8192;
 pub enum Delivery {
     Packet(OwnedPacket),
     Undelivered(BranchId),
+    IcmpError(BranchId),
     Reply(Reply),
 }
 
@@ -64,12 +65,20 @@ impl Mail {
         let mailbox = &self.0[worker % self.0.len()];
         let refused = mailbox.queue.push(Box::new(Delivery::Reply(reply))).err();
         mailbox.ring();
-        refused.and_then(|letter| if let Delivery::Reply(reply) = *letter { Some(reply) } else { None })
+        refused.and_then(|delivery| if let Delivery::Reply(reply) = *delivery { Some(reply) } else { None })
     }
 
     /// Nothing is retransmitted over TCP or TLS, so a connection's reader waits while this holds, and drops nothing.
     pub(super) fn is_congested(&self) -> bool {
         self.0.iter().any(|mailbox| mailbox.queue.len() > MAX_QUEUED / 2)
+    }
+
+    /// An ICMP error seldom quotes as far as the Call-ID, so every worker is told. Packets matter more, and keep most of the room.
+    pub(super) fn report_icmp_error(&self, branch: BranchId) {
+        for mailbox in self.0.iter().filter(|mailbox| mailbox.queue.len() < MAX_QUEUED / 8) {
+            let _ = mailbox.queue.push(Box::new(Delivery::IcmpError(branch)));
+            mailbox.ring();
+        }
     }
 
     /// Tells the sender of a request that it could not be delivered. If that cannot be done, its timer will tell it.

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use super::MAX_SENDS;
 use super::ancillary::{self, Control, NAME_BYTES};
+use super::icmp::may_be_left_by_icmp;
 use crate::engine::{BranchId, Counter, Counters, Local, Outbox, Outgoing};
 
 /// A capture on this host shows a shared send as one packet, so lighter traffic is left alone.
@@ -18,6 +19,8 @@ const SHARE_FROM_MESSAGES: usize = 8;
 const MAX_SEGMENT_BYTES: usize = 1232;
 /// So many of the largest still fit one datagram's length.
 const MAX_SEGMENTS: usize = 52;
+/// Each pass gets at least about half of the messages past the errors that other messages have left.
+const MAX_RETRY_PASSES: u8 = 12;
 
 const _: () = assert!(MAX_SENDS <= 256, "a position in the outbox must fit a byte");
 
@@ -40,8 +43,9 @@ pub struct Sends {
     /// Positions in the outbox, header by header.
     order: [u8; MAX_SENDS],
     data: Box<[libc::iovec; MAX_SENDS]>,
-    /// Messages whose shared send was refused, to be sent one by one.
+    /// Messages to be sent again, one by one.
     retries: Vec<u8>,
+    retry_passes: u8,
     pub undelivered: Vec<BranchId>,
     may_share: bool,
 }
@@ -64,6 +68,7 @@ impl Sends {
             order: [0; _],
             data: Box::new([libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 }; _]),
             retries: Vec::with_capacity(MAX_SENDS),
+            retry_passes: 0,
             undelivered: Vec::new(),
             may_share,
         }
@@ -110,6 +115,7 @@ impl Sends {
     #[inline]
     pub fn prepare(&mut self, outbox: &Outbox, mut is_placed: [bool; MAX_SENDS]) {
         self.clear();
+        self.retry_passes = 0;
         let messages = outbox.messages();
         // Streams are not sent from here.
         messages
@@ -142,11 +148,12 @@ impl Sends {
     pub fn note_failure(&mut self, header: usize, errno: i32, outbox: &Outbox, counters: &Counters) {
         let Some(sent) = self.headers[..self.count].get(header) else { return };
         let messages = &self.order[self.starts[header].into()..][..sent.msg_hdr.msg_iovlen as _];
-        if let [only] = *messages {
+        let may_succeed = may_be_left_by_icmp(errno) && self.retry_passes < MAX_RETRY_PASSES;
+        if let ([only], false) = (messages, may_succeed) {
             // A full buffer says nothing about the next hop, and the request will be sent again.
             let is_lasting = !matches!(errno, libc::EAGAIN | libc::ENOBUFS);
             self.undelivered
-                .extend(outbox.messages()[usize::from(only)].envelope.branch.filter(|_| is_lasting));
+                .extend(outbox.messages()[usize::from(*only)].envelope.branch.filter(|_| is_lasting));
             return counters.add(Counter::SendFailed, 1);
         }
         self.retries.extend_from_slice(messages);
@@ -154,9 +161,10 @@ impl Sends {
         self.may_share &= errno != libc::EIO;
     }
 
-    /// Replaces the headers by one for each message whose shared send failed.
+    /// Replaces the headers by one for each message that is to be sent again.
     pub fn prepare_retries(&mut self, outbox: &Outbox) {
         self.clear();
+        self.retry_passes = self.retry_passes.saturating_add(1);
         for start in 0..self.retries.len() {
             let at = self.retries[start].into();
             self.place(outbox, at);

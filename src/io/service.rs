@@ -17,6 +17,9 @@ pub trait Service: Send + 'static {
 
     fn note_undelivered(&mut self, _branch: BranchId, _now: Now, _outbox: &mut Outbox) {}
 
+    /// An ICMP error has come for a request, which may be another worker's.
+    fn note_icmp_error(&mut self, _branch: BranchId, _now: Now, _outbox: &mut Outbox) {}
+
     fn note_reply(&mut self, _reply: &Reply, _now: Now, _outbox: &mut Outbox) {}
 
     /// Does what is due, and returns when to call again.

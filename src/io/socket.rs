@@ -139,6 +139,7 @@ impl SocketPath {
         match usize::try_from(count) {
             Ok(count) => self.listeners.resize(free + count, self.sockets[socket].0),
             Err(_) if io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock => {}
+            Err(_) if super::icmp::may_be_left_by_icmp(nix::errno::Errno::last_raw()) => {}
             Err(_) => counters.add(Counter::ReceiveFailed, 1),
         }
     }

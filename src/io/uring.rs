@@ -151,7 +151,8 @@ impl UringPath {
                 }
                 // Out of buffers is just a full batch: the rest waits in the socket.
                 None if result >= 0 || matches!(-result, libc::ENOBUFS | libc::ECANCELED) => {}
-                None if matches!(-result, libc::EINVAL | libc::EBADF | libc::EOPNOTSUPP) => {
+                None if super::icmp::may_be_left_by_icmp(-result) => {}
+                None if matches!(-result, libc::EINVAL | libc::EBADF) => {
                     return Err(io::Error::from_raw_os_error(-result));
                 }
                 None => counters.add(Counter::ReceiveFailed, 1),

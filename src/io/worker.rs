@@ -12,6 +12,7 @@ use super::affinity::{Core, pin};
 use super::clock::{self, Alarm};
 use super::latency::HistogramSwap;
 use super::mail::Delivery;
+use super::send_buffers::SendBuffers;
 use super::socket::SocketPath;
 use super::uring::UringPath;
 use super::xdp::{WorkerQueues, XdpPath};
@@ -102,23 +103,30 @@ impl<S: Service> Worker<S> {
         // Pinned before anything is allocated, so that its memory is on the core's own node.
         pin(self.handle.core);
         let (wake, alarm) = (Arc::clone(&self.handle.wake), Alarm::new()?);
+        let buffers = SendBuffers::of(&sockets);
         if backend == Backend::Uring {
-            return self.run(UringPath::new(&sockets, &wake, alarm.descriptor())?, alarm);
+            return self.run(UringPath::new(&sockets, &wake, alarm.descriptor())?, alarm, buffers);
         }
         let sockets = SocketPath::new(sockets, Some((wake, alarm.descriptor())));
         match queues {
-            Some(queues) => self.run(XdpPath::new(queues, sockets), alarm),
-            None => self.run(sockets, alarm),
+            Some(queues) => self.run(XdpPath::new(queues, sockets), alarm, buffers),
+            None => self.run(sockets, alarm, buffers),
         }
     }
 
-    fn run(mut self, mut datapath: impl Datapath, mut alarm: Alarm) -> io::Result<()> {
+    fn run(
+        mut self,
+        mut datapath: impl Datapath,
+        mut alarm: Alarm,
+        mut buffers: SendBuffers,
+    ) -> io::Result<()> {
         let (mut outbox, mut latencies) = (Outbox::new(MAX_SENDS), Latencies::default());
         let handle = Arc::clone(&self.handle);
         let (mut previous_turn_ns, mut is_stopping) = (0, false);
         let _ = self.ready.send(());
         loop {
             let now = clock::now();
+            buffers.review(&mut outbox);
             let mut served = datapath.batch_size();
             self.service.serve(datapath.packets(), now, &mut outbox);
             self.links.mail.deliver(&mut outbox, &handle.counters);
@@ -131,6 +139,7 @@ impl<S: Service> Worker<S> {
             alarm.wake_by(self.service.run_timers(now, &mut outbox), now)?;
             served += self.read_mail(now, &mut outbox, &mut alarm)?;
 
+            buffers.note_sending(&outbox);
             let answered_ns = clock::unix_ns();
             for message in outbox.messages() {
                 let envelope = &message.envelope;
@@ -210,6 +219,7 @@ impl<S: Service> Worker<S> {
                     self.service.serve(std::iter::once(owned.packet()), now, outbox)
                 }
                 Some(Delivery::Undelivered(branch)) => self.service.note_undelivered(*branch, now, outbox),
+                Some(Delivery::IcmpError(branch)) => self.service.note_icmp_error(*branch, now, outbox),
                 Some(Delivery::Reply(reply)) => self.service.note_reply(reply, now, outbox),
                 None => break,
             }

@@ -22,6 +22,7 @@ pub struct IoSettings {
     pub kept_programs: KeptPrograms,
     /// How long a worker looks for the next packet before it sleeps.
     pub busy_poll: Duration,
+    pub dscp: u8,
 }
 
 #[derive(Debug)]
@@ -44,6 +45,7 @@ impl Workers {
         mut settings: IoSettings,
         mut service: impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<Self> {
+        listeners.iter().try_for_each(|listener| listener.set_dscp(settings.dscp))?;
         let (asked, has_interfaces) = (settings.backend, !settings.interfaces.is_empty());
         let mut start = |backend| {
             Self::start_on(listeners, links, backend, &mut settings, &mut service)
@@ -84,7 +86,7 @@ impl Workers {
                 .map(|(xdp, queues)| (Some(xdp), queues))?,
             _ => (None, Vec::new()),
         };
-        let mut queues = queues.into_iter();
+        let mut queues = queues.into_iter().map(|queues| queues.marking(settings.dscp));
         let mut workers = Self {
             backend,
             passed_over: Vec::new(),

@@ -24,7 +24,12 @@ pub struct ClearingHouseClient {
 
 impl ClearingHouseClient {
     pub fn read(keys: &ClearingHouse) -> anyhow::Result<Self> {
-        let client = WebClient::new(&keys.url.0, keys.token_file.as_deref(), keys.ca.as_deref(), None)?;
+        let client = WebClient::new(
+            &keys.url.0,
+            keys.token_file.as_deref().map(|path| ("Bearer", path)),
+            keys.ca.as_deref(),
+            None,
+        )?;
         Ok(Self { client, url: keys.url.0.clone() })
     }
 

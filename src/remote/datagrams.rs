@@ -9,6 +9,8 @@ use tokio::net::UdpSocket;
 use tokio::time::{Instant, timeout_at};
 
 use super::Failure;
+use crate::io::set_dscp;
+use crate::route::Source;
 
 /// Larger answers are cut, and so invalid.
 const MAX_ANSWER_BYTES: usize = 8192;
@@ -23,21 +25,24 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub async fn open(from: Option<IpAddr>, server: SocketAddr, deadline: Instant) -> io::Result<Self> {
+    pub async fn open(source: &Source, server: SocketAddr, deadline: Instant) -> io::Result<Self> {
         let any =
             if server.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-        let socket = UdpSocket::bind((from.unwrap_or(any), 0)).await?;
+        let socket = UdpSocket::bind((source.from.unwrap_or(any), 0)).await?;
+        set_dscp(&socket, server, source.dscp)?;
         socket.connect(server).await?;
+        let mut exchange = Self { socket, deadline, repeat: None };
+        exchange.start_repeating();
+        Ok(exchange)
+    }
+
+    /// So that one lost datagram does not cost the whole answer.
+    pub fn start_repeating(&mut self) {
         let now = Instant::now();
-        // So that one lost datagram does not cost the whole answer.
-        Ok(Self {
-            socket,
-            deadline,
-            repeat: Some((
-                now,
-                (deadline.duration_since(now) / 2).clamp(Duration::from_millis(1), LONGEST_FIRST_WAIT),
-            )),
-        })
+        self.repeat = Some((
+            now,
+            (self.deadline.duration_since(now) / 2).clamp(Duration::from_millis(1), LONGEST_FIRST_WAIT),
+        ));
     }
 
     pub fn stop_repeating(&mut self) {

@@ -38,7 +38,7 @@ pub async fn ask(
     query.edns.insert(Edns::new()).set_max_payload(MAX_UDP_BYTES);
     let bytes = query.to_vec().map_err(unsendable)?;
 
-    let mut exchange = Exchange::open(dip_query.source.from, server, deadline).await?;
+    let mut exchange = Exchange::open(dip_query.source, server, deadline).await?;
     // One with another ID is a forgery or a stray, and the real one may yet come.
     let mut answer = Vec::new();
     while !answer.starts_with(&bytes[..2]) {
@@ -68,6 +68,7 @@ pub async fn ask(
 async fn over_tcp(dip_query: DipQuery<'_>, server: SocketAddr, query: &[u8]) -> std::io::Result<Vec<u8>> {
     let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     dip_query.source.from.map_or(Ok(()), |from| socket.bind(SocketAddr::new(from, 0)))?;
+    crate::io::set_dscp(&socket, server, dip_query.source.dscp)?;
     let mut stream = socket.connect(server).await?;
     stream.write_all(&[&(query.len() as u16).to_be_bytes(), query].concat()).await?;
     let mut answer = vec![0; stream.read_u16().await?.into()];

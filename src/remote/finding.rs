@@ -2,7 +2,7 @@
 
 use super::Failure;
 use crate::number::{Code, DialPlan, Number};
-use crate::route::{Dialect, Knowledge, RemoteAnswer, Source, UserTemplate};
+use crate::route::{AnswerForm, Dialect, Knowledge, RemoteAnswer, Source, UserTemplate};
 use crate::sip::{Scheme, Subscriber, Uri, unescaped};
 use crate::snapshot::{FOREVER, MAX_TEXT_BYTES};
 
@@ -73,12 +73,30 @@ impl DipQuery<'_> {
         self.finding(Knowledge::NoRecord, Fields::default(), seconds)
     }
 
-    /// From a URI as RFC 4694 has it.
+    /// From text that is the RN alone, or the RN and then the carrier's code, as in `2025559111;123A`.
+    pub fn finding_in_bare(&self, text: &str, seconds: Option<u32>) -> Result<Finding, Failure> {
+        let mut fields = text.trim().split([';', ',', '|']).map(|field| field.trim().trim_matches('"'));
+        let (rn, carrier) = (fields.next().unwrap_or_default(), fields.next().unwrap_or_default());
+        // Services report errors in the same place, as a word, a status code or a row of zeros.
+        if rn.len() < 4 || rn.starts_with('-') || !rn.bytes().any(|byte| (b'1'..=b'9').contains(&byte)) {
+            return Err(Failure::Invalid("it is no routing number"));
+        }
+        let plan = self.number.country_code().and_then(DialPlan::for_code);
+        let is_the_number = plan.and_then(|plan| plan.number(rn.as_bytes())) == Some(self.number);
+        let rn = if is_the_number { &[] } else { rn.as_bytes() };
+        self.finding(Knowledge::Dipped, Fields { rn, carrier, ..Fields::default() }, seconds)
+    }
+
+    /// From a URI as RFC 4694 has it, unless the source is set to be read otherwise.
     pub fn finding_in_uri(&self, text: &[u8], seconds: Option<u32>) -> Result<Finding, Failure> {
         let uri = Uri::parse(text)
             .ok()
             .filter(|uri| uri.scheme != Scheme::Emergency)
             .ok_or(Failure::Invalid("it is no sip: or tel: URI"))?;
+        if self.source.answer == AnswerForm::Bare && Subscriber::new(uri.user).params.named("rn").is_none() {
+            let rn: Vec<u8> = unescaped(uri.user).take_while(|&byte| byte != b';').collect();
+            return self.finding_in_bare(&String::from_utf8_lossy(&rn), seconds);
+        }
         if let Some(finding) =
             self.source.reads.as_ref().and_then(|dialect| self.finding_in_dialect(dialect, &uri, seconds))
         {

@@ -1,39 +1,62 @@
-//! A dip by HTTP: a GET whose answer is a JSON object.
+//! A dip by HTTP: a GET whose answer is a JSON object, or the bare RN.
 
 use hyper::body::Bytes;
-use hyper::header::{CACHE_CONTROL, HeaderMap};
-use hyper::{Request, StatusCode};
+use hyper::header::{ACCEPT, AUTHORIZATION, CACHE_CONTROL, HeaderMap, WWW_AUTHENTICATE};
+use hyper::{Request, Response, StatusCode};
 use serde_json::Value;
 use tokio::time::{Instant, timeout_at};
 
+use super::digest::Login;
 use super::finding::{DipQuery, Fields, Finding};
 use super::{Failure, WebClient};
-use crate::route::{HttpService, JsonFields, Knowledge, Source};
+use crate::route::{AnswerForm, HttpService, JsonFields, Knowledge, Source};
 
 #[derive(Debug)]
 pub struct HttpClient {
     client: WebClient,
     service: HttpService,
+    login: Option<Login>,
 }
 
 impl HttpClient {
     /// Reads the service's files.
     pub fn new(source: &Source, service: &HttpService) -> anyhow::Result<Self> {
-        let client =
-            WebClient::new(&service.url, service.token_file.as_deref(), service.ca.as_deref(), source.from)?;
-        Ok(Self { client, service: service.clone() })
+        let token = service.token_file.as_deref().map(|path| (&*service.token_scheme, path));
+        let client = WebClient::new(&service.url, token, service.ca.as_deref(), source.from)?;
+        Ok(Self { client, service: service.clone(), login: Login::of(source)? })
+    }
+
+    /// Answers one digest challenge, if there is one.
+    async fn get(&self, dip_query: DipQuery<'_>) -> Result<Response<Bytes>, Failure> {
+        let url = self.service.url.replace("{number}", &dip_query.spelled().replace('+', "%2B"));
+        let request = || match dip_query.source.answer {
+            AnswerForm::Bare => Request::get(&url).header(ACCEPT, "text/plain, */*"),
+            AnswerForm::Standard => Request::get(&url),
+        };
+        let response = self.client.send(request(), Bytes::new()).await?;
+        let Some(login) = self.login.as_ref().filter(|_| response.status() == StatusCode::UNAUTHORIZED)
+        else {
+            return Ok(response);
+        };
+        let again = request();
+        let path = again.uri_ref().and_then(|uri| uri.path_and_query()).map_or("/", |path| path.as_str());
+        let answer = login.answer(
+            response.headers().get_all(WWW_AUTHENTICATE).iter().map(|value| value.as_bytes()),
+            "GET",
+            path,
+        )?;
+        self.client.send(again.header(AUTHORIZATION, answer), Bytes::new()).await
     }
 
     pub async fn ask(&self, dip_query: DipQuery<'_>, deadline: Instant) -> Result<Finding, Failure> {
-        let request =
-            Request::get(self.service.url.replace("{number}", &dip_query.spelled().replace('+', "%2B")));
-        let response = timeout_at(deadline, self.client.send(request, Bytes::new()))
-            .await
-            .map_err(|_| Failure::TimedOut)??;
+        let response = timeout_at(deadline, self.get(dip_query)).await.map_err(|_| Failure::TimedOut)??;
         let (status, seconds, body) =
             (response.status(), seconds_to_keep(response.headers()), response.into_body());
         let object = serde_json::from_slice::<Value>(&body).ok().filter(Value::is_object);
         match (status, object) {
+            (StatusCode::OK, _) if dip_query.source.answer == AnswerForm::Bare => {
+                dip_query.finding_in_bare(&encoding_rs::UTF_8.decode(&body).0, seconds)
+            }
             (StatusCode::OK, Some(object)) => read(dip_query, &object, &self.service.fields, seconds),
             (StatusCode::OK, None) => Err(Failure::Invalid("it is no JSON object")),
             // A 404 that is not JSON more likely means a wrong URL, and another Portway says when it does.

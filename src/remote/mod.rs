@@ -3,15 +3,19 @@
 //! three clients speak to them, and `finding` checks what they say.
 
 mod datagrams;
+mod digest;
 mod dip_client;
 mod enum_client;
 mod finding;
 mod http_client;
+mod names;
+mod server;
 mod sip_client;
 mod sources;
 mod web;
 
 pub use dip_client::{DipClient, SourceStatus};
+pub use names::{Lookup, RETRY_LOOKUP_AFTER, Resolved, look_up, name_resolver};
 pub use sources::Sources;
 pub use web::{WebClient, read_token};
 

@@ -1,13 +1,14 @@
 //! One remote dip's sources: they are asked in turn, within one deadline, until one answers.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use tokio::time::Instant;
 
+use super::digest::Login;
 use super::finding::{DipQuery, Finding};
 use super::http_client::HttpClient;
+use super::server::Server;
 use super::{Failure, enum_client, sip_client};
 use crate::dns::DomainName;
 use crate::number::Number;
@@ -34,24 +35,35 @@ struct State {
 /// The one interface to the three ways of asking.
 #[derive(Debug)]
 enum Client {
-    Enum(SocketAddr, DomainName),
-    Sip(SocketAddr),
+    Enum(Server, DomainName),
+    Sip(Server, Option<Login>),
     Http(Box<HttpClient>),
 }
 
 impl Client {
     fn new(source: &Source) -> anyhow::Result<Self> {
         Ok(match &source.service {
-            Service::Enum { server, zone } => Self::Enum(*server, zone.clone()),
-            Service::Sip { server } => Self::Sip(*server),
+            Service::Enum { server, zone } => Self::Enum(Server::new(server), zone.clone()),
+            Service::Sip { server } => Self::Sip(Server::new(server), Login::of(source)?),
             Service::Http(service) => Self::Http(Box::new(HttpClient::new(source, service)?)),
         })
     }
 
     async fn ask(&self, dip_query: DipQuery<'_>, deadline: Instant) -> Result<Finding, Failure> {
         match self {
-            Self::Enum(server, zone) => enum_client::ask(dip_query, *server, zone, deadline).await,
-            Self::Sip(server) => sip_client::ask(dip_query, *server, deadline).await,
+            Self::Enum(server, zone) => {
+                server
+                    .ask(dip_query.source, deadline, |address, until| {
+                        enum_client::ask(dip_query, address, zone, until)
+                    })
+                    .await
+            }
+            Self::Sip(server, login) => {
+                let ask = |address, until| {
+                    sip_client::ask(dip_query, (server.target(), address), login.as_ref(), until)
+                };
+                server.ask(dip_query.source, deadline, ask).await
+            }
             Self::Http(client) => client.ask(dip_query, deadline).await,
         }
     }
@@ -133,7 +145,7 @@ impl Sources {
             let longest = if answer.rn.is_some() { self.dip.cache } else { self.dip.negative_cache };
             let is_kept_anyway = self.dip.has_stated_cache
                 || answer.knowledge == Knowledge::NoRecord
-                || !matches!(state.client, Client::Sip(_));
+                || !matches!(state.client, Client::Sip(..));
             let seconds =
                 longest.as_secs().min(seconds.map_or(if is_kept_anyway { u64::MAX } else { 0 }, u64::from));
             let answer = RemoteAnswer { holds_until: asked.seconds() + seconds as i64, ..answer };

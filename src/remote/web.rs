@@ -31,15 +31,15 @@ pub struct WebClient {
 }
 
 impl WebClient {
-    /// Reads the files. `url` says only whether TLS is needed.
+    /// Reads the files. `url` says only whether TLS is needed. `token` is a scheme, such as Bearer, and a file.
     pub fn new(
         url: &str,
-        token_file: Option<&Path>,
+        token: Option<(&str, &Path)>,
         ca: Option<&Path>,
         from: Option<IpAddr>,
     ) -> anyhow::Result<Self> {
-        let authorization = token_file.map(|path| {
-            let mut value = HeaderValue::try_from(format!("Bearer {}", read_token(path)?))?;
+        let authorization = token.map(|(scheme, path)| {
+            let mut value = HeaderValue::try_from(format!("{scheme} {}", read_token(path)?))?;
             value.set_sensitive(true);
             anyhow::Ok(value)
         });
@@ -65,9 +65,10 @@ impl WebClient {
     /// The caller sets the deadline.
     pub async fn send(&self, request: Builder, body: Bytes) -> Result<Response<Bytes>, Failure> {
         let refused = |error: anyhow::Error| Failure::Refused(error.root_cause().to_string());
-        let mut request = request
-            .header(ACCEPT, "application/json")
-            .header(USER_AGENT, concat!("portway/", env!("CARGO_PKG_VERSION")));
+        let mut request = request.header(USER_AGENT, concat!("portway/", env!("CARGO_PKG_VERSION")));
+        if let Some(headers) = request.headers_mut() {
+            headers.entry(ACCEPT).or_insert(HeaderValue::from_static("application/json"));
+        }
         if let Some(authorization) = &self.authorization {
             request = request.header(AUTHORIZATION, authorization);
         }

@@ -1,6 +1,7 @@
 //! What the command line and HTTP both tell: a row as columns, a number's row, and a call's route.
 
 mod columns;
+mod interconnects;
 mod lookup;
 mod route;
 mod steps;

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::interconnects;
 use super::steps::{Step, explain};
 use crate::engine::{Counter, Redirect, refusal, write_redirect};
 use crate::remote::Sources;
@@ -35,6 +36,8 @@ pub struct Explanation {
     caller: Option<Counter>,
     steps: Vec<Step>,
     uris: Vec<String>,
+    /// The rows that a dialect adds to the redirect, or to the first attempt.
+    headers: Vec<String>,
 }
 
 impl RouteQuestion<'_> {
@@ -61,15 +64,23 @@ impl RouteQuestion<'_> {
         };
         let (uri, from) =
             (as_uri(self.uri), self.caller.map(|caller| format!("<{}>", as_uri(caller))).unwrap_or_default());
-        let uri = Uri::parse(uri.as_bytes())
+        let dialled = Uri::parse(uri.as_bytes())
             .map_err(|error| RouteError::Unaskable(format!("cannot route {:?}: {error}", self.uri)))?;
+        let mut uri = dialled;
+        peer.strip_prefix(&mut uri, &policy.network);
         let call = Call { from: from.as_bytes(), ..Call::new(peer, &uri, self.now) };
         let (remote_answer, remote_steps) = ask_if_needed(routing, &call)?;
-        Ok(Explanation::of(
+        let mut explanation = Explanation::of(
             routing,
             &Call { remote: Remote::of(remote_answer.as_ref()), ..call },
             remote_steps,
-        ))
+        );
+        if let prefix @ [_, ..] = &dialled.user[..dialled.user.len() - uri.user.len()] {
+            explanation
+                .steps
+                .insert(1, ("prefix", format!("the tech prefix {} is stripped", prefix.escape_ascii())));
+        }
+        Ok(explanation)
     }
 }
 
@@ -84,6 +95,7 @@ impl Explanation {
             redirected(routing, call, &decision)
         };
         let mut steps = explain(routing, call, &decision, remote_steps);
+        let headers = interconnects::explain(routing, call, &decision, answer.outcome, &mut steps);
         let why = match answer.outcome {
             Counter::Unchanged => ", since the Contact would equal the Request-URI",
             Counter::RefusedNotPorted => ", which is this peer's answer for a number that is not ported",
@@ -97,6 +109,7 @@ impl Explanation {
             caller: decision.caller.map(Into::into),
             steps,
             uris,
+            headers,
         }
     }
 
@@ -108,6 +121,7 @@ impl Explanation {
             "caller": self.caller.map(Counter::name),
             "uri": self.uris.first(),
             "uris": self.uris,
+            "headers": self.headers,
             "steps": self.steps.iter().map(|(step, text)| json!({"step": step, "text": text})).collect::<Vec<_>>(),
         })
     }
@@ -142,7 +156,7 @@ fn redirected(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect,
     (answer, contacts.map(|contact| String::from_utf8_lossy(contact.uri).into_owned()).collect())
 }
 
-/// The configured order; a running router also weighs a peer's addresses, and passes over those that are down.
+/// The configured order; a running router also weighs a peer's addresses, and tries last those that are down.
 fn proxied(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect, Vec<String>) {
     let route = match decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
         Ok(route) => route,
@@ -159,7 +173,7 @@ fn proxied(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect, Ve
         .flat_map(|peer| peer.to.iter().map(move |target| (peer, target)));
     let uris = targets.filter(|(_, target)| call.may_go_over(target.transport)).map(|(peer, target)| {
         let mut out = Out::new(&mut buffer);
-        call.write_request_uri(&mut out, decision, peer, target);
+        call.write_request_uri(&mut out, decision, peer, Some(target));
         String::from_utf8_lossy(out.written()).into_owned()
     });
     (Redirect { status: Status::TRYING, outcome: Counter::Forwarded }, uris.collect())

@@ -18,7 +18,12 @@ pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<S
         (false, false) => "untrusted",
     };
     let tenant = if peer.tenant.is_empty() { String::new() } else { format!(", tenant {}", peer.tenant) };
-    let mut steps = vec![("peer", format!("{}: {trust}{tenant}", peer.name))];
+    let domain = if peer.is_outside_trust_domain() {
+        ", outside the trust domain, so its P-Asserted-Identity is removed"
+    } else {
+        ""
+    };
+    let mut steps = vec![("peer", format!("{}: {trust}{tenant}{domain}", peer.name))];
     steps.extend(
         decision
             .caller

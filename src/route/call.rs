@@ -59,7 +59,8 @@ impl<'a> Call<'a> {
 
     /// A trusted P-Asserted-Identity, else From.
     pub fn caller(&self) -> Option<Number> {
-        let asserted = list_items(self.asserted_identity).filter(|_| self.peer.trusted);
+        let asserted = list_items(self.asserted_identity)
+            .filter(|_| self.peer.trusted && !self.peer.is_outside_trust_domain());
         asserted.chain([self.from]).find_map(|address| self.peer.number_in(Address::parse(address)?.uri))
     }
 

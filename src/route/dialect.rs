@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use super::UserTemplate;
+use super::{HeaderPattern, HeaderTemplate, UserTemplate};
 use crate::number::DialPlan;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Deserialize)]
@@ -51,8 +51,10 @@ pub struct Dialect {
     pub rn_form: NumberForm,
     /// `None` follows the request where there are no routes, and is `sip` otherwise.
     pub scheme: Option<UriScheme>,
-    /// Pass on the request's other telephone parameters.
+    /// Pass on the Request-URI's other parameters.
     pub keep_params: bool,
+    pub headers: Vec<HeaderTemplate>,
+    pub removed_headers: Vec<HeaderPattern>,
 }
 
 static STANDARD: LazyLock<Dialect> = LazyLock::new(|| {
@@ -66,6 +68,8 @@ static STANDARD: LazyLock<Dialect> = LazyLock::new(|| {
         rn_form: NumberForm::Global,
         scheme: None,
         keep_params: true,
+        headers: Vec::new(),
+        removed_headers: Vec::new(),
     }
 });
 

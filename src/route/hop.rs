@@ -1,43 +1,13 @@
-//! Where a proxied call can go: each peer's addresses, resolved, with what is known of their health.
+//! The peers' addresses as they are resolved now: where a call can go, and which addresses a `from` name has.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use foldhash::fast::RandomState;
 use hashbrown::HashMap;
 
-use super::{PeerId, Target, Transport};
-
-/// What has been learnt about one address. It outlives reloads. Times are on the engine's millisecond clock.
-#[derive(Debug, Default)]
-pub struct Health {
-    fails_probes: AtomicBool,
-    retry_at: AtomicU64,
-    tcp_retry_at: AtomicU64,
-}
-
-impl Health {
-    pub fn is_in_service(&self, now_ms: u64) -> bool {
-        !self.fails_probes.load(Relaxed) && self.retry_at.load(Relaxed) <= now_ms
-    }
-
-    pub fn set_fails_probes(&self, fails: bool) {
-        self.fails_probes.store(fails, Relaxed);
-    }
-
-    pub fn take_out_of_service_until(&self, time_ms: u64) {
-        self.retry_at.store(time_ms, Relaxed);
-    }
-
-    /// Whether a large request for this UDP address is worth trying over TCP.
-    pub fn may_take_tcp(&self, now_ms: u64) -> bool {
-        self.tcp_retry_at.load(Relaxed) <= now_ms
-    }
-
-    pub fn avoid_tcp_until(&self, time_ms: u64) {
-        self.tcp_retry_at.store(time_ms, Relaxed);
-    }
-}
+use super::{Failover, Health, PeerId, Target, Transport};
+use crate::sip::Uri;
 
 /// A way to another SIP element and back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,22 +30,33 @@ pub struct Hop {
     /// As in an SRV record: the lowest priority is tried first, and weights share the calls within one.
     pub priority: u16,
     pub weight: u32,
+    pub failover: Failover,
     pub health: Arc<Health>,
 }
+
+/// An address of a host name in a peer's `from`, with any port.
+pub type NamedSender = (IpAddr, Option<u16>, PeerId);
 
 /// The hops of one policy's peers.
 #[derive(Debug, Default)]
 pub struct Hops {
     by_peer: Vec<Vec<Arc<Hop>>>,
-    by_address: HashMap<SocketAddr, Vec<Arc<Hop>>, foldhash::fast::RandomState>,
+    by_address: HashMap<SocketAddr, Vec<Arc<Hop>>, RandomState>,
+    by_host: HashMap<IpAddr, Arc<Hop>, RandomState>,
+    named_senders: HashMap<(IpAddr, Option<u16>), PeerId, RandomState>,
 }
 
 impl Hops {
-    pub fn new(hops: impl IntoIterator<Item = Hop>) -> Self {
+    /// An address that several peers' names have belongs to the first.
+    pub fn new(hops: impl IntoIterator<Item = Hop>, senders: impl IntoIterator<Item = NamedSender>) -> Self {
         let mut all = Self::default();
+        for (address, port, peer) in senders {
+            all.named_senders.entry((address, port)).or_insert(peer);
+        }
         for hop in hops.into_iter().map(Arc::new) {
             all.by_peer.resize(all.by_peer.len().max(hop.peer + 1), Vec::new());
             all.by_peer[hop.peer].push(Arc::clone(&hop));
+            all.by_host.entry(hop.flow.remote.ip()).or_insert_with(|| Arc::clone(&hop));
             all.by_address.entry(hop.flow.remote).or_default().push(hop);
         }
         all
@@ -88,6 +69,52 @@ impl Hops {
     /// One for each transport and peer that has this address.
     pub fn at(&self, address: SocketAddr) -> &[Arc<Hop>] {
         self.by_address.get(&address).map_or(&[], Vec::as_slice)
+    }
+
+    /// Those that a URI names by address, host name or domain. If it asks for a transport that some have, only those.
+    pub fn named_by(&self, uri: &Uri) -> Vec<&Arc<Hop>> {
+        let is_named = |hop: &&Arc<Hop>| {
+            uri.address(hop.flow.transport.default_port()) == Some(hop.flow.remote)
+                || hop.target.is_named_by(uri)
+        };
+        let mut named: Vec<_> = self.iter().filter(is_named).collect();
+        let is_asked = |hop: &&Arc<Hop>| Transport::of(uri) == Some(hop.flow.transport);
+        if uri.params.named("transport").is_some() && named.iter().any(is_asked) {
+            named.retain(is_asked);
+        }
+        named
+    }
+
+    pub fn on_host(&self, host: IpAddr) -> Option<&Arc<Hop>> {
+        self.by_host.get(&host)
+    }
+
+    #[inline]
+    pub fn named_sender(&self, source: SocketAddr) -> Option<PeerId> {
+        if self.named_senders.is_empty() {
+            return None;
+        }
+        [Some(source.port()), None]
+            .into_iter()
+            .find_map(|port| self.named_senders.get(&(source.ip(), port)).copied())
+    }
+
+    pub fn named_senders(&self) -> impl Iterator<Item = NamedSender> {
+        self.named_senders.iter().map(|(&(address, port), &peer)| (address, port, peer))
+    }
+
+    /// Whether a peer's probes have failed at every address that URIs with this target's host lead to.
+    pub fn is_down(&self, peer: PeerId, target: &Target) -> bool {
+        let is_alike = |hop: &&Arc<Hop>| {
+            (hop.target.transport, hop.target.uri_host()) == (target.transport, target.uri_host())
+        };
+        self.of(peer).iter().filter(is_alike).map(|hop| hop.health.fails_probes()).min().unwrap_or(false)
+    }
+
+    /// Whether both have the same hops and senders, whatever their health.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let key = |hop: &Arc<Hop>| (hop.peer, hop.flow, hop.priority, hop.weight);
+        self.named_senders == other.named_senders && self.iter().map(key).eq(other.iter().map(key))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Hop>> {

@@ -1,6 +1,7 @@
 //! The one routing decision, and the spelling of its result. It is pure: the policy, the table, the call and the
 //! time go in, and nothing is allocated or changed. Start at `decide`, which lists the steps.
 
+mod advertised;
 mod call;
 mod called_party;
 mod caller;
@@ -9,6 +10,8 @@ mod decide;
 mod decision;
 mod dialect;
 mod dip;
+mod header_rules;
+mod health;
 mod hop;
 mod hosting;
 mod network;
@@ -29,24 +32,27 @@ mod translation;
 mod transport;
 mod zone;
 
+pub use advertised::{Advertised, PublicAddress};
 pub use call::Call;
 pub use caller::{CallerCheck, CallerVerdict};
 pub use codes::{CodeMap, ScopedCode};
 pub use decide::Progress;
 pub use decision::{Callee, Decision, Dip, Refusal};
 pub use dialect::{Dialect, NumberForm, UriScheme};
-pub use hop::{Flow, Health, Hop, Hops};
+pub use header_rules::{HeaderFilter, HeaderPattern, HeaderTemplate};
+pub use health::Health;
+pub use hop::{Flow, Hop, Hops, NamedSender};
 pub use network::{Network, QueryPolicy};
 pub use numbering::Numbering;
 pub use ownership::Ownership;
-pub use peer::{Mode, Peer, PeerId, Peers, SourceRule};
+pub use peer::{Failover, Mode, Peer, PeerId, Peers, SourceRule};
 pub use policy::{Policy, ProxyPolicy, RedirectPolicy, Routing};
 pub use purpose::Purpose;
 pub use rate::RateLimit;
 pub use reading::Slots;
 pub use remote::{
-    HttpService, JsonFields, Knowledge, OnFailure, Remote, RemoteAnswer, RemoteDip, RemoteDips, Service,
-    Source,
+    AnswerForm, Credentials, HttpService, JsonFields, Knowledge, OnFailure, Remote, RemoteAnswer, RemoteDip,
+    RemoteDips, Service, Source,
 };
 pub use rn_prefix::RnPrefix;
 pub use routes::{Route, RouteBy, Routes, Selector};

@@ -7,8 +7,10 @@ use std::sync::atomic::AtomicU16;
 
 use ipnet::IpNet;
 
-use super::{CallerCheck, Dialect, QueryPolicy, RateLimit, RnPrefix, Target};
+use super::reading::after_literal;
+use super::{CallerCheck, Dialect, HeaderFilter, Network, QueryPolicy, RateLimit, RnPrefix, Target};
 use crate::number::DialPlan;
+use crate::sip::Uri;
 
 /// A position in [`Peers`]; it holds for one policy only.
 pub type PeerId = usize;
@@ -17,6 +19,15 @@ pub type PeerId = usize;
 pub struct Peer {
     pub name: String,
     pub to: Vec<Target>,
+    /// The host names in its `from`, each with any port.
+    pub from_names: Vec<(String, Option<u16>)>,
+    /// Our address toward it. Port 0 stands for any.
+    pub send_from: Option<SocketAddr>,
+    pub failover: Failover,
+    /// The tech prefixes that it dials, longest first.
+    pub strip_prefixes: Vec<String>,
+    /// `None` if it is sent every header.
+    pub header_filter: Option<Arc<HeaderFilter>>,
     pub trusted: bool,
     /// Neither served nor routed to.
     pub disabled: bool,
@@ -46,7 +57,50 @@ pub struct Peer {
     pub counter_slot: AtomicU16,
 }
 
+/// When a call that a next hop has taken goes on to another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Failover {
+    pub codes: Vec<u16>,
+    /// From its 100 to any other response.
+    pub progress_timeout_ms: Option<u64>,
+}
+
+impl Default for Failover {
+    fn default() -> Self {
+        Self { codes: vec![503], progress_timeout_ms: None }
+    }
+}
+
 impl Peer {
+    /// Takes any tech prefix off a URI from this peer. An emergency number never loses a digit to one.
+    #[inline]
+    pub fn strip_prefix(&self, uri: &mut Uri, network: &Network) {
+        if !self.strip_prefixes.is_empty() && !network.is_emergency(uri) {
+            let mut stripped =
+                self.strip_prefixes.iter().filter_map(|prefix| after_literal(uri.user, prefix.as_bytes()));
+            uri.user =
+                stripped.find(|rest| rest.first().is_some_and(|&first| first != b';')).unwrap_or(uri.user);
+        }
+    }
+
+    #[inline]
+    pub fn is_outside_trust_domain(&self) -> bool {
+        self.header_filter.as_ref().is_some_and(|filter| filter.is_outside_trust_domain)
+    }
+
+    /// Its addresses, less those that a URI cannot tell from an earlier one because of its `domain`.
+    #[inline]
+    pub fn distinct_targets(&self) -> impl Iterator<Item = &Target> {
+        let is_repeat = |at: usize, target: &Target| {
+            self.to[..at].iter().any(|earlier| earlier.transport == target.transport)
+        };
+        self.to
+            .iter()
+            .enumerate()
+            .filter(move |&(at, target)| target.domain.is_none() || !is_repeat(at, target))
+            .map(|(_, target)| target)
+    }
+
     /// The peer whose dialect and dial plan are used when this next hop is named in an answer to `asker`: this
     /// one if it has a dialect, and otherwise `asker`, which has to read the answer.
     #[inline]
@@ -134,7 +188,28 @@ impl Peers {
         self.peers.get(id).filter(|peer| !peer.disabled)
     }
 
-    /// Each entry of every `from`.
+    /// Whether a `from` has this very address, and not just a network around it.
+    pub fn lists_address(&self, source: SocketAddr) -> bool {
+        let whole = bits(IpNet::from(source.ip()).netmask());
+        self.groups[usize::from(source.is_ipv6())].iter().take_while(|group| group.mask == whole).any(
+            |group| {
+                group
+                    .rules
+                    .binary_search_by_key(&(bits(source.ip()), source.port() & group.port_mask), |rule| {
+                        rule.0
+                    })
+                    .is_ok()
+            },
+        )
+    }
+
+    /// Those that have a `from`.
+    pub fn senders(&self) -> impl Iterator<Item = &Peer> {
+        let by_address = self.rules.iter().filter_map(|(_, id)| self.peers.get(*id));
+        by_address.chain(self.peers.iter().filter(|peer| !peer.from_names.is_empty()))
+    }
+
+    /// Each address and network of every `from`.
     pub fn networks(&self) -> impl Iterator<Item = (IpNet, PeerId)> {
         self.rules.iter().map(|(rule, peer)| (rule.network, *peer))
     }

@@ -1,10 +1,12 @@
 //! Everything that a decision reads: the configuration in its compiled form, and the table.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Hops, Mode, Network, Numbering, Peer, Peers, RemoteDips, Routes, Transport, Zone};
+use super::{
+    Advertised, Hops, Mode, Network, Numbering, Peer, Peers, RemoteDips, Route, Routes, Target, Zone,
+};
 use crate::number::Number;
 
 /// What a worker answers from. It is replaced whole, so no call sees half of a change.
@@ -13,30 +15,83 @@ pub struct Routing {
     pub policy: Arc<Policy>,
     /// `None` until a table has been built.
     pub numbering: Option<Numbering>,
-    /// Empty unless some peer is proxied.
+    /// It has only the peers that we send to: all if any is proxied, and otherwise those that are probed.
     pub hops: Arc<Hops>,
     /// The router is about to stop, so it proxies no new call.
     pub is_draining: bool,
 }
 
 impl Routing {
-    /// The peer that is sent to at this address, or else sends from there.
-    pub fn peer_at(&self, address: SocketAddr) -> Option<&Peer> {
-        self.next_hop_at(address, Transport::Udp).or_else(|| self.policy.peers.sender(address))
+    /// The peer whose `from` has this source. A name's address counts for less than a listed one, and for more than a network.
+    #[inline]
+    pub fn sender(&self, source: SocketAddr) -> Option<&Peer> {
+        let peers = &self.policy.peers;
+        match self.hops.named_sender(source) {
+            Some(id) if !peers.lists_address(source) => peers.get(id).filter(|peer| !peer.disabled),
+            _ => peers.sender(source),
+        }
     }
 
-    /// The peer that has this address in its `to`. A connection that it opens comes from any port.
-    pub fn next_hop_at(&self, source: SocketAddr, transport: Transport) -> Option<&Peer> {
-        let on_its_host = || self.hops.iter().find(|hop| hop.flow.remote.ip() == source.ip());
-        let hop =
-            self.hops.at(source).first().or_else(|| transport.is_stream().then(on_its_host).flatten())?;
-        self.policy.peers.get(hop.peer)
+    /// The peer that is sent to at this address, or else sends from there.
+    pub fn peer_at(&self, address: SocketAddr) -> Option<&Peer> {
+        self.hops
+            .at(address)
+            .first()
+            .and_then(|hop| self.policy.peers.get(hop.peer))
+            .or_else(|| self.sender(address))
+    }
+
+    /// The same, for an address that a message from `near` names. A wide `from` holds addresses that no peer can have.
+    pub fn peer_named(&self, address: SocketAddr, near: IpAddr) -> Option<&Peer> {
+        let ip = address.ip().to_canonical();
+        let is_a_host =
+            !ip.is_multicast() && !ip.is_unspecified() && ip != Ipv4Addr::BROADCAST && ip == address.ip();
+        let is_private = |ip| match ip {
+            IpAddr::V4(ip) => ip.is_private() || ip.is_link_local(),
+            IpAddr::V6(ip) => ip.is_unique_local() || ip.is_unicast_link_local(),
+        };
+        // A private address from a public one is that of a phone behind a NAT.
+        let is_in_scope = (!ip.is_loopback() || near.is_loopback()) && (!is_private(ip) || is_private(near));
+        let is_reachable = is_a_host && is_in_scope || !self.hops.at(address).is_empty();
+        self.peer_at(address).filter(|_| is_reachable)
+    }
+
+    /// The peer that has this host in its `to`. It may answer, and open connections, from any port.
+    pub fn next_hop_at(&self, source: SocketAddr) -> Option<&Peer> {
+        self.policy.peers.get(self.hops.at(source).first().or_else(|| self.hops.on_host(source.ip()))?.peer)
+    }
+
+    /// Visits the addresses that an answer names for a route, each with its peer and its rank. Those that fail
+    /// their probes come last.
+    #[inline(always)]
+    pub fn each_target<'a>(&'a self, route: &Route, mut visit: impl FnMut(&'a Peer, &'a Target, usize)) {
+        let (mut rank, mut is_any_down) = (0, false);
+        for wants_down in [false, true] {
+            for (id, peer) in route.via.iter().filter_map(|&id| Some((id, self.policy.peers.get(id)?))) {
+                let mut has_visited = false;
+                for target in peer.distinct_targets() {
+                    let is_down = peer.probe_interval_ms.is_some() && self.hops.is_down(id, target);
+                    is_any_down |= is_down;
+                    if is_down == wants_down {
+                        visit(peer, target, rank);
+                        has_visited = true;
+                    }
+                }
+                rank += usize::from(has_visited);
+            }
+            if !is_any_down {
+                break;
+            }
+        }
     }
 }
 
 #[derive(Debug)]
 pub struct Policy {
     pub network: Network,
+    pub advertised: Advertised,
+    /// This host's name, up to its first dot.
+    pub host_label: String,
     pub peers: Peers,
     pub routes: Routes,
     pub redirect: RedirectPolicy,
@@ -47,6 +102,11 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// Whether we ever send this peer a request.
+    pub fn sends_to(&self, peer: &Peer) -> bool {
+        !peer.disabled && (self.proxy.is_used || peer.probe_interval_ms.is_some())
+    }
+
     /// Whether any longer number could have a record. If so the name exists, and NXDOMAIN would
     /// have a resolver write all of them off (RFC 8020).
     pub fn serves_below(&self, digits: &Number, numbering: &Numbering) -> bool {
@@ -77,6 +137,8 @@ pub struct RedirectPolicy {
 pub struct ProxyPolicy {
     /// Whether any peer is proxied.
     pub is_used: bool,
+    /// Whether any peer is probed, which a router that only redirects can do too.
+    pub has_probes: bool,
     /// That of a caller that is no configured peer; `portway route` assumes such a one.
     pub default_mode: Mode,
     /// How long a silent next hop is waited for, when there is another to try.
@@ -85,4 +147,11 @@ pub struct ProxyPolicy {
     pub batch_wait: Duration,
     /// For all workers' transactions together.
     pub transaction_bytes: u64,
+}
+
+impl ProxyPolicy {
+    #[inline]
+    pub fn sends_requests(&self) -> bool {
+        self.is_used | self.has_probes
+    }
 }

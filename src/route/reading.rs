@@ -67,9 +67,8 @@ impl<'a> Matcher<'a, '_> {
         let (slot, later) = match pieces {
             [] => return text.is_empty(),
             [Piece::Text(literal), later @ ..] => {
-                let split = text.split_at_checked(literal.len());
-                let after = split.filter(|(start, _)| start.eq_ignore_ascii_case(literal.as_bytes()));
-                return after.is_some_and(|(_, rest)| self.fill(later, rest, false));
+                return after_literal(text, literal.as_bytes())
+                    .is_some_and(|rest| self.fill(later, rest, false));
             }
             [Piece::Slot(slot), later @ ..] => (*slot, later),
         };
@@ -106,6 +105,16 @@ impl<'a> Matcher<'a, '_> {
         }
         false
     }
+}
+
+/// What follows `literal` at the start of a user part, in which any of its characters may be escaped.
+pub(super) fn after_literal<'a>(mut text: &'a [u8], literal: &[u8]) -> Option<&'a [u8]> {
+    for wanted in unescaped(literal) {
+        let got = unescaped(text).next()?;
+        let is_escaped = text[0] == b'%' && (got != b'%' || text.starts_with(b"%25"));
+        text = got.eq_ignore_ascii_case(&wanted).then(|| &text[if is_escaped { 3 } else { 1 }..])?;
+    }
+    Some(text)
 }
 
 impl Dialect {

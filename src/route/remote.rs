@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use super::{Dialect, NumberForm};
+use super::{Advertised, Dialect, NumberForm, Target};
 use crate::dns::DomainName;
 use crate::number::{Code, DialPlan, Number, PrefixMap};
 use crate::sip::Portability;
@@ -56,12 +56,35 @@ pub struct Source {
     pub reads: Option<Arc<Dialect>>,
     /// An answer about another number is the asked number's `target`.
     pub translates: bool,
+    pub answer: AnswerForm,
+    /// For a digest challenge.
+    pub credentials: Option<Credentials>,
+    /// These three are the router's own. No name server means the system's.
+    pub name_servers: Vec<SocketAddr>,
+    pub advertised: Advertised,
+    pub dscp: u8,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum AnswerForm {
+    /// A URI with the number and its marks, or a JSON object.
+    #[default]
+    Standard,
+    /// The URI's user part, or the HTTP body, is the RN.
+    Bare,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Credentials {
+    pub username: String,
+    pub password_file: PathBuf,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Service {
-    Enum { server: SocketAddr, zone: DomainName },
-    Sip { server: SocketAddr },
+    Enum { server: Target, zone: DomainName },
+    Sip { server: Target },
     Http(HttpService),
 }
 
@@ -71,6 +94,8 @@ pub struct HttpService {
     pub url: String,
     pub fields: JsonFields,
     pub token_file: Option<PathBuf>,
+    /// What stands before the token in Authorization.
+    pub token_scheme: String,
     pub ca: Option<PathBuf>,
 }
 
@@ -103,8 +128,8 @@ impl JsonFields {
 impl fmt::Display for Source {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.service {
-            Service::Enum { server, .. } => write!(formatter, "enum:{server}"),
-            Service::Sip { server } => write!(formatter, "sip:{server}"),
+            Service::Enum { server, .. } => write!(formatter, "enum:{}", server.host_port),
+            Service::Sip { server } => write!(formatter, "sip:{}", server.host_port),
             // Only the scheme and the host, since a path or a query may hold a key.
             Service::Http(http) => {
                 formatter.write_str(&http.url.split(['/', '?']).take(3).collect::<Vec<_>>().join("/"))

@@ -1,19 +1,30 @@
-//! Step 8 of the decision: writes it as a URI in the next hop's dialect.
+//! Step 8 of the decision: writes it as a URI, and any headers, in the next hop's dialect.
 
+use super::header_rules::Quoting;
 use super::template::{Piece, Slot, bit};
 use super::{
     Call, Callee, Decision, Dialect, Dip, NumberForm, Peer, Target, Transport, UriScheme, UserTemplate,
 };
 use crate::number::{Code, DialPlan};
-use crate::sip::{Out, Param, Scheme, Subscriber, Uri};
+use crate::sip::{Out, PORTABILITY_PARAMS, Param, Scheme, Subscriber, Uri};
+
+/// These are about the hop that a request came over, or are ours to write.
+const HOP_PARAMS: [&str; 9] =
+    ["transport", "maddr", "ttl", "lr", "method", "comp", "sigcomp-id", "ob", "flow"];
 
 impl Call<'_> {
-    /// The Request-URI with which the call is proxied to one of a peer's addresses.
-    pub fn write_request_uri(&self, out: &mut Out, decision: &Decision, peer: &Peer, target: &Target) {
+    /// The Request-URI with which the call is proxied to one of a peer's addresses. With none, its host stays.
+    pub fn write_request_uri(
+        &self,
+        out: &mut Out,
+        decision: &Decision,
+        peer: &Peer,
+        target: Option<&Target>,
+    ) {
         if self.uri.scheme == Scheme::Emergency {
             out.put("urn:service:").put(self.uri.user);
         } else {
-            peer.dialect().write_uri(out, self.uri, decision, Some(target), peer.plan);
+            peer.dialect().write_uri(out, self.uri, decision, target, peer.plan);
         }
     }
 }
@@ -35,7 +46,7 @@ impl Dialect {
             .callee
             .as_ref()
             .filter(|callee| !callee.is_short_code() || callee.has_row_code(decision.dip));
-        let host_port = target.map_or(request.host_port, |target| target.host_port.as_bytes());
+        let host_port = target.map_or(request.host_port, |target| target.uri_host().as_bytes());
         let is_urn = request.scheme == Scheme::Emergency;
         let is_tel = host_port.is_empty() || self.scheme == Some(UriScheme::Tel) && callee.is_some();
         let is_secure =
@@ -70,16 +81,64 @@ impl Dialect {
             out.put("@");
         }
         out.put_short(host_port);
-        match target {
-            Some(target) if target.transport == Transport::Udp || is_secure => {}
-            Some(target) => drop(out.put(";transport=").put(target.transport.name())),
-            None if request.params.0 == b";user=phone" => {}
-            None => drop(request.params.named("transport").map(|transport| out.put(";").put(transport.text))),
+        if let Some(target) = target.filter(|target| target.transport != Transport::Udp && !is_secure) {
+            out.put(";transport=").put(target.transport.name());
         }
-        if callee.is_some() || received.dialled().is_some() {
-            out.put(";user=phone");
+        let is_phone = callee.is_some() || received.dialled().is_some();
+        match request.params.0 {
+            b"" | b";user=phone" if is_phone => drop(out.put(";user=phone")),
+            _ => self.write_uri_params(out, request, target.is_none(), is_phone),
         }
         is_same_party && host_port.eq_ignore_ascii_case(request.host_port)
+    }
+
+    /// Those after the host, such as RFC 4458's `cause`. Marks of a dip belong before the host, and never pass here.
+    #[inline(never)]
+    fn write_uri_params(&self, out: &mut Out, request: &Uri, keeps_host: bool, is_phone: bool) {
+        if let Some(transport) = request.params.named("transport").filter(|_| keeps_host) {
+            out.put(";").put(transport.text);
+        }
+        if is_phone {
+            out.put(";user=phone");
+        }
+        for param in request.params.filter(|param| self.keep_params && !param.name.is_empty()) {
+            let is_ours = param.is_any_of(&HOP_PARAMS)
+                || param.is_any_of(&PORTABILITY_PARAMS)
+                || self.has_param(&param);
+            if !(is_ours || is_phone && param.is("user")) {
+                out.put(";").put(param.text);
+            }
+        }
+    }
+
+    /// Writes whole rows for its `headers`.
+    pub fn write_headers(
+        &self,
+        out: &mut Out,
+        request: &Uri,
+        decision: &Decision,
+        plan: Option<&'static DialPlan>,
+    ) {
+        let spelling = decision.callee.as_ref().map(|callee| Spelling {
+            dialect: self,
+            callee,
+            plan,
+            user: request.user,
+        });
+        let filled = spelling.as_ref().map_or(0, |spelling| spelling.filled_slots(true));
+        for header in
+            self.headers.iter().filter(|header| header.slots & !filled == 0 && !header.pieces.is_empty())
+        {
+            out.put(&header.name).put(": ");
+            for (piece, quoting) in &header.pieces {
+                match (piece, &spelling) {
+                    (Piece::Text(text), _) => drop(out.put(text)),
+                    (Piece::Slot(slot), Some(spelling)) => spelling.write_in_header(out, *slot, *quoting),
+                    (Piece::Slot(_), None) => {}
+                }
+            }
+            out.put("\r\n");
+        }
     }
 }
 
@@ -110,7 +169,7 @@ impl Spelling<'_> {
         let template = if marks.rn.is_some() { &self.dialect.ported } else { &self.dialect.not_ported };
         // If the RN cannot be told, neither is the dip, so that the next network makes its own.
         let (filled, tells_dip) =
-            (self.filled_slots(template), marks.npdi && (marks.rn.is_none() || template.has_rn));
+            (self.filled_slots(template.has_row_text), marks.npdi && (marks.rn.is_none() || template.has_rn));
         if self.dialect.keep_params && !received.params.0.is_empty() {
             self.write_among_theirs(out, template, (filled, tells_dip), received, read_as);
         } else {
@@ -153,7 +212,7 @@ impl Spelling<'_> {
     }
 
     #[inline(always)]
-    fn filled_slots(&self, template: &UserTemplate) -> u8 {
+    fn filled_slots(&self, wants_row_text: bool) -> u8 {
         let Callee { marks, number, .. } = self.callee;
         let mut filled = bit(Slot::Number);
         for (code, context, slots) in [
@@ -166,7 +225,7 @@ impl Spelling<'_> {
                 filled |= bit(slots[1]);
             }
         }
-        if template.has_row_text {
+        if wants_row_text {
             filled |= if self.callee.carrier().is_empty() { 0 } else { bit(Slot::Carrier) };
             filled |= if self.callee.rate_code().is_empty() { 0 } else { bit(Slot::RateCode) };
         }
@@ -175,12 +234,7 @@ impl Spelling<'_> {
 
     #[inline(always)]
     fn write_pieces(&self, out: &mut Out, pieces: &[Piece]) {
-        let Callee { number, marks, is_bare, .. } = self.callee;
-        let number_form = self.dialect.number_form.unwrap_or(if *is_bare {
-            NumberForm::International
-        } else {
-            NumberForm::Global
-        });
+        let (Callee { number, marks, .. }, number_form) = (self.callee, self.number_form());
         for piece in pieces {
             match (piece, &marks.rn) {
                 (Piece::Text(text), _) => drop(out.put_short(text)),
@@ -194,6 +248,33 @@ impl Spelling<'_> {
                 }
                 (Piece::Slot(slot), _) => self.write_slot(out, *slot, number_form),
             }
+        }
+    }
+
+    #[inline(always)]
+    fn number_form(&self) -> NumberForm {
+        self.dialect.number_form.unwrap_or(if self.callee.is_bare {
+            NumberForm::International
+        } else {
+            NumberForm::Global
+        })
+    }
+
+    fn write_in_header(&self, out: &mut Out, slot: Slot, quoting: Quoting) {
+        let text = match slot {
+            Slot::Carrier => self.callee.carrier(),
+            Slot::RateCode => self.callee.rate_code(),
+            // These two are the caller's own text.
+            Slot::RnContext if !self.callee.marks.rn_context.is_empty() => self.callee.marks.rn_context,
+            Slot::CicContext if !self.callee.marks.cic_context.is_empty() => self.callee.marks.cic_context,
+            _ => return self.write_slot(out, slot, self.number_form()),
+        };
+        if quoting == Quoting::Escaped {
+            return write_escaped(out, text);
+        }
+        for &byte in text.iter().filter(|byte| !byte.is_ascii_control()) {
+            let needs_backslash = quoting == Quoting::InQuotes && matches!(byte, b'"' | b'\\');
+            out.put(&[b'\\', byte][usize::from(!needs_backslash)..]);
         }
     }
 

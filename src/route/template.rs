@@ -56,7 +56,7 @@ pub struct UserTemplate {
 impl UserTemplate {
     pub fn parse(text: &str) -> Result<Self, String> {
         let (head, params) = text.split_at(text.find(';').unwrap_or(text.len()));
-        let head = pieces(head)?;
+        let head = pieces(head, may_stand_in_user_part)?;
         if !head.iter().any(|piece| matches!(piece, Piece::Slot(Slot::Number | Slot::Rn))) {
             return Err("it must hold {number} or {rn} before its first semicolon".to_owned());
         }
@@ -116,8 +116,8 @@ fn param(text: &str) -> Result<ParamTemplate, String> {
     if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
         return Err(format!("{name:?} is not a parameter name"));
     }
-    let value = pieces(text.split_once('=').map_or("", |(_, value)| value))?;
-    let pieces = pieces(&format!(";{text}"))?;
+    let value = pieces(text.split_once('=').map_or("", |(_, value)| value), may_stand_in_user_part)?;
+    let pieces = pieces(&format!(";{text}"), may_stand_in_user_part)?;
     let slots = pieces
         .iter()
         .fold(0, |slots, piece| if let Piece::Slot(slot) = piece { slots | bit(*slot) } else { slots });
@@ -130,7 +130,12 @@ fn param(text: &str) -> Result<ParamTemplate, String> {
     })
 }
 
-fn pieces(mut text: &str) -> Result<Vec<Piece>, String> {
+/// RFC 3261 would have a `#` escaped, but the switches whose tech prefixes hold one want it as it is.
+fn may_stand_in_user_part(character: char) -> bool {
+    character.is_ascii_alphanumeric() || "-_.!~*'()&=+$;/%#".contains(character)
+}
+
+pub(super) fn pieces(mut text: &str, is_allowed: fn(char) -> bool) -> Result<Vec<Piece>, String> {
     let mut pieces = Vec::new();
     while !text.is_empty() {
         if let Some(inside) = text.strip_prefix('{') {
@@ -144,10 +149,9 @@ fn pieces(mut text: &str) -> Result<Vec<Piece>, String> {
             text = rest;
         } else {
             let (literal, rest) = text.split_at(text.find('{').unwrap_or(text.len()));
-            if let Some(bad) =
-                literal.chars().find(|&c| !c.is_ascii_alphanumeric() && !"-_.!~*'()&=+$;/%".contains(c))
-            {
-                return Err(format!("{bad:?} cannot stand in a URI's user part"));
+            if let Some(bad) = literal.chars().find(|&character| !is_allowed(character)) {
+                let place = if bad.is_control() { "a SIP message" } else { "a URI's user part" };
+                return Err(format!("{bad:?} cannot stand in {place}"));
             }
             pieces.push(Piece::Text(literal.to_owned()));
             text = rest;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use crate::sip::DEFAULT_PORT;
+use crate::sip::{DEFAULT_PORT, Scheme, Uri};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Transport {
@@ -20,6 +20,17 @@ impl Transport {
     #[inline]
     pub fn is_stream(self) -> bool {
         self != Self::Udp
+    }
+
+    /// The one that a URI asks for; `None` if we do not have it.
+    pub fn of(uri: &Uri) -> Option<Self> {
+        match uri.params.named("transport") {
+            _ if uri.scheme == Scheme::Sips => Some(Self::Tls),
+            None => Some(Self::Udp),
+            Some(named) => Self::ALL
+                .into_iter()
+                .find(|own| named.value.is_some_and(|name| name.eq_ignore_ascii_case(own.name().as_bytes()))),
+        }
     }
 
     pub fn default_port(self) -> u16 {
@@ -43,9 +54,28 @@ pub struct Target {
     pub host_port: String,
     /// Its share of the peer's proxied calls.
     pub weight: u16,
+    /// The host of URIs for it, where that is not `host_port`.
+    pub domain: Option<String>,
 }
 
 impl Target {
+    pub fn new(transport: Transport, host_port: String) -> Self {
+        Self { transport, host_port, weight: 1, domain: None }
+    }
+
+    #[inline]
+    pub fn uri_host(&self) -> &str {
+        self.domain.as_deref().unwrap_or(&self.host_port)
+    }
+
+    /// Whether a URI has its host and port, or its domain.
+    pub fn is_named_by(&self, uri: &Uri) -> bool {
+        let port = self.port().unwrap_or(self.transport.default_port());
+        uri.host_port.eq_ignore_ascii_case(self.uri_host().as_bytes())
+            || uri.host.eq_ignore_ascii_case(self.host().as_bytes())
+                && uri.port.unwrap_or(self.transport.default_port()) == port
+    }
+
     /// An IPv6 address keeps its brackets.
     pub fn host(&self) -> &str {
         self.host_port

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use parking_lot::Mutex;
 
-use super::resolver::{Names, Resolved, Resolver};
+use super::resolver::{Names, Resolver, sender_name};
 use crate::config::Config;
 use crate::engine::{Addresses, Protocol};
 use crate::io::Listener;
 use crate::live::LiveRouting;
-use crate::route::{Flow, Hop, Hops, Policy};
+use crate::remote::Resolved;
+use crate::route::{Flow, Hop, Hops, PeerId, Policy, Target};
 
 #[derive(Debug)]
 pub struct NextHops {
@@ -41,17 +42,37 @@ impl NextHops {
         Ok(())
     }
 
-    /// Looks up again the names whose DNS records have expired.
-    pub fn refresh_names(&self) {
+    /// Follows the DNS records of the names, and the routing table, which says what our address toward each hop is.
+    pub fn refresh(&self) {
         let mut resolver = self.resolver.lock();
         let (policy, name_servers) = (self.live.policy(), resolver.name_servers.clone());
-        if resolver.refresh(&policy, &name_servers) {
+        let (has_new_names, live) = (resolver.refresh(&policy, &name_servers), self.live.current());
+        if has_new_names
+            || !hops_of(&policy, &resolver.names, &self.addresses, &live.hops).is_like(&live.hops)
+        {
             self.swap_in(policy, &resolver.names);
         }
     }
 
     fn swap_in(&self, policy: Arc<Policy>, names: &Names) {
         let hops = Arc::new(hops_of(&policy, names, &self.addresses, &self.live.current().hops));
+        for (id, target, Resolved { address, .. }) in resolved_targets(&policy, names) {
+            if let Some(peer) = policy
+                .peers
+                .get(id)
+                .filter(|_| !hops.at(address).iter().any(|hop| hop.peer == id && hop.target == *target))
+            {
+                tracing::warn!(
+                    "peer {:?}: no listener can reach {}:{address}",
+                    peer.name,
+                    target.transport.name()
+                );
+            }
+        }
+        let sip = self.listeners.iter().filter(|listener| listener.endpoint.protocol == Protocol::Sip);
+        for error in sip.filter_map(|listener| listener.keep_icmp_errors(policy.proxy.is_used).err()) {
+            tracing::warn!("cannot have the kernel report ICMP errors: {error}");
+        }
         let ordered = ordered_sources(&policy, &hops);
         let spread = |listener: &Listener| {
             listener.spread(if listener.endpoint.protocol == Protocol::Sip { &ordered } else { &[] }).err()
@@ -63,42 +84,57 @@ impl NextHops {
     }
 }
 
+fn resolved_targets<'a>(
+    policy: &'a Policy,
+    names: &'a Names,
+) -> impl Iterator<Item = (PeerId, &'a Target, Resolved)> {
+    let peers = policy.peers.iter().enumerate().filter(|(_, peer)| policy.sends_to(peer));
+    peers.flat_map(|(id, peer)| peer.to.iter().map(move |target| (id, target))).flat_map(|(id, target)| {
+        let literal = target.address().map(|address| Resolved { address, priority: 0, weight: 1 });
+        literal
+            .into_iter()
+            .chain(names.get(target).into_iter().flatten().cloned())
+            .map(move |resolved| (id, target, resolved))
+    })
+}
+
 /// What is known of each address's health carries over from `previous`.
 pub fn hops_of(policy: &Policy, names: &Names, addresses: &Addresses, previous: &Hops) -> Hops {
-    let mut hops = Vec::new();
-    for (id, peer) in
-        policy.peers.iter().enumerate().filter(|(_, peer)| policy.proxy.is_used && !peer.disabled)
-    {
-        for target in &peer.to {
-            let literal = target.address().map(|address| Resolved { address, priority: 0, weight: 1 });
-            for &Resolved { address, priority, weight } in
-                literal.iter().chain(names.get(target).into_iter().flatten())
-            {
-                let Some(local) = addresses.choose(target.transport, address, routed_from(address)) else {
-                    tracing::warn!(
-                        "peer {:?}: no listener can reach {}:{address}",
-                        peer.name,
-                        target.transport.name()
-                    );
-                    continue;
-                };
-                let flow = Flow {
-                    transport: target.transport,
-                    remote: address,
-                    listening_port: address.port(),
-                    local,
-                };
-                let earlier = previous
-                    .at(address)
-                    .iter()
-                    .find(|hop| hop.flow.transport == flow.transport && hop.target == *target);
-                let health = earlier.map_or_else(Arc::default, |hop| Arc::clone(&hop.health));
-                let weight = u32::from(target.weight) * u32::from(weight.max(1));
-                hops.push(Hop { peer: id, target: target.clone(), flow, priority, weight, health });
-            }
-        }
-    }
-    Hops::new(hops)
+    let hop = |(id, target, Resolved { address, priority, weight }): (PeerId, &Target, Resolved)| {
+        let (peer, transport) = (policy.peers.get(id)?, target.transport);
+        let local = addresses.choose((transport, address), peer.send_from, routed_from(address))?;
+        let is_same = |hop: &&Arc<Hop>| {
+            (hop.flow.transport, &hop.target.host_port, &hop.target.domain)
+                == (transport, &target.host_port, &target.domain)
+                && (peer.send_from.is_none() || hop.flow.local == local)
+        };
+        Some(Hop {
+            peer: id,
+            target: target.clone(),
+            flow: Flow { transport, remote: address, listening_port: address.port(), local },
+            priority,
+            weight: u32::from(target.weight) * u32::from(weight.max(1)),
+            failover: peer.failover.clone(),
+            health: previous
+                .at(address)
+                .iter()
+                .find(is_same)
+                .map_or_else(Arc::default, |hop| Arc::clone(&hop.health)),
+        })
+    };
+    let named = policy
+        .peers
+        .iter()
+        .enumerate()
+        .flat_map(|(id, peer)| peer.from_names.iter().map(move |name| (id, name)));
+    let senders = named.flat_map(|(id, name)| {
+        names
+            .get(&sender_name(name))
+            .into_iter()
+            .flatten()
+            .map(move |resolved| (resolved.address.ip(), name.1, id))
+    });
+    Hops::new(resolved_targets(policy, names).filter_map(hop), senders)
 }
 
 /// The sources whose packets may belong to a proxied call, and so must keep their order.
@@ -109,8 +145,12 @@ fn ordered_sources(policy: &Policy, hops: &Hops) -> Vec<IpNet> {
             .get(id)
             .is_some_and(|peer| peer.is_proxied() || policy.proxy.is_used && !peer.to.is_empty())
     };
-    let senders = policy.peers.networks().filter(|(_, id)| takes_part(*id)).map(|(network, _)| network);
-    senders.chain(hops.iter().map(|hop| hop.flow.remote.ip().into())).collect()
+    let named = hops.named_senders().map(|(address, _, id)| (address.into(), id));
+    let senders =
+        policy.peers.networks().chain(named).filter(|(_, id)| takes_part(*id)).map(|(network, _)| network);
+    senders
+        .chain(hops.iter().filter(|_| policy.proxy.is_used).map(|hop| hop.flow.remote.ip().into()))
+        .collect()
 }
 
 /// The address that the kernel would send from. Connecting a UDP socket sends nothing.

@@ -63,6 +63,8 @@ impl Router {
         self.drain()?;
         let status = self.parts.monitor.status();
         let stopped = self.parts.monitor.workers().stop();
+        // The next router to take these sockets over may not read them.
+        self.parts.listeners.iter().for_each(|listener| drop(listener.keep_icmp_errors(false)));
         self.parts.reloadable.exports.finish();
         stopped.context("a worker failed")?;
         tracing::info!(

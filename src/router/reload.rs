@@ -60,6 +60,7 @@ pub fn check_needs_no_restart(old: &Config, new: &Config) -> anyhow::Result<()> 
         ("io", old.io != new.io),
         ("interfaces", old.xdp.interfaces != new.xdp.interfaces),
         ("zero_copy", old.xdp.may_zero_copy != new.xdp.may_zero_copy),
+        ("dscp", old.dscp != new.dscp),
         ("busy_poll", old.busy_poll != new.busy_poll),
         (
             "listen",

@@ -144,6 +144,12 @@ impl Service for WorkerService {
         });
     }
 
+    fn note_icmp_error(&mut self, branch: BranchId, now: Now, outbox: &mut Outbox) {
+        self.run(now, outbox, |engine, routing, outbox| {
+            engine.handle_icmp_error(routing, branch, now, outbox)
+        });
+    }
+
     #[inline]
     fn run_timers(&mut self, now: Now, outbox: &mut Outbox) -> Option<u64> {
         self.run(now, outbox, |engine, routing, outbox| engine.handle_timers(routing, now, outbox))
@@ -153,7 +159,7 @@ impl Service for WorkerService {
 impl StreamService for WorkerService {
     fn admits(&self, source: SocketAddr) -> bool {
         let routing = self.live.borrow();
-        routing.policy.peers.sender(source).or_else(|| routing.next_hop_at(source, Transport::Tcp)).is_some()
+        routing.sender(source).or_else(|| routing.next_hop_at(source)).is_some()
     }
 
     fn tls(&self) -> Tls {

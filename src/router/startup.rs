@@ -21,6 +21,7 @@ use crate::feeds::{Incoming, Learner};
 use crate::http::{self, Api};
 use crate::io::{
     Backend, IoSettings, KeptPrograms, Listener, Mail, StreamListener, StreamThreads, Workers, Xdp,
+    report_icmp_errors,
 };
 use crate::live::{Alarms, FleetFollower, LiveRouting, LiveTable, Merger, Submitter};
 use crate::orders::OrderService;
@@ -89,7 +90,7 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
             Engine::new(secret, addresses.clone(), Shard { index, count }, counters, Arc::clone(&caches));
         WorkerService::new(live.clone(), engine, Some(helpers))
     };
-    let (workers, streams) = start_workers(io, (&listeners, &bound.streams), (mail, count), service)?;
+    let (workers, streams) = start_workers(io, (&listeners, &bound.streams), (mail.clone(), count), service)?;
     let watched = Watched {
         table: Arc::clone(&table),
         alarms: alarms.clone(),
@@ -118,7 +119,9 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
     let (sampled, next_hops) = (Arc::clone(&monitor), Arc::clone(next_hops));
     every(Duration::from_secs(1), "sampler", move || sampled.sample())?;
     every(TICK, "maintenance", move || maintenance.step())?;
-    every(Duration::from_secs(1), "resolver", move || next_hops.refresh_names())?;
+    every(Duration::from_secs(1), "resolver", move || next_hops.refresh())?;
+    let listened = Arc::clone(&listeners);
+    every(TICK, "icmp", move || report_icmp_errors(&listened, &mail))?;
     every(5 * TICK, "learner", move || learner.step())?;
     follower.iter().try_for_each(|follower| background::follow_fleet(&table, follower))?;
     if control.is_some() {
@@ -150,7 +153,10 @@ fn open_table(
     Ok((Submitter { table, fleet: follower.as_ref().map(|follower| Arc::clone(&follower.fleet)) }, follower))
 }
 
-fn io_settings(Startup { io, xdp, busy_poll, .. }: &Startup, kept_programs: KeptPrograms) -> IoSettings {
+fn io_settings(
+    Startup { io, xdp, busy_poll, dscp, .. }: &Startup,
+    kept_programs: KeptPrograms,
+) -> IoSettings {
     let backend = match io {
         IoMode::Auto => None,
         IoMode::Uring => Some(Backend::Uring),
@@ -158,7 +164,7 @@ fn io_settings(Startup { io, xdp, busy_poll, .. }: &Startup, kept_programs: Kept
         IoMode::Socket => Some(Backend::Socket),
     };
     let (interfaces, may_zero_copy) = (xdp.interfaces.clone(), xdp.may_zero_copy);
-    IoSettings { backend, interfaces, may_zero_copy, kept_programs, busy_poll: *busy_poll }
+    IoSettings { backend, interfaces, may_zero_copy, kept_programs, busy_poll: *busy_poll, dscp: *dscp }
 }
 
 /// Starts `count` workers, and the stream threads beside them. `service` is given the shard of proxied calls that a
@@ -169,7 +175,7 @@ fn start_workers(
     (mail, count): (Mail, usize),
     service: impl Fn(usize, usize, Arc<Counters>) -> WorkerService,
 ) -> std::io::Result<(Workers, StreamThreads)> {
-    let asked = settings.backend;
+    let (asked, dscp) = (settings.backend, settings.dscp);
     // With no stream listener, one thread is enough for the connections that we open ourselves.
     let mut streams = StreamThreads::new(if stream_listeners.is_empty() { 1 } else { count }, mail);
     let workers =
@@ -179,10 +185,16 @@ fn start_workers(
     // Plain tokio is faster than tokio-uring, so `auto` takes it.
     let uses_uring = asked == Some(Backend::Uring);
     // A shard past the last one owns no calls.
-    streams.start(stream_listeners, udp.len(), cores, uses_uring, |beside, counters| {
+    streams.start(stream_listeners, udp.len(), cores, (uses_uring, dscp), |beside, counters| {
         service(count, beside, counters)
     })?;
     log_datapath(&workers, asked);
+    if let Some(bytes) = udp.iter().filter_map(Listener::capped_buffer_bytes).min() {
+        tracing::warn!(
+            "the kernel caps a socket's buffer at {} KiB, so bursts may be lost; raise net.core.rmem_max and wmem_max to 16777216",
+            bytes >> 10
+        );
+    }
     Ok((workers, streams))
 }
 

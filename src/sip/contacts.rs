@@ -1,6 +1,7 @@
-//! The Contacts of a redirect: their order, and how long they may be kept (RFC 3261 8.1.3.4, 8.3).
+//! The Contacts of a redirect: their order, how long they may be kept, and the headers that they ask for
+//! (RFC 3261 8.1.3.4, 8.3, 19.1.5).
 
-use super::{Address, Message, scan_q, scan_seconds};
+use super::{Address, Message, Uri, is_essential_header, is_header_name, scan_q, scan_seconds, unescaped};
 
 /// Any further ones are not read.
 pub const MAX_CONTACTS: usize = 16;
@@ -23,4 +24,18 @@ pub fn seconds_to_keep(contacts: &[Address], response: &Message) -> Option<u32> 
         Some(scan_seconds(text).unwrap_or(MALFORMED_EXPIRY_SECONDS))
     };
     contacts.iter().map(of_one).min()?
+}
+
+/// The name and value of each header in a URI, unescaped, less any that it would be unsafe to honour.
+pub fn headers_in<'a>(uri: &Uri<'a>) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> + use<'a> {
+    uri.headers.get(1..).unwrap_or_default().split(|&byte| byte == b'&').filter_map(|pair| {
+        let (name, from_equals) = pair.split_at(pair.iter().position(|&byte| byte == b'=')?);
+        let (name, value): (Vec<u8>, Vec<u8>) =
+            (unescaped(name).collect(), unescaped(&from_equals[1..]).collect());
+        let is_safe = is_header_name(&name)
+            && !is_essential_header(&name)
+            && !name.eq_ignore_ascii_case(b"body")
+            && !value.iter().any(u8::is_ascii_control);
+        is_safe.then_some((name, value))
+    })
 }

@@ -4,6 +4,9 @@ use super::header::{HeaderKind, Headers};
 use super::{MAX_MESSAGE_BYTES, scan};
 use crate::stream_buffer::StreamBuffer;
 
+/// Between two messages. More than this is another protocol, and not a keep-alive or a miscounted body.
+const MAX_STRAY_BYTES: usize = 4096;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Frame<'a> {
     Message(&'a [u8]),
@@ -18,6 +21,8 @@ pub enum FramingError {
     TooLarge,
     #[error("a message has no Content-Length, or a malformed or conflicting one")]
     ContentLength,
+    #[error("over {MAX_STRAY_BYTES} bytes in a row are no message")]
+    Stray,
 }
 
 #[derive(Debug, Default)]
@@ -28,22 +33,51 @@ pub struct Framer {
     /// The current message's length, once its headers are whole.
     length: Option<usize>,
     has_half_a_ping: bool,
+    /// The pending bytes are known to open a message.
+    is_at_message: bool,
+    has_had_a_message: bool,
+    stray_bytes: usize,
 }
 
 impl Framer {
     pub fn next_frame(&mut self) -> Result<Option<Frame<'_>>, FramingError> {
-        while self.buffer.pending().starts_with(b"\r\n") {
-            self.buffer.take(2);
-            self.has_half_a_ping ^= true;
-            if !self.has_half_a_ping {
-                return Ok(Some(Frame::Ping));
+        while !self.is_at_message {
+            let stray = match self.buffer.pending() {
+                [] | [b'\r'] => return Ok(None),
+                [b'\r', b'\n', ..] => {
+                    self.buffer.take(2);
+                    self.has_half_a_ping ^= true;
+                    if self.has_half_a_ping {
+                        continue;
+                    }
+                    self.stray_bytes = 0;
+                    return Ok(Some(Frame::Ping));
+                }
+                // Some keep a connection alive with these, for as long as it lasts.
+                [first, ..] if !first.is_ascii_graphic() => {
+                    self.has_half_a_ping = false;
+                    self.buffer.take(1);
+                    continue;
+                }
+                _ if !self.has_had_a_message => 0,
+                pending => match memchr::memchr(b'\n', &pending[self.searched..]) {
+                    Some(end) if is_start_line(&pending[..self.searched + end]) => 0,
+                    Some(end) => self.searched + end + 1,
+                    None if pending.len() >= MAX_MESSAGE_BYTES => return Err(FramingError::Stray),
+                    None => {
+                        self.searched = pending.len();
+                        return Ok(None);
+                    }
+                },
+            };
+            self.buffer.take(stray);
+            (self.is_at_message, self.has_half_a_ping, self.searched) = (stray == 0, false, 0);
+            self.stray_bytes += stray;
+            if self.stray_bytes > MAX_STRAY_BYTES {
+                return Err(FramingError::Stray);
             }
         }
         let pending = self.buffer.pending();
-        if matches!(pending, [] | [b'\r']) {
-            return Ok(None);
-        }
-        self.has_half_a_ping = false;
         let length = match self.length {
             Some(length) => length,
             None => match memchr::memmem::find(&pending[self.searched..], b"\r\n\r\n") {
@@ -56,9 +90,18 @@ impl Framer {
             },
         };
         let Some(message) = self.buffer.take(length) else { return Ok(None) };
-        (self.searched, self.length) = (0, None);
+        (self.searched, self.length, self.stray_bytes) = (0, None, 0);
+        (self.is_at_message, self.has_had_a_message) = (false, true);
         Ok(Some(Frame::Message(message)))
     }
+}
+
+/// Any other line is left over from a body that was longer than its Content-Length.
+fn is_start_line(line: &[u8]) -> bool {
+    let mut words = line.trim_ascii_end().split(|&byte| byte == b' ');
+    let is_version = |word: &[u8]| word.get(..4).is_some_and(|name| name.eq_ignore_ascii_case(b"SIP/"));
+    line.len() < MAX_MESSAGE_BYTES
+        && (words.next().is_some_and(is_version) || words.next_back().is_some_and(is_version))
 }
 
 fn whole_length(head: &[u8]) -> Result<usize, FramingError> {
@@ -100,6 +143,22 @@ mod tests {
             assert_eq!(frames(stream.as_bytes().chunks(size)), expected);
             assert_eq!(frames([&stream[..size], &stream[size..]].into_iter()), expected);
         }
+    }
+
+    #[test]
+    fn stray_bytes_between_messages_cost_no_message() {
+        let message = "A b SIP/2.0\r\nl: 0\r\n\r\n";
+        for stray in ["\n", "\n\n", "\r", " \t", "\0\0\0\0", "0\r\n", "a=sendrecv\r\na=x\n", "\u{feff}"] {
+            let stream = format!("\0{message}{stray}{message}");
+            for size in 1..=stream.len() {
+                assert_eq!(
+                    frames(stream.as_bytes().chunks(size)),
+                    Ok(vec![message.to_owned(); 2]),
+                    "{stray:?}"
+                );
+            }
+        }
+        assert_eq!(frames([message, &"x\n".repeat(2049)].into_iter()), Err(FramingError::Stray));
     }
 
     #[test]

@@ -205,6 +205,12 @@ impl<'a> Message<'a> {
         self.rows_named(name, compact).flat_map(|header| scan::list_items(header.value()))
     }
 
+    /// Whether it asks that its P-Asserted-Identity stay inside the trust domain (RFC 3325 7).
+    pub fn asks_for_private_identity(&self) -> bool {
+        let mut values = self.values_named("privacy", "").flat_map(|value| value.split(|&byte| byte == b';'));
+        values.any(|value| scan::trim(value).eq_ignore_ascii_case(b"id"))
+    }
+
     pub fn top_route(&self) -> Option<&'a [u8]> {
         (!self.route.is_empty()).then(|| scan::first_item(self.route).0)
     }

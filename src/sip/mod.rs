@@ -8,6 +8,7 @@ mod address;
 mod contacts;
 mod framing;
 mod header;
+mod header_names;
 mod message;
 mod out;
 mod response;
@@ -19,14 +20,15 @@ mod vector;
 mod via;
 
 pub use address::Address;
-pub use contacts::{MAX_CONTACTS, best_contacts, seconds_to_keep};
+pub use contacts::{MAX_CONTACTS, best_contacts, headers_in, seconds_to_keep};
 pub use framing::{Frame, Framer, FramingError};
 pub use header::{Header, HeaderKind, Headers};
+pub use header_names::{is_essential_header, is_header_name, is_same_header, long_name};
 pub use message::{Fault, Message, Method, StartLine};
 pub use out::Out;
 pub use response::{Origin, Status, begin_response, end_response};
 pub use scan::{Param, Params, list_items, scan_q, scan_seconds, unescaped};
-pub use tel::{Dialled, Portability, Subscriber, leading_digits};
+pub use tel::{Dialled, PORTABILITY_PARAMS, Portability, Subscriber, leading_digits};
 pub use uri::{Scheme, Uri, UriError};
 pub use via::{Feedback, Via};
 

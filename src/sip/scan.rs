@@ -214,6 +214,11 @@ impl<'a> Param<'a> {
         Self { name: trim_end(name), value: value.get(1..).map(trim_start), text }
     }
 
+    /// Even if the name is escaped, as one that is being smuggled past us may be.
+    pub fn is_any_of(&self, names: &[&str]) -> bool {
+        names.iter().any(|name| unescaped(self.name).map(|byte| byte.to_ascii_lowercase()).eq(name.bytes()))
+    }
+
     pub fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name.as_bytes())
     }

@@ -6,6 +6,8 @@ use super::scan::{self, Param, Params};
 use super::vector::{position, split_before};
 use crate::number::{Code, is_separator};
 
+pub const PORTABILITY_PARAMS: [&str; 5] = ["npdi", "rn", "rn-context", "cic", "cic-context"];
+
 /// Room for an exit or porting prefix in front of a whole number.
 const MAX_DIALLED: usize = 48;
 
@@ -83,14 +85,7 @@ impl<'a> Subscriber<'a> {
 
     /// The parameters that are not about portability, which pass on unchanged.
     pub fn other_params(&self) -> impl Iterator<Item = Param<'a>> + Clone + use<'a> {
-        // Names are unescaped, or an untrusted peer could smuggle in `%72n`.
-        let spells = |param: &Param, name: &str| {
-            scan::unescaped(param.name).map(|byte| byte.to_ascii_lowercase()).eq(name.bytes())
-        };
-        self.params.filter(move |param| {
-            !param.name.is_empty()
-                && !["npdi", "rn", "rn-context", "cic", "cic-context"].iter().any(|name| spells(param, name))
-        })
+        self.params.filter(|param| !param.name.is_empty() && !param.is_any_of(&PORTABILITY_PARAMS))
     }
 
     /// Equality as RFC 3966 section 4 has it: case, separators and parameter order do not count.

@@ -34,8 +34,8 @@ pub struct Uri<'a> {
     pub host: &'a [u8],
     pub port: Option<u16>,
     pub params: Params<'a>,
-    /// The length of any `?headers`, which are never passed on.
-    headers_length: usize,
+    /// From the `?` on. They never stand in a request line.
+    pub headers: &'a [u8],
 }
 
 impl<'a> Uri<'a> {
@@ -48,7 +48,7 @@ impl<'a> Uri<'a> {
             host: &[],
             port: None,
             params: Params(&[]),
-            headers_length: 0,
+            headers: &[],
         }
     }
 
@@ -84,7 +84,7 @@ impl<'a> Uri<'a> {
 
     /// `text`, which this was parsed from, as it may stand in a request line.
     pub fn without_headers<'t>(&self, text: &'t [u8]) -> &'t [u8] {
-        &text[..text.len() - self.headers_length]
+        &text[..text.len() - self.headers.len()]
     }
 
     /// The host and port, if the host is an IP address.
@@ -103,7 +103,7 @@ impl<'a> Uri<'a> {
             host: &[],
             port: None,
             params: Params::default(),
-            headers_length: 0,
+            headers: &[],
         })
     }
 
@@ -130,7 +130,7 @@ impl<'a> Uri<'a> {
             host,
             port,
             params: Params(params),
-            headers_length: headers.len(),
+            headers,
         })
     }
 }
@@ -194,7 +194,7 @@ mod tests {
         let uri = Uri::parse(b"SIP:+1202;cic=0288;tgrp=a:secret@[2001:db8::1]:5070;user=phone?x=y").unwrap();
         assert_eq!(uri.user, b"+1202;cic=0288;tgrp=a");
         assert_eq!((uri.host_port, uri.port), (&b"[2001:db8::1]:5070"[..], Some(5070)));
-        assert_eq!((uri.params.0, uri.headers_length), (&b";user=phone"[..], 4));
+        assert_eq!((uri.params.0, uri.headers), (&b";user=phone"[..], &b"?x=y"[..]));
     }
 
     #[test]

@@ -142,9 +142,8 @@ impl Tapping<'_> {
         outcome: Option<Counter>,
     ) {
         let routing = self.routing;
-        let (sender, next_hop) =
-            (routing.policy.peers.sender(remote), || routing.next_hop_at(remote, local.transport));
-        let peer = if is_sent { next_hop().or(sender) } else { sender.or_else(next_hop) };
+        let (sender, next_hop) = (routing.sender(remote), || routing.next_hop_at(remote));
+        let peer = if is_sent { routing.peer_at(remote).or_else(next_hop) } else { sender.or_else(next_hop) };
         for tap in self.taps {
             let is_wanted = match (tap.filter, local.protocol) {
                 (Filter::Everything, _) => true,

@@ -59,7 +59,7 @@ fn every_link_leads_to_a_file_and_a_heading() {
             .replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
     };
     for page in pages() {
-        let text = read(&page);
+        let text: String = read(&page).split("```").step_by(2).collect();
         for link in text
             .split("](")
             .skip(1)

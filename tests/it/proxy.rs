@@ -20,7 +20,7 @@ fn a_whole_call_passes_with_its_headers_and_body_untouched() {
     );
     let (via, record_route) = (invite.headers("Via")[0], invite.header("Record-Route"));
     assert!(
-        via.starts_with("SIP/2.0/UDP 127.0.0.1:5060;branch=z9hG4bK")
+        via.starts_with("SIP/2.0/UDP 127.0.0.1:5060;rport;branch=z9hG4bK")
             && record_route.starts_with("<sip:127.0.0.1:5060;lr;flow=")
     );
     assert_eq!(
@@ -259,9 +259,9 @@ fn loose_and_strict_routes_are_followed() {
 fn nothing_forged_or_unasked_for_is_relayed() {
     let mut node = Node::new(&config("", "", "from = ['127.0.0.2/31']"), SAMPLE);
     let invite = call(&mut node);
-    let bye = in_dialog(&invite, "BYE", "sip:x@127.0.0.3:9", true);
+    let bye = in_dialog(&invite, "BYE", "sip:x@127.0.0.4:9", true);
     for forged in [
-        bye.replace("flow=00", "flow=01"),
+        bye.replace("flow=x8", "flow=x9"),
         bye.replace("call-1", "call-2"),
         bye.replace("tag=1", "tag=2"),
         bye.replace("tag=callee", "tag="),
@@ -277,8 +277,8 @@ fn nothing_forged_or_unasked_for_is_relayed() {
     let ringing = invite.respond(180, "");
     let branch = invite.headers("Via")[0].rsplit_once('=').unwrap().1;
     for (source, response) in [
-        (A, ringing.replace(branch, &format!("z9hG4bK{:032}", 0))),
-        (A, ringing.replace(branch, &format!("{}1", &branch[..branch.len() - 1]))),
+        (A, ringing.replace(branch, &format!("z9hG4bK{:021}", 0))),
+        (A, ringing.replace(branch, &format!("{}2", &branch[..branch.len() - 1]))),
         (A, ringing.replace("1 INVITE", "1 BYE")),
         (CALLER, ringing.clone()),
         ("127.0.0.9:5060", ringing.clone()),
@@ -411,7 +411,7 @@ fn sides_that_differ_get_a_record_route_each() {
     );
     let routes: Vec<&str> =
         invite.headers("Record-Route").iter().map(|route| route.split_once(";lr;").unwrap().0).collect();
-    assert_eq!(routes, ["<sip:127.0.0.1:5060;transport=udp", "<sips:[::1]:5061"]);
+    assert_eq!(routes, ["<sip:127.0.0.1:5060;transport=udp", "<sip:[::1]:5061;transport=tls"]);
     let bye = expect(node.handle(A, in_dialog(&invite, "BYE", "sip:x@h", false)), "BYE [::1]:40000");
     assert_eq!(
         (bye.headers("Route").len(), node.last_transport(), node.sent[0].envelope.listening_port),

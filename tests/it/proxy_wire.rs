@@ -134,7 +134,7 @@ fn calls_keep_their_order_across_workers(io: &str) {
 }
 
 /// The first request with this method that reaches `callee`.
-fn next(callee: &Phone, kind: &str) -> Answer {
+pub fn next(callee: &Phone, kind: &str) -> Answer {
     std::iter::repeat_with(|| callee.receive().0).find(|message| message.kind() == kind).unwrap()
 }
 

@@ -367,3 +367,71 @@ fn what_301s_teach_is_batched_and_never_replaces_an_operators_rule() {
         ["!", "+447991", "+447992", "+447993", ""]
     );
 }
+
+#[test]
+fn a_bare_answer_is_read_from_a_body_with_a_token_of_any_scheme() {
+    let site = Site::with_table(SAMPLE);
+    site.write("token", "secret\n");
+    let server = WebServer::start(|request| {
+        let bodies = [
+            ("0101", "2025559111;123A"),
+            ("0102", "2025550102\r\n"),
+            ("0103", "ERROR"),
+            ("0104", "0000000000"),
+            ("0105", ""),
+        ];
+        match bodies.iter().find(|(digits, _)| request.contains(&format!("202555{digits}"))) {
+            Some((_, body)) if request.contains("authorization: Token secret\n") => http("200 OK", body),
+            _ => http("403 Forbidden", ""),
+        }
+    });
+    let keys = "answer = 'bare'\ncountry = 'US'\ntoken_file = 'token'\ntoken_scheme = 'Token'";
+    let router = start(&site, "timeout = '10s'", &[format!("{}\n{keys}", server.source())]);
+    let answers: Vec<String> =
+        (1..=5).map(|last| marks(&router.phone(), &format!("+1202555010{last}"))).collect();
+    assert_eq!(answers[..2], [";npdi;rn=+12025559111", ";npdi"]);
+    assert_eq!(router.status()["remote"]["invalid"], 3, "{answers:?}");
+}
+
+#[test]
+fn kamailio_challenges_our_sip_client_and_answers_with_a_bare_contact() {
+    let (site, server) = (Site::with_table(SAMPLE), own_address());
+    let script = r#"if ($rU =~ "1$") { if (!pv_www_authenticate("lrn", "secret", "0")) { www_challenge("lrn", "1"); exit; } }
+        else if (!pv_proxy_authenticate("lrn", "secret", "0")) { proxy_challenge("lrn", "0"); exit; }
+        append_to_reply("Contact: <sip:12025559111@lrn.invalid>\r\n"); sl_send_reply("302", "Moved"); exit;"#;
+    let _kamailio = kamailio(&site, server, &["auth", "textops"], script, "");
+    let source = format!(
+        "sip = 'udp:{server}'\nanswer = 'bare'\ncountry = 'US'\nusername = 'portway'\npassword_file = 'password'"
+    );
+    for (password, expected) in [("secret", ";npdi;rn=+12025559111"), ("wrong", "")] {
+        site.write("password", password);
+        let router = start(&site, "timeout = '10s'", std::slice::from_ref(&source));
+        assert_eq!(
+            ["+12025550101", "+12025550102"].map(|number| marks(&router.phone(), number)),
+            [expected; 2]
+        );
+    }
+}
+
+#[test]
+fn an_http_digest_challenge_is_answered_once() {
+    let site = Site::with_table(SAMPLE);
+    site.write("password", "secret");
+    let md5 =
+        |text: &str| crate::support::Ran::of(&mut site.tool("md5sum"), text.as_bytes()).ok()[..32].to_owned();
+    let right = md5(&format!("{}:abc:{}", md5("portway:lrn:secret"), md5("GET:/v1/numbers/%2B12025550101")));
+    let server = WebServer::start(move |request| match request.contains(&format!("response=\"{right}\"")) {
+        true => http("200 OK", r#"{"rn": "+12025559111"}"#),
+        false => http("401 Unauthorized\r\nWWW-Authenticate: Digest realm=\"lrn\", nonce=\"abc\"", ""),
+    });
+    let router = start(
+        &site,
+        "timeout = '10s'",
+        &[format!("{}\nusername = 'portway'\npassword_file = 'password'", server.source())],
+    );
+    assert_eq!(
+        ["+12025550101", "+12025550102"].map(|number| marks(&router.phone(), number)),
+        [";npdi;rn=+12025559111", ""]
+    );
+    assert_eq!(router.status()["remote"]["failed"], 1);
+}

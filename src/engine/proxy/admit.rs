@@ -4,8 +4,8 @@ use super::Proxy;
 use super::forward::{RequestCopy, RouteEdit, has_second_via};
 use super::plan::{Next, Targets};
 use super::send::Sender;
-use super::targets;
 use super::transaction::{Forwarding, LateDip, NEVER, Retransmit, ServerState, Transaction, Upstream};
+use super::{preloaded, targets};
 use crate::engine::BranchId;
 use crate::engine::request::Request;
 use crate::engine::{Counter, Waiter, redirect};
@@ -106,10 +106,18 @@ impl Proxy {
         let Some(attempt) = in_service.or(attempts.first()) else { return Some(Counter::StrayAck) };
         // Our branch must differ from the INVITE's, even if the sender has used one branch for both.
         let branch = BranchId { key: !incoming.key, index: 0, loop_mark: 0 };
-        let (copy, secret) = (
-            RequestCopy { request: message, uri: &attempt.uri, routes: &routes, flow: &attempt.flow, branch },
-            sender.secret,
-        );
+        let (screen, secret) =
+            (attempt.screen(message, incoming.peer.is_outside_trust_domain()), sender.secret);
+        let (uri, flow, advertised) = (&attempt.uri, &attempt.flow, &sender.routing.policy.advertised);
+        let copy = RequestCopy {
+            request: message,
+            uri,
+            routes: &routes,
+            flow,
+            branch,
+            advertised,
+            screen: screen.as_ref(),
+        };
         let sent = sender.send(&attempt.flow, request.call_hash, None, |out| {
             copy.write(out, &request.origin, None, secret)
         });
@@ -138,8 +146,12 @@ impl Proxy {
             remote: incoming.remote,
             ..request.call(incoming.peer, incoming.uri, sender.now)
         };
-        // Its own Route headers are dropped: they could have the next hop relay it anywhere.
-        (self.planner.plan(sender, &call, message, request.call_hash), RouteEdit::default())
+        let arrival = request.flow(sender.addresses);
+        let routes = match call.purpose {
+            Purpose::Dialog => RouteEdit::default(),
+            _ => preloaded::kept_routes(sender, message, incoming.peer, &arrival),
+        };
+        (self.planner.plan(sender, &call, (message, &arrival), request.call_hash), routes)
     }
 
     fn find_room(&mut self, sender: &Sender, incoming: &Incoming, is_emergency: bool) -> Result<(), Refusal> {
@@ -189,6 +201,7 @@ impl Proxy {
                 rport: request.origin.rport,
                 obeys_overload_control: request.obeys_overload_control(),
             },
+            upstream_filter: incoming.peer.header_filter.clone(),
             state: ServerState::Proceeding,
             last_response: Box::default(),
             retransmit: Retransmit::OFF,
@@ -203,7 +216,7 @@ impl Proxy {
                 late_dip: LateDip::No,
                 redirects: 0,
                 contact: None,
-                has_been_refused: false,
+                refusal: None,
                 is_cancelled: false,
                 cancel_reasons: Box::default(),
                 description: if is_initial { self.planner.description[..].into() } else { Box::default() },
@@ -220,12 +233,34 @@ impl Proxy {
 
 /// Whether an OPTIONS asks about this router rather than about somebody behind it.
 fn is_for_us(sender: &Sender, incoming: &Incoming) -> bool {
-    let own = incoming.request.flow(sender.addresses).local.ip();
-    let is_for_us = match incoming.uri.address(DEFAULT_PORT) {
-        Some(named) => named.ip() == own && Subscriber::new(incoming.uri.user).dialled().is_none(),
-        // A host name cannot be recognised as ours, so only a URI with no user part counts.
-        None => incoming.uri.user.is_empty(),
+    let (own, uri) = (incoming.request.flow(sender.addresses).local, incoming.uri);
+    let policy = &sender.routing.policy;
+    let is_named = |name: &str| uri.host.eq_ignore_ascii_case(name.as_bytes());
+    let is_advertised = policy.advertised.0.iter().any(|public| is_named(&public.host));
+    // We cannot know all the names that lead to us, but these users are nobody's.
+    let is_ping = || {
+        ["ping", "keepalive", "dispatcher", "portway"]
+            .iter()
+            .any(|user| uri.user.eq_ignore_ascii_case(user.as_bytes()))
     };
+    let is_our_host = is_advertised
+        || match uri.address(DEFAULT_PORT) {
+            Some(named) => named.ip() == own.ip(),
+            None => {
+                let is_own_name = || {
+                    is_named("localhost")
+                        || uri
+                            .host
+                            .split(|&byte| byte == b'.')
+                            .next()
+                            .is_some_and(|label| label.eq_ignore_ascii_case(policy.host_label.as_bytes()))
+                };
+                uri.user.is_empty()
+                    || is_own_name()
+                    || is_ping() && sender.routing.hops.named_by(uri).is_empty()
+            }
+        };
+    let is_for_us = is_our_host && Subscriber::new(uri.user).dialled().is_none();
     is_for_us || !incoming.may_call || incoming.request.message.max_forwards == Some(0)
 }
 

@@ -32,7 +32,10 @@ impl Proxy {
                 return Some(self.on_response(sender, message, code, packet.source, peer));
             }
         };
-        let (via, uri) = (Via::parse(message.via_row), Uri::parse(uri_text));
+        let (via, mut uri) = (Via::parse(message.via_row), Uri::parse(uri_text));
+        if let Ok(uri) = &mut uri {
+            peer.strip_prefix(uri, &sender.routing.policy.network);
+        }
         let Some(via) = &via else { return Some(Counter::NoReturnAddress) };
         let mut request = Request::new(message, via, packet, peer, sender.secret);
         // An ACK is never answered, not even with an error.
@@ -104,13 +107,15 @@ impl Proxy {
                 Counter::StrayResponse
             };
         }
+        sender.is_from_outside = peer.is_outside_trust_domain();
         let (index, method) = (usize::from(branch.index), response.cseq_method());
         let outcome =
             self.with_transaction(sender, branch.key, |transaction, sender, planner| match method {
                 _ if transaction.call_hash != call_hash(response.call_id) => Counter::StrayResponse,
                 // One next hop knows the others' branches, and must not answer for them.
                 _ if !transaction.went_to(index, |hop| {
-                    hop == source || sender.routing.peer_at(hop).is_some_and(|its| std::ptr::eq(its, peer))
+                    hop.ip() == source.ip()
+                        || sender.routing.peer_at(hop).is_some_and(|its| std::ptr::eq(its, peer))
                 }) =>
                 {
                     Counter::StrayResponse
@@ -138,6 +143,15 @@ impl Proxy {
                 transaction.on_transport_error(sender, branch.index.into())
             });
         }
+    }
+
+    pub fn on_icmp_error(&mut self, sender: &mut Sender, branch: BranchId) {
+        if branch.index == PROBE_INDEX {
+            return self.on_transport_error(sender, branch);
+        }
+        self.with_transaction(sender, branch.key, |transaction, sender, _| {
+            transaction.on_icmp_error(sender, branch.index.into())
+        });
     }
 
     /// Runs the timers that are due, as far as the outbox has room, and returns the next deadline.

@@ -1,7 +1,6 @@
 //! A trusted next hop's 3xx: where it leads, how long that may be kept, and what the table learns from it.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use super::plan::{Next, Targets};
 use super::send::Sender;
@@ -9,10 +8,10 @@ use super::targets::{Attempt, Contact, MAX_ATTEMPTS, Planner};
 use crate::engine::caches::KeptRedirect;
 use crate::engine::context::decide;
 use crate::engine::{Counter, LearnedPort, Task, redirect};
-use crate::route::{Call, Hop, Peer, Policy, Purpose, Refusal, Remote, RouteBy, Routing, Transport};
+use crate::route::{Call, Decision, Peer, Policy, Purpose, Refusal, Remote, RouteBy, Routing, Transport};
 use crate::sip::{
-    Address, DEFAULT_PORT, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, list_items,
-    seconds_to_keep,
+    Address, Headers, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, headers_in,
+    is_same_header, list_items, seconds_to_keep,
 };
 
 pub const MAX_REDIRECTS: u8 = 3;
@@ -43,8 +42,15 @@ impl Planner {
             return Followed::default();
         };
         let contacts = best_contacts(response.values_named("contact", "m"));
-        let followed = self.follow_contacts(sender, &contacts, request, from, call_hash);
-        if followed.attempts.is_empty() || code == 300 {
+        let identities: Vec<u8> =
+            response.rows_named("identity", "y").flat_map(|header| header.row).copied().collect();
+        let followed = self.follow_contacts(sender, (&contacts, &identities), request, from, call_hash);
+        // Headers are about this one call, as a signature is.
+        let has_headers = !identities.is_empty()
+            || contacts
+                .iter()
+                .any(|contact| Uri::parse(contact.uri).is_ok_and(|uri| !uri.headers.is_empty()));
+        if followed.attempts.is_empty() || code == 300 || has_headers {
             return followed;
         }
         let expiry = seconds_to_keep(&contacts, response).map(|seconds| seconds.min(MAX_KEEP_SECONDS));
@@ -84,7 +90,8 @@ impl Planner {
                 return;
             };
             let contacts = best_contacts(list_items(&kept.contacts));
-            let mut found = self.follow_contacts(sender, &contacts, request, first, call_hash).attempts;
+            let mut found =
+                self.follow_contacts(sender, (&contacts, &[]), request, first, call_hash).attempts;
             found.retain(|new| !attempts.iter().any(|old| old.is_same_as(new)));
             if found.is_empty() {
                 return;
@@ -95,37 +102,42 @@ impl Planner {
     }
 
     /// A Contact is used as it stands if it names another peer's address; any other is routed afresh,
-    /// since we call no host that a message names.
+    /// since we call no host that a message names. `identities` is the Identity rows of their 3xx.
     fn follow_contacts(
         &mut self,
         sender: &Sender,
-        contacts: &[Address],
+        (contacts, identities): (&[Address], &[u8]),
         request: &Message,
         from: &Attempt,
         call_hash: u32,
     ) -> Followed {
         let (routing, mut attempts, mut instead) = (sender.routing, Vec::new(), None);
-        if redirector_at(routing, from.flow.remote).is_none() {
-            return Followed::default();
-        }
+        let Some(redirector) = redirector_at(routing, from.flow.remote) else { return Followed::default() };
         for (text, uri) in
             contacts.iter().filter_map(|contact| Some((contact.uri, Uri::parse(contact.uri).ok()?)))
         {
-            let is_named = |hop: &&Arc<Hop>| {
-                let names_it = uri.address(DEFAULT_PORT) == Some(hop.flow.remote)
-                    || uri.host_port.eq_ignore_ascii_case(hop.target.host_port.as_bytes());
-                names_it && hop.flow.remote != from.flow.remote
-            };
-            let named = routing
-                .hops
-                .iter()
-                .filter(is_named)
-                .filter_map(|hop| Some((hop, routing.policy.peers.get(hop.peer)?)));
-            let first = attempts.len();
-            attempts
-                .extend(named.map(|(hop, peer)| Attempt::at(hop, peer, uri.without_headers(text).into())));
-            if attempts.len() == first && Subscriber::new(uri.user).dialled().is_some() {
-                let contact = Contact { uri: text.into(), redirector: from.flow.remote };
+            let (headers, first) = (headers_for(&uri, identities, from), attempts.len());
+            let named = routing.hops.named_by(&uri);
+            let names_redirector = named.iter().any(|hop| hop.flow.remote == from.flow.remote);
+            for (hop, peer) in named
+                .into_iter()
+                .filter(|_| !names_redirector)
+                .filter_map(|hop| Some((hop, routing.policy.peers.get(hop.peer)?)))
+            {
+                let attempt = attempts.push_mut(Attempt::at(hop, peer, uri.without_headers(text).into()));
+                if !peer.dialect().headers.is_empty() {
+                    let (call, mut decision) =
+                        (call_for(sender, redirector, &uri, request, Remote::Failed), Decision::PENDING);
+                    // It only fills the templates, and a failed remote dip asks for no other.
+                    let _ = decision.make(routing, &call);
+                    self.add_headers(std::slice::from_mut(attempt), peer, &call, &decision);
+                }
+            }
+            carry(&headers, &mut attempts[first..]);
+            if attempts.len() == first
+                && Subscriber::new(stripped(uri, redirector, routing).user).dialled().is_some()
+            {
+                let contact = Contact { uri: text.into(), redirector: from.flow.remote, headers };
                 match self.route_contact(sender, &contact, request, Remote::Unasked, call_hash) {
                     Some(Next::Try(targets)) => attempts.extend(targets.attempts),
                     other => instead = instead.or(other.map(|next| (next, contact))),
@@ -145,25 +157,80 @@ impl Planner {
         remote: Remote,
         call_hash: u32,
     ) -> Option<Next> {
-        let (routing, uri) = (sender.routing, Uri::parse(&contact.uri).ok()?);
-        let call = Call {
-            to: request.to,
-            from: request.from,
-            purpose: Purpose::Redirect,
-            remote,
-            ..Call::new(redirector_at(routing, contact.redirector)?, &uri, sender.now.seconds())
-        };
-        let routed =
-            decide(routing, sender.caches, sender.counters, &call, |call, decision| match decision.route {
-                Ok(None) | Err(Refusal::NoRoute | Refusal::NotANumber) => None,
-                Err(reason) => Some(Next::refuse(redirect::refusal(reason))),
-                Ok(Some(route)) => decision.callee.is_some().then(|| {
-                    let mut targets = Targets::default();
-                    self.add_route(&mut targets.attempts, routing, route, call, decision, call_hash.into());
-                    Next::Try(targets)
-                }),
-            });
+        let (routing, redirector) = (sender.routing, redirector_at(sender.routing, contact.redirector)?);
+        let uri = stripped(Uri::parse(&contact.uri).ok()?, redirector, routing);
+        let call = call_for(sender, redirector, &uri, request, remote);
+        let routed = decide(routing, sender.caches, sender.counters, &call, |call, decision| match decision
+            .route
+        {
+            Ok(None) | Err(Refusal::NoRoute | Refusal::NotANumber) => None,
+            Err(reason) => Some(Next::refuse(redirect::refusal(reason))),
+            Ok(Some(route)) => decision.callee.is_some().then(|| {
+                let mut targets = Targets::default();
+                self.add_route(&mut targets.attempts, routing, route, call, decision, call_hash.into());
+                // A service that only adds headers leaves the route as it was, with itself first.
+                if !contact.headers.is_empty() {
+                    let is_redirector = |attempt: &Attempt| {
+                        routing
+                            .peer_at(attempt.flow.remote)
+                            .is_some_and(|peer| std::ptr::eq(peer, redirector))
+                    };
+                    let served = targets.attempts.iter().rposition(is_redirector).map_or(0, |last| last + 1);
+                    targets.attempts.drain(..served);
+                }
+                carry(&contact.headers, &mut targets.attempts);
+                Next::Try(targets)
+            }),
+        });
         routed.unwrap_or_else(|(dip, number)| Some(Next::Ask(dip, number)))
+    }
+}
+
+fn stripped<'a>(mut uri: Uri<'a>, redirector: &Peer, routing: &Routing) -> Uri<'a> {
+    redirector.strip_prefix(&mut uri, &routing.policy.network);
+    uri
+}
+
+fn call_for<'a>(
+    sender: &Sender,
+    redirector: &'a Peer,
+    uri: &'a Uri<'a>,
+    request: &Message<'a>,
+    remote: Remote<'a>,
+) -> Call<'a> {
+    Call {
+        to: request.to,
+        from: request.from,
+        purpose: Purpose::Redirect,
+        remote,
+        ..Call::new(redirector, uri, sender.now.seconds())
+    }
+}
+
+/// The rows for a request that follows a Contact: those in its URI (RFC 3261 19.1.5), then the Identity of its 3xx,
+/// then those of an earlier redirect, unless the called number has changed since.
+fn headers_for(uri: &Uri, identities: &[u8], from: &Attempt) -> Box<[u8]> {
+    let mut rows: Vec<u8> =
+        headers_in(uri).flat_map(|(name, value)| [&name[..], b": ", &value, b"\r\n"].concat()).collect();
+    let digits = |uri: &Uri| Subscriber::new(uri.user).dialled().map(|dialled| dialled.digits);
+    let numbers = Uri::parse(&from.uri).ok().and_then(|asked| digits(&asked).zip(digits(uri)));
+    let is_same_number =
+        numbers.is_some_and(|(asked, told)| asked.ends_with(&told) || told.ends_with(&asked));
+    let earlier =
+        from.edits.as_ref().filter(|_| is_same_number).map_or(&[][..], |edits| &edits.from_redirect);
+    for more in [identities, earlier] {
+        let is_new = |header: &crate::sip::Header| {
+            !Headers::new(&rows).any(|had| is_same_header(had.name(), header.name()))
+        };
+        let new: Vec<u8> = Headers::new(more).filter(is_new).flat_map(|header| header.row).copied().collect();
+        rows.extend(new);
+    }
+    rows.into()
+}
+
+fn carry(headers: &[u8], attempts: &mut [Attempt]) {
+    for attempt in attempts.iter_mut().filter(|_| !headers.is_empty()) {
+        attempt.edits.get_or_insert_default().from_redirect = headers.into();
     }
 }
 

@@ -1,11 +1,12 @@
 //! Writes the messages that the proxy sends on: a request's copy, the ACK and CANCEL that go
 //! with it, and a response less our Via. Whatever it has no reason to touch passes byte for byte.
 
+use super::header_edits::Screen;
 use super::tokens::Dialog;
 use crate::engine::BranchId;
 use crate::engine::Secret;
-use crate::route::{Flow, Transport};
-use crate::sip::{Address, Feedback, HeaderKind, Headers, Message, Origin, Out, StartLine, Via, list_items};
+use crate::route::{Advertised, Flow, Transport};
+use crate::sip::{Feedback, HeaderKind, Headers, Message, Origin, Out, StartLine, Via, list_items};
 
 const DEFAULT_MAX_FORWARDS: u32 = 70;
 
@@ -25,6 +26,8 @@ pub struct RequestCopy<'a> {
     pub routes: &'a RouteEdit,
     pub flow: &'a Flow,
     pub branch: BranchId,
+    pub advertised: &'a Advertised,
+    pub screen: Option<&'a Screen<'a>>,
 }
 
 impl RequestCopy<'_> {
@@ -39,15 +42,14 @@ impl RequestCopy<'_> {
             out.put(via.row);
         }
         if let Some(dialog) = dialog {
-            let caller_tag = Address::parse(request.from).and_then(|from| from.tag());
-            dialog.write_record_route(out, secret, request.call_id, caller_tag.unwrap_or_default());
+            dialog.write_record_route(out, secret, self.advertised, request);
         }
         self.write_routes(out);
         out.put("Max-Forwards: ").put_decimal(
             request.max_forwards.map_or(DEFAULT_MAX_FORWARDS, |hops| hops.min(256).saturating_sub(1)),
         );
         out.put("\r\n");
-        write_rest(out, request, |kind| {
+        write_rest(out, request, self.screen, |kind| {
             matches!(kind, HeaderKind::Via | HeaderKind::Route | HeaderKind::MaxForwards)
         });
     }
@@ -78,7 +80,7 @@ impl RequestCopy<'_> {
 
     fn write_start(&self, out: &mut Out, method: &[u8]) {
         out.put(method).put(" ").put(self.uri).put(" SIP/2.0\r\n");
-        write_our_via(out, self.flow, self.branch);
+        write_our_via(out, self.advertised, self.flow, self.branch);
     }
 
     fn write_routes(&self, out: &mut Out) {
@@ -95,13 +97,15 @@ impl RequestCopy<'_> {
     }
 }
 
-pub fn write_our_via(out: &mut Out, flow: &Flow, branch: BranchId) {
+pub fn write_our_via(out: &mut Out, advertised: &Advertised, flow: &Flow, branch: BranchId) {
     out.put(match flow.transport {
         Transport::Udp => "Via: SIP/2.0/UDP ",
         Transport::Tcp => "Via: SIP/2.0/TCP ",
         Transport::Tls => "Via: SIP/2.0/TLS ",
     });
-    branch.write(out.put_address(flow.local).put(";branch="));
+    // With `rport`, responses come back through any NAT that the request crossed (RFC 3581).
+    let params = if flow.transport.is_stream() { ";branch=" } else { ";rport;branch=" };
+    branch.write(advertised.write(out, flow.local).put(params));
     out.put("\r\n");
 }
 
@@ -111,7 +115,13 @@ pub fn has_second_via(message: &Message, top: &Via) -> bool {
 }
 
 /// Writes a response without `ours`, its top Via.
-pub fn write_response(out: &mut Out, response: &Message, ours: &Via, feedback: Feedback) {
+pub fn write_response(
+    out: &mut Out,
+    response: &Message,
+    ours: &Via,
+    feedback: Feedback,
+    screen: Option<&Screen>,
+) {
     out.put(response.start_line).put("\r\n");
     let later = Headers::new(response.later_vias).filter(|header| header.kind == HeaderKind::Via);
     for (index, row) in ours.rest_of_row.into_iter().chain(later.map(|header| header.value())).enumerate() {
@@ -130,7 +140,7 @@ pub fn write_response(out: &mut Out, response: &Message, ours: &Via, feedback: F
             }
         }
     }
-    write_rest(out, response, |kind| kind == HeaderKind::Via);
+    write_rest(out, response, screen, |kind| kind == HeaderKind::Via);
 }
 
 fn mentions_overload(via_row: &[u8]) -> bool {
@@ -140,17 +150,29 @@ fn mentions_overload(via_row: &[u8]) -> bool {
 
 /// The rows that have not been written already, a Content-Length if there was none, and the body.
 #[inline]
-fn write_rest(out: &mut Out, message: &Message, is_written: impl Fn(HeaderKind) -> bool) {
-    // Only the part that holds such rows is read again; neighbouring rows are copied as one.
+fn write_rest(
+    out: &mut Out,
+    message: &Message,
+    screen: Option<&Screen>,
+    is_written: impl Fn(HeaderKind) -> bool,
+) {
+    // Only the part that can hold rows to leave out is read again; neighbouring rows are copied as one.
     let (mut copied, mut read) = (0, 0);
-    for header in Headers::new(&message.headers[..message.routing_rows_end]) {
-        if is_written(header.kind) {
+    for header in Headers::new(if screen.is_some() {
+        message.headers
+    } else {
+        &message.headers[..message.routing_rows_end]
+    }) {
+        if is_written(header.kind) || screen.is_some_and(|screen| screen.drops(&header)) {
             out.put(&message.headers[copied..read]);
             copied = read + header.row.len();
         }
         read += header.row.len();
     }
     out.put(&message.headers[copied..]);
+    if let Some(screen) = screen {
+        screen.write_added(out);
+    }
     if !message.has_content_length {
         out.put("Content-Length: ").put_decimal(message.body.len()).put("\r\n");
     }

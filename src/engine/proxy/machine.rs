@@ -1,67 +1,22 @@
-//! How a transaction answers each event: a response, a retransmission, an ACK, a CANCEL, a timer or a
-//! transport error. Next hops are tried one after another, so at most one branch is awaited.
+//! How a transaction answers each event: a response, a retransmission, an ACK, a CANCEL or a timer.
+//! Next hops are tried one after another, so at most one branch is awaited.
 
 use super::follow::{Followed, MAX_REDIRECTS};
 use super::forward::has_second_via;
 use super::send::Sender;
-use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
+use super::targets::{MAX_ATTEMPTS, Planner};
 use super::transaction::{
     Branch, Cancel, ClientState, LateDip, NEVER, Retransmit, ServerState, T2_MS, TIMEOUT_MS, TIMER_C_MS,
     Transaction,
 };
 use crate::engine::Counter;
 use crate::route::Remote;
-use crate::sip::{Message, Status, Via, scan_seconds};
+use crate::sip::{Message, Status, Via};
 
-/// A next hop cannot put itself out of service for longer than this.
-const MAX_RETRY_AFTER_MS: u64 = 3_600_000;
-/// After TCP has failed for a large request, UDP is used for this long.
-const AVOID_TCP_MS: u64 = 60_000;
-const CANCELLED: (Status, Counter) = (Status::TERMINATED, Counter::Cancel);
+pub(super) const CANCELLED: (Status, Counter) = (Status::TERMINATED, Counter::Cancel);
 
 impl Transaction {
-    /// Sends the request to the next hop that is in service, or answers upstream if none is left.
-    /// `request` is the stored request, parsed.
-    pub fn try_next(&mut self, sender: &mut Sender, request: &Message) {
-        let now = sender.now.ticks_ms;
-        let Some(forwarding) = &mut self.forwarding else { return };
-        let is_usable = |attempt: &Attempt| forwarding.ignores_health || attempt.is_in_service(now);
-        let next = forwarding
-            .untried
-            .iter()
-            .rposition(is_usable)
-            .filter(|_| forwarding.branches.len() < MAX_ATTEMPTS);
-        let has_another = next.is_some_and(|next| forwarding.untried[..next].iter().any(is_usable));
-        forwarding.untried.truncate(next.map_or(0, |next| next + 1));
-        let Some(attempt) = forwarding.untried.pop() else {
-            let (status, outcome) = match forwarding {
-                _ if forwarding.is_cancelled => return self.answer(sender, request, CANCELLED),
-                _ if forwarding.has_been_refused || forwarding.branches.is_empty() => {
-                    (Status::SERVER_ERROR, Counter::NoNextHop)
-                }
-                _ => (Status::TIMEOUT, Counter::TimedOut),
-            };
-            sender.count(outcome);
-            return self.answer(sender, request, (status, outcome));
-        };
-        if !forwarding.branches.is_empty() {
-            sender.count(Counter::Failover);
-        }
-        let timeout = if has_another { sender.routing.policy.proxy.response_timeout_ms } else { TIMEOUT_MS };
-        let (state, cancel) = (ClientState::Calling, Cancel::No);
-        forwarding.branches.push(Branch {
-            attempt,
-            has_moved_to_tcp: false,
-            state,
-            cancel,
-            retransmit: Retransmit::OFF,
-            gives_up_at: now + timeout,
-        });
-        let index = forwarding.branches.len() - 1;
-        self.start_branch(sender, request, index);
-    }
-
-    fn start_branch(&mut self, sender: &mut Sender, request: &Message, index: usize) {
+    pub(super) fn start_branch(&mut self, sender: &mut Sender, request: &Message, index: usize) {
         match sender.first_copy(self, request, index) {
             Some(flow) => self.with_branch(index, |branch| {
                 branch.has_moved_to_tcp = flow.transport != branch.attempt.flow.transport;
@@ -85,11 +40,17 @@ impl Transaction {
         via: &Via,
     ) -> bool {
         let now = sender.now.ticks_ms;
+        if let Some(attempt) = self.branch(index).map(|branch| &branch.attempt) {
+            attempt.hop.iter().for_each(|hop| hop.health.note_answer());
+            sender.is_from_outside |= attempt.is_outside_trust_domain();
+        }
         if self.is_invite && code / 100 == 2 {
             self.on_acceptance(sender, index, code, response, via);
             return true;
         }
         let is_invite = self.is_invite;
+        let progress_timeout =
+            (is_invite && code == 100).then(|| self.progress_timeout_ms(index, now)).flatten();
         let Some(branch) = self.branch(index) else { return false };
         let (was_awaited, was_open) = (branch.is_awaited(), branch.is_open());
         if code < 200 {
@@ -101,10 +62,12 @@ impl Transaction {
                     branch.retransmit.slow_to_t2()
                 }
                 if was_awaited && branch.cancel == Cancel::No {
-                    branch.gives_up_at = now + if is_invite { TIMER_C_MS } else { TIMEOUT_MS };
+                    branch.gives_up_at =
+                        now + progress_timeout.unwrap_or(if is_invite { TIMER_C_MS } else { TIMEOUT_MS });
+                    branch.awaits_progress = progress_timeout.is_some();
                 }
             } else if is_invite && was_awaited && code > 100 && branch.cancel == Cancel::No {
-                branch.gives_up_at = now + TIMER_C_MS;
+                (branch.gives_up_at, branch.awaits_progress) = (now + TIMER_C_MS, false);
             }
             if was_open && branch.cancel == Cancel::Wanted {
                 self.cancel_branch(sender, index);
@@ -119,13 +82,14 @@ impl Transaction {
         if branch.state == ClientState::Accepted {
             return false;
         }
+        // From a hop that was given up on, a success still means that the request was delivered, and a 6xx that no
+        // other may take it. After our CANCEL, a 6xx is only the answer to that.
+        let counts_late = code / 100 == 2 || code >= 600 && branch.cancel != Cancel::Sent;
         close(branch);
         if is_invite {
             sender.ack(self, index, response.to);
         }
-        // A late success from a hop that was given up on still means that the request was delivered.
-        let is_relayed =
-            self.state == ServerState::Proceeding && (was_awaited || was_open && code / 100 == 2);
+        let is_relayed = self.state == ServerState::Proceeding && (was_awaited || was_open && counts_late);
         if is_relayed {
             self.on_final(sender, planner, index, code, response, via);
         }
@@ -154,23 +118,13 @@ impl Transaction {
         response: &Message,
         via: &Via,
     ) {
-        if self.on_release(sender, planner, code) {
+        if self.fails_over(sender, index, code, response) || self.on_release(sender, planner, code) {
             return;
         }
         let Some(forwarding) = &mut self.forwarding else { return };
         let attempt = &forwarding.branches[index].attempt;
         let mut is_looping = false;
         let tries_another_hop = match code {
-            503 => {
-                let seconds = response.values_named("retry-after", "").next().and_then(scan_seconds);
-                if let Some((hop, seconds)) = attempt.hop.as_ref().zip(seconds) {
-                    hop.health.take_out_of_service_until(
-                        sender.now.ticks_ms + (u64::from(seconds) * 1000).min(MAX_RETRY_AFTER_MS),
-                    );
-                }
-                forwarding.has_been_refused = true;
-                true
-            }
             300..=302 if attempt.is_trusted && !forwarding.is_cancelled => {
                 let request = Message::of(&forwarding.request);
                 let Followed { attempts: mut found, instead } =
@@ -188,6 +142,8 @@ impl Transaction {
                     sender.count(Counter::RedirectFollowed);
                     // The peer that redirected has dipped, so a later release must not cause a second dip.
                     forwarding.late_dip = LateDip::No;
+                    // What the redirect added must not be lost by trying the same place without it.
+                    forwarding.untried.retain(|old| !found.iter().any(|new| new.is_same_as(old)));
                     forwarding.untried.extend(found.into_iter().take(MAX_ATTEMPTS).rev());
                 }
                 was_followable
@@ -263,30 +219,6 @@ impl Transaction {
         self.cancel_branch(sender, index);
     }
 
-    /// The request could not be delivered to the next hop at `index`.
-    pub fn on_transport_error(&mut self, sender: &mut Sender, index: usize) {
-        let Some(branch) =
-            self.branch(index).filter(|branch| branch.state == ClientState::Calling && branch.is_awaited())
-        else {
-            return;
-        };
-        if branch.has_moved_to_tcp && branch.cancel == Cancel::No {
-            branch.attempt.may_move_to_tcp = false;
-            branch
-                .attempt
-                .hop
-                .iter()
-                .for_each(|hop| hop.health.avoid_tcp_until(sender.now.ticks_ms + AVOID_TCP_MS));
-            branch.gives_up_at =
-                branch.gives_up_at.max(sender.now.ticks_ms + sender.routing.policy.proxy.response_timeout_ms);
-            return self.with_request(|this, request| this.start_branch(sender, request, index));
-        }
-        sender.count(Counter::TransportError);
-        self.forwarding.iter_mut().for_each(|forwarding| forwarding.has_been_refused = true);
-        self.abandon(sender, index);
-        self.with_request(|this, request| this.try_next(sender, request));
-    }
-
     pub fn on_timer(&mut self, sender: &mut Sender, planner: &mut Planner) {
         let (now, is_invite) = (sender.now.ticks_ms, self.is_invite);
         if self.dip_awaited_until() <= now {
@@ -300,14 +232,7 @@ impl Transaction {
         while let Some(branch) = self.branch(index) {
             let is_cancelling = branch.cancel == Cancel::Sent;
             if branch.gives_up_at <= now {
-                // After a provisional response the call was being served, so no other hop is tried.
-                if branch.state == ClientState::Proceeding {
-                    self.forwarding.iter_mut().for_each(|forwarding| {
-                        (forwarding.untried, forwarding.has_been_refused) = (Vec::new(), false)
-                    });
-                }
-                self.abandon(sender, index);
-                self.with_request(|this, request| this.try_next(sender, request));
+                self.on_silence(sender, index);
             } else if branch.retransmit.fires(now, if is_invite && !is_cancelling { NEVER } else { T2_MS }) {
                 sender.count(Counter::Retransmitted);
                 if is_cancelling {
@@ -321,7 +246,7 @@ impl Transaction {
     }
 
     /// Stops waiting for a branch, and has it cancelled as soon as that is allowed.
-    fn abandon(&mut self, sender: &mut Sender, index: usize) {
+    pub(super) fn abandon(&mut self, sender: &mut Sender, index: usize) {
         self.with_branch(index, |branch| {
             branch.gives_up_at = NEVER;
             if branch.cancel != Cancel::Sent {
@@ -391,10 +316,6 @@ impl Transaction {
         } else if let Some(index) = forwarding.branches.iter().position(Branch::is_awaited) {
             self.abandon(sender, index);
         }
-    }
-
-    fn branch(&mut self, index: usize) -> Option<&mut Branch> {
-        self.forwarding.as_mut()?.branches.get_mut(index)
     }
 
     fn with_branch(&mut self, index: usize, change: impl FnOnce(&mut Branch)) {

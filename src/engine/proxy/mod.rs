@@ -1,14 +1,18 @@
 //! The transaction-stateful proxy (RFC 3261 16). It holds no dialog: what a later request needs travels in our
-//! Record-Route. `events` finds each event's transaction, and `admit` starts new ones. `plan`, `replan` and `follow`
-//! say where a request goes, `machine` is the state machine, and `send` and `forward` write the messages.
+//! Record-Route. `events` finds each event's transaction, and `admit` starts new ones. `plan`, `replan`, `follow` and
+//! `preloaded` say where a request goes, and `failover` which of those places is next. `machine` is the state machine,
+//! and `send`, `forward` and `header_edits` write the messages.
 
 mod admit;
 mod events;
+mod failover;
 mod follow;
 mod forward;
+mod header_edits;
 mod machine;
 mod overload;
 mod plan;
+mod preloaded;
 mod probes;
 mod replan;
 mod send;

@@ -30,12 +30,13 @@ impl Default for Overload {
 }
 
 impl Overload {
+    /// Returns whether the share has been reviewed.
     #[inline]
-    pub fn observe(&mut self, waited_ns: u64, now_ms: u64) {
+    pub fn observe(&mut self, waited_ns: u64, now_ms: u64) -> bool {
         self.least_wait_ns = self.least_wait_ns.min(waited_ns);
         let steps = now_ms.saturating_sub(self.step_started_ms) / STEP_MS;
         if steps == 0 {
-            return;
+            return false;
         }
         if self.least_wait_ns < SHORT_WAIT_NS {
             self.admitted = (self.admitted + RECOVERY_PER_STEP * steps as f32).min(1.0);
@@ -52,6 +53,7 @@ impl Overload {
             }
         }
         (self.step_started_ms, self.least_wait_ns) = (now_ms, u64::MAX);
+        true
     }
 
     /// The percentage of new calls to refuse.

@@ -9,7 +9,7 @@ use crate::engine::context::decide;
 use crate::engine::record::Record;
 use crate::engine::{Counter, redirect};
 use crate::number::Number;
-use crate::route::{Call, Decision, Dip, Refusal, RemoteDip};
+use crate::route::{Call, Decision, Dip, Flow, Purpose, Refusal, RemoteDip};
 use crate::sip::{Message, Status};
 
 pub enum Next {
@@ -36,8 +36,15 @@ impl Next {
 }
 
 impl Planner {
+    /// `arrival` is the flow that the request came over.
     #[inline]
-    pub fn plan(&mut self, sender: &Sender, call: &Call, request: &Message, call_hash: u32) -> Next {
+    pub fn plan(
+        &mut self,
+        sender: &Sender,
+        call: &Call,
+        (request, arrival): (&Message, &Flow),
+        call_hash: u32,
+    ) -> Next {
         let routing = sender.routing;
         let is_recorded = routing.policy.records_calls && call.purpose.rules().sets_up_call;
         self.description.clear();
@@ -45,7 +52,7 @@ impl Planner {
             if call.purpose.rules().sets_up_call {
                 sender.counters.note(decision);
             }
-            let next = self.next_for(sender, call, decision, request, call_hash);
+            let next = self.next_for(sender, call, decision, (request, arrival), call_hash);
             if is_recorded {
                 let record =
                     Record(&mut self.description).describe(routing, Some(request), call, Some(decision));
@@ -69,7 +76,7 @@ impl Planner {
         sender: &Sender,
         call: &Call,
         decision: &Decision,
-        request: &Message,
+        (request, arrival): (&Message, &Flow),
         call_hash: u32,
     ) -> Next {
         let routing = sender.routing;
@@ -79,15 +86,25 @@ impl Planner {
             let answer = redirect::write_headers(&mut out, routing, call, decision);
             return Next::Answer(answer.status, answer.outcome, out.written().into());
         }
-        let route = match decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
-            Ok(route) => route,
-            Err(reason) => return Next::refuse(redirect::refusal(reason)),
-        };
-        let mut attempts = Vec::new();
-        self.add_route(&mut attempts, routing, route, call, decision, call_hash.into());
         let is_emergency = decision.dip == Some(Dip::Emergency);
-        if !is_emergency {
-            self.follow_kept(sender, &mut attempts, request, call_hash);
+        let may_follow_route = !request.route.is_empty()
+            && call.purpose != Purpose::Dialog
+            && matches!(decision.route, Ok(_) | Err(Refusal::NoRoute | Refusal::NotANumber));
+        let mut attempts = if may_follow_route {
+            self.follow_route(sender, call, decision, request, arrival)
+        } else {
+            Vec::new()
+        };
+        if attempts.is_empty() {
+            match decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
+                Ok(route) => self.add_route(&mut attempts, routing, route, call, decision, call_hash.into()),
+                Err(reason) => return Next::refuse(redirect::refusal(reason)),
+            }
+            if !is_emergency {
+                self.follow_kept(sender, &mut attempts, request, call_hash);
+            }
+        } else {
+            sender.count(Counter::RouteFollowed);
         }
         Next::Try(Targets {
             attempts,

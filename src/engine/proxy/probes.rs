@@ -81,6 +81,7 @@ impl Probes {
                 probe.miss();
             } else {
                 probe.misses = 0;
+                probe.hop.health.note_answer();
                 probe.hop.health.set_fails_probes(false);
             }
         }
@@ -132,17 +133,20 @@ fn send(sender: &mut Sender, hop: &Hop, key: u64, shard: Shard) {
         .find(|id| shard.owner_of(call_hash(id.as_bytes())) == shard.index);
     let branch = BranchId { key, index: PROBE_INDEX, loop_mark: 0 };
     sender.count(Counter::ProbeSent);
+    let (advertised, host) = (&sender.routing.policy.advertised, hop.target.uri_host());
     sender.send(&hop.flow, 0, Some(branch), |out| {
-        out.put("OPTIONS sip:").put(&hop.target.host_port).put(" SIP/2.0\r\n");
-        write_our_via(out, &hop.flow, branch);
-        out.put("Max-Forwards: 0\r\nFrom: <sip:portway@")
-            .put_address(hop.flow.local)
+        out.put("OPTIONS sip:").put(host).put(" SIP/2.0\r\n");
+        write_our_via(out, advertised, &hop.flow, branch);
+        advertised
+            .write(out.put("Max-Forwards: 0\r\nFrom: <sip:portway@"), hop.flow.local)
             .put(">;tag=")
             .put_hex(key);
-        out.put("\r\nTo: <sip:")
-            .put(&hop.target.host_port)
-            .put(">\r\nCall-ID: ")
-            .put(call_id.unwrap_or_default());
-        out.put("\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n");
+        out.put("\r\nTo: <sip:").put(host).put(">\r\nCall-ID: ").put(call_id.unwrap_or_default());
+        // RFC 3261 does not ask for a Contact here, but some peers do.
+        advertised.write(out.put("\r\nContact: <sip:portway@"), hop.flow.local);
+        if hop.flow.transport.is_stream() {
+            out.put(";transport=").put(hop.flow.transport.name());
+        }
+        out.put(">\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n");
     });
 }

@@ -57,6 +57,7 @@ impl Transaction {
                     keep_secure(&mut targets.attempts, &redirected.attempt.uri);
                     targets.attempts.truncate(MAX_ATTEMPTS);
                     // The route's other hops are still there to fall back on.
+                    forwarding.untried.retain(|old| !targets.attempts.iter().any(|new| new.is_same_as(old)));
                     targets.attempts.extend(forwarding.untried.drain(..).rev());
                     if targets.attempts.iter().all(|attempt| forwarding.has_tried(attempt)) {
                         next = Next::refuse((Status::LOOP, Counter::Loop));
@@ -101,13 +102,18 @@ impl Transaction {
             let uri =
                 if let StartLine::Request { uri, .. } = request.start { Uri::parse(uri).ok() } else { None };
             // A reload may have taken the peer away meanwhile.
-            let Some((peer, uri)) = routing.policy.peers.sender(this.upstream.source()).zip(uri.as_ref())
-            else {
+            let Some((peer, mut uri)) = routing.sender(this.upstream.source()).zip(uri) else {
                 return this.answer(sender, request, (Status::UNAVAILABLE, Counter::UnknownSource));
             };
-            let call = Call::of(request, peer, uri, sender.now.seconds());
+            peer.strip_prefix(&mut uri, &routing.policy.network);
+            let call = Call::of(request, peer, &uri, sender.now.seconds());
             let purpose = if release.is_some() { Purpose::Release } else { this.purpose };
-            let next = planner.plan(sender, &Call { purpose, remote, ..call }, request, this.call_hash);
+            let next = planner.plan(
+                sender,
+                &Call { purpose, remote, ..call },
+                (request, &this.upstream.flow),
+                this.call_hash,
+            );
             if let Some(forwarding) = &mut this.forwarding {
                 forwarding.description = planner.description[..].into();
             }

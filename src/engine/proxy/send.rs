@@ -1,6 +1,7 @@
 //! Puts a transaction's messages in the outbox.
 
 use super::forward::{self, RequestCopy};
+use super::header_edits::Screen;
 use super::targets::Attempt;
 use super::tokens::Dialog;
 use super::transaction::{Transaction, Upstream};
@@ -25,6 +26,8 @@ pub struct Sender<'a> {
     pub arrived_ns: u64,
     /// What clients that obey RFC 7339 are told to shed.
     pub loss_percent: u8,
+    /// The event is a response from a peer outside the trust domain.
+    pub is_from_outside: bool,
 }
 
 impl Sender<'_> {
@@ -48,6 +51,7 @@ impl Sender<'_> {
             arrived_ns: self.arrived_ns,
             call_hash,
             branch,
+            has_udp_fallback: false,
         };
         self.outbox.push(envelope, write)
     }
@@ -61,27 +65,44 @@ impl Sender<'_> {
 
     /// Sends a branch's request for the first time, and returns the flow that it took.
     pub fn first_copy(&mut self, transaction: &Transaction, request: &Message, index: usize) -> Option<Flow> {
-        let Attempt { flow, hop, may_move_to_tcp, .. } =
-            &transaction.forwarding.as_ref()?.branches.get(index)?.attempt;
+        let attempt = &transaction.forwarding.as_ref()?.branches.get(index)?.attempt;
+        let Attempt { flow, hop, may_move_to_tcp, .. } = attempt;
         let length = self.copy_over(transaction, request, index, flow)?;
+        if let Some(screen) = attempt.screen(request, transaction.is_from_outside()) {
+            self.counters.add(Counter::HeaderRemoved, screen.count_dropped(request));
+        }
         let may_move =
             *may_move_to_tcp && hop.as_ref().is_none_or(|hop| hop.health.may_take_tcp(self.now.ticks_ms));
         if flow.transport.is_stream() || length <= MAX_UDP_REQUEST_BYTES || !may_move {
+            self.hold_back_if_congested(attempt);
             return Some(*flow);
         }
         self.outbox.take_back();
         let over_tcp = Flow { transport: Transport::Tcp, ..*flow };
-        self.copy_over(transaction, request, index, &over_tcp).map(|_| over_tcp)
+        self.copy_over(transaction, request, index, &over_tcp)?;
+        self.outbox.give_last_a_udp_fallback();
+        Some(over_tcp)
     }
 
     pub fn retransmit_request(&mut self, transaction: &Transaction, index: usize) {
         let Some(forwarding) = &transaction.forwarding else { return };
-        self.copy_over(
-            transaction,
-            &Message::of(&forwarding.request),
-            index,
-            &forwarding.branches[index].attempt.flow,
-        );
+        let attempt = &forwarding.branches[index].attempt;
+        if self.copy_over(transaction, &Message::of(&forwarding.request), index, &attempt.flow).is_some() {
+            self.hold_back_if_congested(attempt);
+        }
+    }
+
+    /// Takes back the request that was just written, if its hop is silent and others need the room in the send
+    /// buffer. Its timers run as if it had been lost.
+    #[inline]
+    fn hold_back_if_congested(&mut self, Attempt { flow, hop, .. }: &Attempt) {
+        if self.outbox.is_congested
+            && !flow.transport.is_stream()
+            && hop.as_ref().is_some_and(|hop| !hop.health.admits_under_congestion())
+        {
+            self.outbox.take_back();
+            self.count(Counter::HeldBack);
+        }
     }
 
     /// Returns the copy's length.
@@ -99,10 +120,17 @@ impl Sender<'_> {
         let dialog = forwarding
             .records_route
             .then_some(Dialog { caller: transaction.upstream.flow, callee: attempt.flow });
-        let (copy, secret) = (
-            RequestCopy { request, uri: &attempt.uri, routes: &forwarding.routes, flow, branch },
-            self.secret,
-        );
+        let (screen, secret) = (attempt.screen(request, transaction.is_from_outside()), self.secret);
+        let (routes, advertised) = (&forwarding.routes, &self.routing.policy.advertised);
+        let copy = RequestCopy {
+            request,
+            uri: &attempt.uri,
+            routes,
+            flow,
+            branch,
+            advertised,
+            screen: screen.as_ref(),
+        };
         let write =
             |out: &mut Out| copy.write(out, &origin(&transaction.upstream, &via), dialog.as_ref(), secret);
         self.send(flow, transaction.call_hash, Some(branch), write).map(<[u8]>::len)
@@ -132,6 +160,8 @@ impl Sender<'_> {
             routes: &forwarding.routes,
             flow: &flow,
             branch: branch_id(transaction, index),
+            advertised: &self.routing.policy.advertised,
+            screen: None,
         };
         self.send(&flow, transaction.call_hash, None, |out| write(&copy, out, &forwarding.cancel_reasons));
     }
@@ -144,8 +174,13 @@ impl Sender<'_> {
         ours: &Via,
     ) -> Option<&[u8]> {
         let feedback = self.feedback(transaction.upstream.obeys_overload_control);
+        let screen =
+            Screen::for_response(response, transaction.upstream_filter.as_deref(), self.is_from_outside);
+        if let Some(screen) = &screen {
+            self.counters.add(Counter::HeaderRemoved, screen.count_dropped(response));
+        }
         self.send(&transaction.upstream.flow, transaction.call_hash, None, |out| {
-            forward::write_response(out, response, ours, feedback)
+            forward::write_response(out, response, ours, feedback, screen.as_ref())
         })
     }
 

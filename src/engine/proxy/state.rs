@@ -14,7 +14,9 @@ pub struct Proxy {
     pub(super) shard: Shard,
     pub(super) table: Table,
     pub(super) planner: Planner,
-    pub overload: Overload,
+    pub(super) overload: Overload,
+    /// The highest share that any worker refuses.
+    router_loss_percent: u8,
     pub(super) probes: Probes,
 }
 
@@ -25,7 +27,17 @@ impl Proxy {
             table: Table::default(),
             planner: Planner::default(),
             overload: Overload::default(),
+            router_loss_percent: 0,
             probes: Probes::default(),
+        }
+    }
+
+    /// Notes how long a packet waited to be read.
+    #[inline]
+    pub fn observe_wait(&mut self, context: &Context, waited_ns: u64, now_ms: u64) {
+        if self.overload.observe(waited_ns, now_ms) {
+            self.router_loss_percent =
+                context.caches.loss_shares.exchange(self.shard, self.overload.loss_percent(), now_ms);
         }
     }
 
@@ -49,7 +61,8 @@ impl Proxy {
             outbox,
             now,
             arrived_ns,
-            loss_percent: self.overload.loss_percent(),
+            loss_percent: self.router_loss_percent,
+            is_from_outside: false,
         }
     }
 }

@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::forward::RouteEdit;
+use super::header_edits::{HeaderEdits, Screen};
 use super::tokens::Dialog;
 use crate::engine::Secret;
 use crate::route::{Call, Decision, Flow, Hop, Peer, Route, Routing, Transport};
-use crate::sip::{Address, DEFAULT_PORT, HeaderKind, MAX_MESSAGE_BYTES, Message, Out, Scheme, Uri};
+use crate::sip::{Address, HeaderKind, MAX_MESSAGE_BYTES, Message, Out, Uri};
 
 /// The most next hops that one request is tried at, redirects included.
 pub const MAX_ATTEMPTS: usize = 16;
@@ -22,6 +23,8 @@ pub struct Attempt {
     pub is_trusted: bool,
     /// A large request goes to it over TCP.
     pub may_move_to_tcp: bool,
+    /// `None` if it gets the headers as they came.
+    pub edits: Option<Box<HeaderEdits>>,
 }
 
 impl Attempt {
@@ -34,13 +37,41 @@ impl Attempt {
     }
 
     pub fn at(hop: &Arc<Hop>, peer: &Peer, uri: Box<[u8]>) -> Self {
+        Self { hop: Some(Arc::clone(hop)), ..Self::over(hop.flow, Some(peer), uri) }
+    }
+
+    #[inline]
+    pub fn over(flow: Flow, peer: Option<&Peer>, uri: Box<[u8]>) -> Self {
+        let filter = peer.and_then(|peer| peer.header_filter.clone());
         Self {
-            flow: hop.flow,
-            hop: Some(Arc::clone(hop)),
+            flow,
+            hop: None,
             uri,
-            is_trusted: peer.trusted,
-            may_move_to_tcp: !peer.large_over_udp,
+            is_trusted: peer.is_some_and(|peer| peer.trusted),
+            may_move_to_tcp: peer.is_some_and(|peer| !peer.large_over_udp),
+            edits: filter
+                .map(|filter| Box::new(HeaderEdits { filter: Some(filter), ..HeaderEdits::default() })),
         }
+    }
+
+    #[inline]
+    pub fn screen(&self, request: &Message, is_from_outside: bool) -> Option<Screen<'_>> {
+        Screen::for_request(request, self.edits.as_deref(), is_from_outside)
+    }
+
+    pub fn is_outside_trust_domain(&self) -> bool {
+        self.edits
+            .as_ref()
+            .and_then(|edits| edits.filter.as_ref())
+            .is_some_and(|filter| filter.is_outside_trust_domain)
+    }
+
+    /// What it holds on the heap.
+    pub fn bytes(&self) -> usize {
+        self.uri.len()
+            + self.edits.as_ref().map_or(0, |edits| {
+                size_of::<HeaderEdits>() + edits.from_dialect.len() + edits.from_redirect.len()
+            })
     }
 }
 
@@ -49,6 +80,8 @@ impl Attempt {
 pub struct Contact {
     pub uri: Box<[u8]>,
     pub redirector: SocketAddr,
+    /// Whole rows for the request that follows it.
+    pub headers: Box<[u8]>,
 }
 
 /// Holds the buffers that planning writes in.
@@ -65,6 +98,16 @@ impl Planner {
         Out::new(&mut self.scratch)
     }
 
+    /// Gives attempts at one peer the `headers` of its dialect.
+    #[inline]
+    pub fn add_headers(&mut self, attempts: &mut [Attempt], peer: &Peer, call: &Call, decision: &Decision) {
+        for edits in attempts.iter_mut().filter_map(|attempt| attempt.edits.as_mut()) {
+            let mut out = self.scratch();
+            peer.dialect().write_headers(&mut out, call.uri, decision, peer.plan);
+            edits.from_dialect = out.written().into();
+        }
+    }
+
     /// Adds a route's hops in the order tried. `call_hash` settles the order within a peer.
     pub fn add_route(
         &mut self,
@@ -79,10 +122,11 @@ impl Planner {
             let first = attempts.len();
             for hop in routing.hops.of(id).iter().filter(|hop| call.may_go_over(hop.flow.transport)) {
                 let mut out = self.scratch();
-                call.write_request_uri(&mut out, decision, peer, &hop.target);
+                call.write_request_uri(&mut out, decision, peer, Some(&hop.target));
                 // An overlong one makes an overlong request, which is refused as such.
                 attempts.push(Attempt::at(hop, peer, out.written().into()));
             }
+            self.add_headers(&mut attempts[first..], peer, call, decision);
             if attempts.len() > first + 1 {
                 attempts[first..]
                     .sort_by_cached_key(|attempt| attempt.hop.as_ref().map(|hop| hop.rank(call_hash)));
@@ -152,38 +196,36 @@ pub fn in_dialog(
         }
         None => Uri::parse(target).ok()?,
     };
-    // The far side may name another address for the dialog, but only one of its own: another port, or one of its `to`.
     let peer = routing.peer_at(flow.remote);
-    let is_udp = next.scheme == Scheme::Sip
-        && next
-            .params
-            .named("transport")
-            .is_none_or(|named| named.value.is_some_and(|name| name.eq_ignore_ascii_case(b"udp")));
-    if let Some(named) = next.address(DEFAULT_PORT).filter(|_| flow.transport == Transport::Udp && is_udp)
-        && named != flow.local
-        && let Some(peer) = peer.filter(|peer| !peer.force_rport)
-        && (named.ip() == flow.remote.ip()
-            || named.is_ipv4() == flow.remote.is_ipv4() && !routing.hops.at(named).is_empty())
-        && routing.peer_at(named).is_some_and(|other| std::ptr::eq(other, peer))
-    {
+    if let Some(named) = peer.and_then(|peer| own_address_in(&next, peer, &flow, routing)) {
         (flow.remote, flow.listening_port) = (named, named.port());
     }
     let hop = routing.hops.at(flow.remote).first().cloned();
-    Some((
-        Attempt {
-            flow,
-            hop,
-            uri: target.into(),
-            is_trusted: false,
-            may_move_to_tcp: peer.is_some_and(|peer| !peer.large_over_udp),
-        },
-        edit,
-    ))
-    .filter(|_| !routes.is_full())
+    (!routes.is_full())
+        .then(|| (Attempt { hop, is_trusted: false, ..Attempt::over(flow, peer, target.into()) }, edit))
+}
+
+/// The far side may name another address for the dialog, but only one that is in its own `to` or `from`.
+fn own_address_in(next: &Uri, peer: &Peer, flow: &Flow, routing: &Routing) -> Option<SocketAddr> {
+    let named = next
+        .address(flow.transport.default_port())
+        .filter(|&named| named != flow.remote && named != flow.local)?;
+    let is_reachable = match flow.transport {
+        Transport::Udp => true,
+        // A host is best reached on the connection that it has.
+        _ if named.ip() == flow.remote.ip() => false,
+        Transport::Tcp => true,
+        // Only a `to` says whose certificate to expect.
+        Transport::Tls => routing.hops.at(named).iter().any(|hop| hop.flow.transport == Transport::Tls),
+    };
+    let is_its_own =
+        || routing.peer_named(named, flow.remote.ip()).is_some_and(|other| std::ptr::eq(other, peer));
+    let is_same_way = Transport::of(next) == Some(flow.transport) && named.is_ipv4() == flow.remote.is_ipv4();
+    (is_reachable && is_same_way && !peer.force_rport && is_its_own()).then_some(named)
 }
 
 /// A Route value's URI, in the form that may stand in a request line.
-fn plain_uri(route: &[u8]) -> Option<(&[u8], Uri<'_>)> {
+pub fn plain_uri(route: &[u8]) -> Option<(&[u8], Uri<'_>)> {
     let text = Address::parse(route)?.uri;
     Uri::parse(text).ok().map(|uri| (uri.without_headers(text), uri))
 }

@@ -2,10 +2,11 @@
 //! next hop tried (RFC 3261 17, with RFC 6026's Accepted state). `machine` moves it along.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use super::forward::RouteEdit;
 use super::targets::{Attempt, Contact};
-use crate::route::{Flow, Purpose};
+use crate::route::{Flow, HeaderFilter, Purpose};
 use crate::sip::Status;
 
 pub const T1_MS: u64 = 500;
@@ -80,6 +81,8 @@ pub struct Branch {
     pub attempt: Attempt,
     /// The request was too large for UDP and went over TCP; so do its ACK and CANCEL.
     pub has_moved_to_tcp: bool,
+    /// It has said only 100, and `gives_up_at` is its `progress_timeout`.
+    pub awaits_progress: bool,
     pub state: ClientState,
     pub cancel: Cancel,
     /// Retransmits the request, or its CANCEL once one has been sent.
@@ -155,8 +158,8 @@ pub struct Forwarding {
     /// A 3xx's Contact whose remote dip is awaited.
     pub contact: Option<Box<Contact>>,
     pub late_dip: LateDip,
-    /// A next hop refused or could not be reached, rather than staying silent.
-    pub has_been_refused: bool,
+    /// The caller's answer if no later hop does better. `None` while the hops have only been silent.
+    pub refusal: Option<u16>,
     pub is_cancelled: bool,
     /// Whole Reason rows for our CANCELs.
     pub cancel_reasons: Box<[u8]>,
@@ -173,6 +176,8 @@ pub struct Transaction {
     pub is_invite: bool,
     pub purpose: Purpose,
     pub upstream: Upstream,
+    /// That of the peer that sent the request.
+    pub upstream_filter: Option<Arc<HeaderFilter>>,
     pub state: ServerState,
     /// Sent again when the request is retransmitted.
     pub last_response: Box<[u8]>,
@@ -193,6 +198,16 @@ impl Forwarding {
 }
 
 impl Transaction {
+    /// Whether the request came from outside the trust domain.
+    #[inline]
+    pub fn is_from_outside(&self) -> bool {
+        self.upstream_filter.as_ref().is_some_and(|filter| filter.is_outside_trust_domain)
+    }
+
+    pub fn branch(&mut self, index: usize) -> Option<&mut Branch> {
+        self.forwarding.as_mut()?.branches.get_mut(index)
+    }
+
     pub fn next_deadline(&self) -> u64 {
         let branches = self.forwarding.iter().flat_map(|forwarding| &forwarding.branches);
         branches
@@ -228,13 +243,13 @@ impl Transaction {
         let forwarding = self.forwarding.as_ref().map_or(0, |forwarding| {
             let attempts =
                 forwarding.branches.iter().map(|branch| &branch.attempt).chain(&forwarding.untried);
-            let attempts: usize = attempts.map(|attempt| size_of::<Branch>() + attempt.uri.len()).sum();
+            let attempts: usize = attempts.map(|attempt| size_of::<Branch>() + attempt.bytes()).sum();
             size_of::<Forwarding>()
                 + OVERHEAD
                 + forwarding.request.len()
                 + forwarding.cancel_reasons.len()
                 + forwarding.description.len()
-                + forwarding.contact.as_ref().map_or(0, |contact| contact.uri.len())
+                + forwarding.contact.as_ref().map_or(0, |contact| contact.uri.len() + contact.headers.len())
                 + attempts
         });
         (size_of::<Self>() + OVERHEAD + self.last_response.len() + forwarding) as u32

@@ -25,6 +25,7 @@ pub struct Context<S> {
     pub outbox: RefCell<Outbox>,
     pub counters: Arc<Counters>,
     pub links: Arc<Links>,
+    pub dscp: u8,
 }
 
 /// Why a connection ended badly.

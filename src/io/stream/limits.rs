@@ -13,5 +13,9 @@ pub const IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 /// Longer than any remote dip, and still some seconds, as RFC 7766 6.2.3 asks.
 pub const ENUM_IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 pub const KEEP_ALIVE_AFTER: Duration = Duration::from_secs(120);
-/// Enough for one lost SYN, and short enough for a large request to fall back to UDP in time.
+/// For what we have sent to be acknowledged. An INVITE must not arrive after its transaction, which could cancel it, has ended.
+pub const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a request that could go over UDP waits for a connection, unless the last one to that address took longer.
+pub const FALLBACK_AFTER: Duration = Duration::from_millis(200);
+/// Enough for one lost SYN.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);

@@ -1,13 +1,14 @@
 //! The open connections, by transport and remote address. A worker sends on one by adding to its
-//! queue; it takes no lock and never waits.
+//! queue; it never waits, and takes no lock once the connection is open.
 
-use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::collections::{HashMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
 use crossbeam_queue::SegQueue;
+use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
 use super::limits::{MAX_BACKLOG_BYTES, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_ADDRESS};
@@ -21,26 +22,29 @@ pub(super) struct Link {
     pub local: Local,
     /// Tells the connection's writer that there is something to do.
     pub work: Notify,
-    /// Bounded by `queued_bytes`.
+    /// This and the next are bounded by `queued_bytes`.
     queue: SegQueue<(Envelope, Box<[u8]>)>,
+    /// Requests that go over UDP instead if the connection is slow to open.
+    impatient: SegQueue<(Envelope, Box<[u8]>)>,
     queued_bytes: AtomicUsize,
+    is_connecting: AtomicBool,
     is_closed: AtomicBool,
 }
 
 impl Link {
     pub fn pop(&self) -> Option<(Envelope, Box<[u8]>)> {
-        let (envelope, message) = self.queue.pop()?;
+        let (envelope, message) = self.impatient.pop().or_else(|| self.queue.pop())?;
         self.queued_bytes.fetch_sub(message.len(), SeqCst);
         Some((envelope, message))
     }
 
     fn key(&self) -> Key {
-        (self.local.protocol, self.local.transport, self.remote)
+        (self.local.protocol, self.local.transport, self.local.address, self.remote)
     }
 }
 
-/// A peer may connect to two of our ports from one of its own.
-type Key = (Protocol, Transport, SocketAddr);
+/// A peer may connect to two of our ports or addresses from one of its own.
+type Key = (Protocol, Transport, Option<IpAddr>, SocketAddr);
 type Open = HashMap<Key, Arc<Link>, foldhash::fast::RandomState>;
 
 #[derive(Debug)]
@@ -49,6 +53,8 @@ pub struct Links {
     open: ArcSwap<Open>,
     /// To the stream threads: links that need a connection. There are no more than there may be connections.
     dialers: Vec<mpsc::UnboundedSender<Arc<Link>>>,
+    /// Those whose last connection was slow to open, or never did.
+    slow: Mutex<HashSet<Key>>,
     pub(in crate::io) mail: Mail,
 }
 
@@ -57,7 +63,7 @@ pub(super) type ToDial = mpsc::UnboundedReceiver<Arc<Link>>;
 impl Links {
     pub(super) fn new(threads: usize, mail: Mail) -> (Self, Vec<ToDial>) {
         let (dialers, to_dial) = (0..threads).map(|_| mpsc::unbounded_channel()).unzip();
-        (Self { open: ArcSwap::default(), dialers, mail }, to_dial)
+        (Self { open: ArcSwap::default(), dialers, slow: Mutex::default(), mail }, to_dial)
     }
 
     pub fn count(&self) -> usize {
@@ -68,7 +74,10 @@ impl Links {
     pub(in crate::io) fn send(&self, envelope: &Envelope, message: &[u8]) -> bool {
         let listening = SocketAddr::new(envelope.destination.ip(), envelope.listening_port);
         let find = |address| {
-            self.open.load().get(&(envelope.local.protocol, envelope.local.transport, address)).cloned()
+            self.open
+                .load()
+                .get(&(envelope.local.protocol, envelope.local.transport, envelope.local.address, address))
+                .cloned()
         };
         let link = find(envelope.destination)
             .or_else(|| find(listening))
@@ -78,11 +87,35 @@ impl Links {
             self.mail.report_undelivered(envelope);
             return false;
         };
+        let is_impatient = envelope.has_udp_fallback && link.is_connecting.load(SeqCst);
+        if is_impatient && self.slow.lock().contains(&link.key()) {
+            self.mail.report_undelivered(envelope);
+            return true;
+        }
         link.queued_bytes.fetch_add(message.len(), SeqCst);
-        link.queue.push((*envelope, message.into()));
+        (if is_impatient { &link.impatient } else { &link.queue }).push((*envelope, message.into()));
         link.work.notify_one();
         // It may have closed since it was found, with nobody left to empty its queue.
         !link.is_closed.load(SeqCst) || self.fail_queued(&link) == 0
+    }
+
+    /// The connection is still being opened, and requests that can do without it stop waiting.
+    pub(super) fn note_slow(&self, link: &Link) {
+        let mut slow = self.slow.lock();
+        if slow.len() >= MAX_CONNECTIONS {
+            slow.clear();
+        }
+        slow.insert(link.key());
+        drop(slow);
+        while let Some((envelope, message)) = link.impatient.pop() {
+            link.queued_bytes.fetch_sub(message.len(), SeqCst);
+            self.mail.report_undelivered(&envelope);
+        }
+    }
+
+    pub(super) fn note_connected(&self, link: &Link) {
+        link.is_connecting.store(false, SeqCst);
+        self.slow.lock().remove(&link.key());
     }
 
     fn dial(&self, remote: SocketAddr, local: Local) -> Option<Arc<Link>> {
@@ -91,16 +124,26 @@ impl Links {
         self.dialers[self.count() % self.dialers.len()].send(Arc::clone(&link)).ok().map(|()| link)
     }
 
-    /// `None` if a limit has been reached, or if there is a link already and this one `may_replace` none.
-    pub(super) fn add(&self, remote: SocketAddr, local: Local, may_replace: bool) -> Option<Arc<Link>> {
-        let (queue, queued_bytes, is_closed) = Default::default();
-        let link = Arc::new(Link { remote, local, work: Notify::new(), queue, queued_bytes, is_closed });
+    /// `None` if a limit has been reached, or if there is a link already. One that we have accepted replaces that.
+    pub(super) fn add(&self, remote: SocketAddr, local: Local, is_accepted: bool) -> Option<Arc<Link>> {
+        let (queue, impatient, queued_bytes, is_closed) = Default::default();
+        let is_connecting = AtomicBool::new(!is_accepted);
+        let link = Arc::new(Link {
+            remote,
+            local,
+            work: Notify::new(),
+            queue,
+            impatient,
+            queued_bytes,
+            is_connecting,
+            is_closed,
+        });
         let mut is_added = false;
         self.open.rcu(|open| {
             let from_there = open.keys().filter(|(.., address)| address.ip() == remote.ip()).count();
             is_added = open.len() < MAX_CONNECTIONS
                 && from_there < MAX_CONNECTIONS_PER_ADDRESS
-                && (may_replace || !open.contains_key(&link.key()));
+                && (is_accepted || !open.contains_key(&link.key()));
             if !is_added {
                 return Arc::clone(open);
             }

@@ -14,15 +14,18 @@ use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::{LocalSet, spawn_local};
+use tokio::time::timeout;
 
 use super::connection::{Context, Failure, drive};
-use super::limits::{CONNECT_TIMEOUT, KEEP_ALIVE_AFTER, MAX_CONNECTIONS};
+use super::limits::{
+    CONNECT_TIMEOUT, FALLBACK_AFTER, KEEP_ALIVE_AFTER, MAX_CONNECTIONS, UNACKNOWLEDGED_TIMEOUT,
+};
 use super::links::{Link, Links, ToDial};
 use super::session::Session;
 use super::wire::Wire;
 use crate::engine::{Counter, Counters, Endpoint, Local, Outbox};
 use crate::io::StreamService;
-use crate::io::{Mail, affinity, clock};
+use crate::io::{Mail, affinity, clock, set_dscp};
 use crate::route::Transport;
 
 #[derive(Debug)]
@@ -90,10 +93,14 @@ impl StreamThreads {
         listeners: &[StreamListener],
         first_listener: usize,
         cores: impl Iterator<Item = affinity::Core>,
-        uses_uring: bool,
+        (uses_uring, dscp): (bool, u8),
         mut service: impl FnMut(usize, Arc<Counters>) -> S,
     ) -> io::Result<()> {
         raise_descriptor_limit();
+        // The connections that they accept inherit it.
+        listeners
+            .iter()
+            .try_for_each(|listener| set_dscp(&listener.socket, listener.endpoint.address, dscp))?;
         for (index, (to_dial, core)) in self.to_dial.drain(..).zip(cores).enumerate() {
             let copy = |(at, listener): (usize, &StreamListener)| {
                 Ok((listener.endpoint.local(first_listener + at), listener.socket.try_clone()?))
@@ -108,6 +115,7 @@ impl StreamThreads {
                     outbox: RefCell::new(Outbox::new(2)),
                     counters,
                     links,
+                    dscp,
                 });
                 let _ = failed.send(run(uses_uring, sockets, to_dial, context, &failed));
             })?);
@@ -210,7 +218,18 @@ async fn connect<S: StreamService>(link: &Link, context: &Context<S>) -> io::Res
     let socket = if link.remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     // Peers know us by address, so it must be the one in our Via.
     link.local.address.map_or(Ok(()), |own| socket.bind(SocketAddr::new(own, 0)))?;
-    Ok((tokio::time::timeout(CONNECT_TIMEOUT, socket.connect(link.remote)).await??, session))
+    set_dscp(&socket, link.remote, context.dscp)?;
+    let mut connecting = std::pin::pin!(timeout(CONNECT_TIMEOUT, socket.connect(link.remote)));
+    let connected = match timeout(FALLBACK_AFTER, &mut connecting).await {
+        Ok(connected) => connected,
+        Err(_) => {
+            context.links.note_slow(link);
+            connecting.await
+        }
+    };
+    let stream = connected??;
+    context.links.note_connected(link);
+    Ok((stream, session))
 }
 
 async fn run_connection<W: Wire, S: StreamService>(
@@ -226,6 +245,7 @@ async fn run_connection<W: Wire, S: StreamService>(
             .and_then(|()| {
                 SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE_AFTER))
             })
+            .and_then(|()| SockRef::from(&stream).set_tcp_user_timeout(Some(UNACKNOWLEDGED_TIMEOUT)))
             .and_then(|()| W::adopt(stream))
             .map_err(|error| Failure(Counter::ConnectionBroken, error))?;
         drive(wire, session, link, context).await

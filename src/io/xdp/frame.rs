@@ -69,6 +69,11 @@ impl<'a> Datagram<'a> {
     /// Returns the frame's length; `None` if it does not fit, or the addresses are of two families.
     #[inline]
     pub fn write(&self, link: &[u8], frame: &mut [u8]) -> Option<usize> {
+        self.write_marked(link, IpMarks::default(), frame)
+    }
+
+    #[inline]
+    pub(super) fn write_marked(&self, link: &[u8], marks: IpMarks, frame: &mut [u8]) -> Option<usize> {
         let length = link.len() + 2 + self.packet_bytes();
         let (frame, padding) = frame.get_mut(..length.max(MIN_FRAME_BYTES))?.split_at_mut(length);
         if !padding.is_empty() {
@@ -78,8 +83,8 @@ impl<'a> Datagram<'a> {
         start.copy_from_slice(link);
         let udp_bytes = u16::try_from(UDP_BYTES + self.payload.len()).ok()?;
         let (addresses, udp) = match (self.source.ip(), self.destination.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => write_ipv4(rest, from, to, udp_bytes)?,
-            (IpAddr::V6(from), IpAddr::V6(to)) => write_ipv6(rest, from, to, udp_bytes)?,
+            (IpAddr::V4(from), IpAddr::V4(to)) => write_ipv4(rest, from, to, udp_bytes, marks)?,
+            (IpAddr::V6(from), IpAddr::V6(to)) => write_ipv6(rest, from, to, udp_bytes, marks)?,
             _ => return None,
         };
         let ports = [self.source.port(), self.destination.port()];
@@ -93,6 +98,13 @@ impl<'a> Datagram<'a> {
         udp[UDP_BYTES..].copy_from_slice(self.payload);
         Some(length.max(MIN_FRAME_BYTES))
     }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct IpMarks {
+    pub dscp: u8,
+    /// Routers may fragment our IPv4 packets, so each needs its own (RFC 6864).
+    pub identification: u16,
 }
 
 /// Both addresses as bytes, each of them, and the packet's payload.
@@ -132,12 +144,28 @@ fn read_ipv6(packet: &[u8]) -> Option<IpParts<'_>> {
 
 /// Writes the EtherType and the header, and returns the addresses' bytes and the room for UDP.
 #[inline]
-fn write_ipv4(room: &mut [u8], from: Ipv4Addr, to: Ipv4Addr, udp_bytes: u16) -> Option<(&[u8], &mut [u8])> {
-    // Never fragmented, so it needs no identification (RFC 6864).
-    const DO_NOT_FRAGMENT: u16 = 0x4000;
+fn write_ipv4(
+    room: &mut [u8],
+    from: Ipv4Addr,
+    to: Ipv4Addr,
+    udp_bytes: u16,
+    marks: IpMarks,
+) -> Option<(&[u8], &mut [u8])> {
     let halves = |address: Ipv4Addr| [(address.to_bits() >> 16) as u16, address.to_bits() as u16];
     let ([a, b], [c, d], protocol) = (halves(from), halves(to), u16::from_be_bytes([HOP_LIMIT, UDP]));
-    let mut words = [IPV4, 0x4500, udp_bytes.checked_add(20)?, 0, DO_NOT_FRAGMENT, protocol, 0, a, b, c, d];
+    let mut words = [
+        IPV4,
+        0x4500 | u16::from(marks.dscp) << 2,
+        udp_bytes.checked_add(20)?,
+        marks.identification,
+        0,
+        protocol,
+        0,
+        a,
+        b,
+        c,
+        d,
+    ];
     words[6] = !fold(words[1..].iter().map(|word| u64::from(word.to_be())).sum());
     let (header, udp) = room.split_at_mut(22);
     header.copy_from_slice(words.map(u16::to_be_bytes).as_flattened());
@@ -145,9 +173,16 @@ fn write_ipv4(room: &mut [u8], from: Ipv4Addr, to: Ipv4Addr, udp_bytes: u16) -> 
 }
 
 #[inline]
-fn write_ipv6(room: &mut [u8], from: Ipv6Addr, to: Ipv6Addr, udp_bytes: u16) -> Option<(&[u8], &mut [u8])> {
+fn write_ipv6(
+    room: &mut [u8],
+    from: Ipv6Addr,
+    to: Ipv6Addr,
+    udp_bytes: u16,
+    marks: IpMarks,
+) -> Option<(&[u8], &mut [u8])> {
     let (header, udp) = room.split_at_mut(42);
-    let words = [IPV6, 0x6000, 0, udp_bytes, u16::from_be_bytes([UDP, HOP_LIMIT])];
+    let words =
+        [IPV6, 0x6000 | u16::from(marks.dscp) << 6, 0, udp_bytes, u16::from_be_bytes([UDP, HOP_LIMIT])];
     header[..10].copy_from_slice(words.map(u16::to_be_bytes).as_flattened());
     header[10..].copy_from_slice([from.octets(), to.octets()].as_flattened());
     Some((&header[10..], udp))

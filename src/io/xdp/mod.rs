@@ -70,6 +70,7 @@ impl Xdp {
             queues: Vec::new(),
             listeners: listeners.iter().map(|listener| listener.endpoint).collect(),
             next_hops: Arc::clone(&next_hops),
+            marks: Default::default(),
         };
         let (mut shares, mut interfaces): (Vec<_>, Vec<_>) = (cores.iter().map(share).collect(), Vec::new());
         for (position, card) in cards_named(names)?.iter().enumerate() {
@@ -97,11 +98,9 @@ impl Xdp {
 
     /// What the next router needs as its [`KeptPrograms`]. A generic program costs nothing to attach again.
     pub fn programs_to_keep(&self) -> impl Iterator<Item = (u32, BorrowedFd<'_>)> {
-        self.interfaces.iter().filter_map(
-            |Interface { served: Served { status, index }, attachment, .. }| {
-                (status.mode == AttachMode::Native).then(|| (*index, attachment.as_fd()))
-            },
-        )
+        let native =
+            self.interfaces.iter().filter(|interface| interface.served.status.mode == AttachMode::Native);
+        native.map(|interface| (interface.served.index, interface.attachment.as_fd()))
     }
 
     /// Leaves further frames to the kernel, and the program attached, since removing that can reset the NIC.

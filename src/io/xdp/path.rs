@@ -6,7 +6,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::frame::Datagram;
+use super::frame::{Datagram, IpMarks};
 use super::next_hops::{Known, NextHop, NextHops};
 use super::program::Stamp;
 use super::queue::{MAX_FRAME_BYTES, Queue};
@@ -24,6 +24,14 @@ pub struct WorkerQueues {
     pub(super) queues: Vec<(usize, Queue)>,
     pub(super) listeners: Vec<Endpoint>,
     pub(super) next_hops: Arc<NextHops>,
+    pub(super) marks: IpMarks,
+}
+
+impl WorkerQueues {
+    pub(in crate::io) fn marking(self, dscp: u8) -> Self {
+        // Each worker starts elsewhere, so that two seldom give one peer the same identification at once.
+        Self { marks: IpMarks { dscp, identification: getrandom::u32().unwrap_or(0) as u16 }, ..self }
+    }
 }
 
 pub struct XdpPath {
@@ -81,7 +89,9 @@ impl XdpPath {
         match self.own.queues.iter_mut().find(|queue| queue.0 == interface && fits) {
             None => Departure::BySocket,
             Some((_, queue)) => {
-                if queue.push(|frame| datagram.write(header, frame)) {
+                let marks = &mut self.own.marks;
+                marks.identification = marks.identification.wrapping_add(1);
+                if queue.push(|frame| datagram.write_marked(header, *marks, frame)) {
                     Departure::Queued
                 } else {
                     Departure::RingFull
@@ -92,7 +102,7 @@ impl XdpPath {
 
     #[inline]
     fn receive_frames(&mut self, mut room: usize, counters: &Counters) {
-        let WorkerQueues { queues, listeners, next_hops } = &mut self.own;
+        let WorkerQueues { queues, listeners, next_hops, .. } = &mut self.own;
         let (known, to_unix_ns) =
             (next_hops.known.load(), clock::unix_ns().wrapping_sub(clock::monotonic_ns()));
         self.first = (self.first + 1) % queues.len();

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use portway::config::Config;
 use portway::engine::{
-    Addresses, Counter, CounterGroup, Counters, Endpoint, Engine, Local, Now, Outbox, Outgoing, Packet,
-    Protocol, Reply, Secret, Shard, Task, Waiter,
+    Addresses, BranchId, Counter, CounterGroup, Counters, Endpoint, Engine, Local, Now, Outbox, Outgoing,
+    Packet, Protocol, Reply, Secret, Shard, Task, Waiter,
 };
 use portway::import::{Faults, Format, Import, Input};
 use portway::live::numbering;
@@ -194,6 +194,13 @@ impl Node {
     pub fn fail_delivery(&mut self) -> Vec<(Answer, SocketAddr)> {
         let (branch, now) = (self.sent.last().unwrap().envelope.branch.unwrap(), self.clock());
         self.engine.handle_transport_error(&self.routing, branch, now, &mut self.outbox);
+        self.take_sent()
+    }
+
+    /// An ICMP error comes back with the start of this request.
+    pub fn quote_in_icmp_error(&mut self, request: &Answer) -> Vec<(Answer, SocketAddr)> {
+        let (branch, now) = (BranchId::in_quoted(&request.0.as_bytes()[..200]).unwrap(), self.clock());
+        self.engine.handle_icmp_error(&self.routing, branch, now, &mut self.outbox);
         self.take_sent()
     }
 

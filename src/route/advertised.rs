@@ -1,0 +1,57 @@
+//! What others know our addresses as, behind a NAT or by a host name.
+
+use std::net::SocketAddr;
+
+use crate::sip::{DEFAULT_PORT, Out, Uri};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PublicAddress {
+    /// Port 0 stands for any.
+    pub bound: SocketAddr,
+    /// As a URI spells it.
+    pub host: String,
+    /// `None` keeps the port that is bound.
+    pub port: Option<u16>,
+}
+
+/// Entries with a bound port come first.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Advertised(pub Vec<PublicAddress>);
+
+impl Advertised {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// An entry for a wildcard stands for each address of its family that has none of its own.
+    pub fn of(&self, local: SocketAddr) -> Option<&PublicAddress> {
+        let for_port = || self.0.iter().filter(|entry| [0, local.port()].contains(&entry.bound.port()));
+        let is_wildcard =
+            |bound: SocketAddr| bound.ip().is_unspecified() && bound.is_ipv4() == local.is_ipv4();
+        for_port()
+            .find(|entry| entry.bound.ip() == local.ip())
+            .or_else(|| for_port().find(|entry| is_wildcard(entry.bound)))
+    }
+
+    /// Writes the host and port that others reach `local` by.
+    #[inline]
+    pub fn write<'o, 'b>(&self, out: &'o mut Out<'b>, local: SocketAddr) -> &'o mut Out<'b> {
+        match Some(self).filter(|all| !all.is_empty()).and_then(|all| all.of(local)) {
+            Some(public) => out.put(&public.host).put(":").put_port(public.port.unwrap_or(local.port())),
+            None => out.put_address(local),
+        }
+    }
+
+    pub fn spelled(&self, local: SocketAddr) -> String {
+        String::from_utf8_lossy(self.write(&mut Out::new(&mut [0; 300]), local).written()).into_owned()
+    }
+
+    /// Whether a URI names the listener at `bound` by what is advertised for it.
+    pub fn names(&self, uri: &Uri, bound: SocketAddr) -> bool {
+        self.of(bound).is_some_and(|public| {
+            uri.host.eq_ignore_ascii_case(public.host.as_bytes())
+                && uri.port.unwrap_or(DEFAULT_PORT) == public.port.unwrap_or(bound.port())
+        })
+    }
+}
