@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use super::load::LOST_AFTER;
 use super::wire::{Queue, Wire};
 
-const WINDOW: u64 = 256;
+/// Two full batches. Twice as many overflow Knot's socket buffer, which it has no setting for.
+const WINDOW: u64 = 128;
 
 /// Asks about each row's number until `is_over`, and returns how many were answered. A wrong or lost answer is an error.
 pub fn run(

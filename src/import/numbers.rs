@@ -61,6 +61,9 @@ pub fn parse_target(text: &[u8], plan: Option<&DialPlan>) -> Result<ArrayVec<u8,
     if ending.iter().any(u8::is_ascii_digit) {
         return Err("has a digit after an x; only its last digits can be taken from the number".to_owned());
     }
+    if text.ends_with(b"*") {
+        return Err("is a prefix; to keep the dialled number's last digits, write an x for each".to_owned());
+    }
     // The dial plan goes by length, so it must see a digit in each place.
     let filled: Vec<u8> = text.iter().map(|byte| if is_wildcard(byte) { b'1' } else { *byte }).collect();
     let number = parse_number(&filled, plan)?;

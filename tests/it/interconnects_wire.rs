@@ -1,14 +1,15 @@
 //! The real binary in other people's networks: behind a NAT, with routes that change, and with hops that are dead.
 
-use std::net::SocketAddr;
+use std::io::Read;
+use std::net::{SocketAddr, TcpListener};
 
 use crate::on_each_datapath;
 use crate::proxy_wire::{next, place_calls};
-use crate::support::link::{at_phones, at_router, on_link, over_a_link, phone_ip};
+use crate::support::link::{at_phones, at_router, beside_router, on_link, over_a_link, phone_ip};
 use crate::support::peers::knot;
 use crate::support::router::Router;
 use crate::support::sip::Phone;
-use crate::support::{Ran, SAMPLE, Site, own_address, wait_for};
+use crate::support::{PORTWAY, Ran, SAMPLE, Site, own_address, wait_for};
 
 on_each_datapath!(a_closed_port_costs_no_wait_and_no_other_calls_message);
 
@@ -87,6 +88,22 @@ fn calls_cross_a_one_to_one_nat_with_their_dscp_on_every_datapath_and_transport(
 }
 
 #[test]
+fn an_icmpv6_error_moves_a_call_on_too() {
+    let (site, callee) = (Site::with_table(SAMPLE), Phone::new(own_address()));
+    let hops = [format!("udp:[::1]:{}", own_address().port()), format!("udp:{}", callee.address())];
+    let router = start(
+        &site,
+        "response_timeout = '32s'",
+        &hops,
+        &["--listen", "udp:127.0.0.1:0", "--listen", "udp:[::1]:0"],
+    );
+    let caller = router.phone();
+    caller.send(caller.request("INVITE", "+447700900123"));
+    next(&callee, "INVITE");
+    router.wait_for_count("proxy", "icmp_errors", 1);
+}
+
+#[test]
 fn a_hop_is_called_once_there_is_a_route_to_it() {
     over_a_link(|| {
         let site = Site::with_table(SAMPLE);
@@ -156,4 +173,79 @@ fn a_peer_and_a_dip_source_may_be_known_by_name() {
     stranger.send(stranger.request("INVITE", "+12025550123"));
     assert_eq!(router.phone().dip("+12025550123").rn(), Some("+12025559111"));
     router.wait_for_count("drops", "unknown_source", 1);
+}
+
+#[test]
+fn dead_neighbours_leave_room_in_a_capped_send_buffer() {
+    const BODY_BYTES: usize = 50_000;
+    over_a_link(|| {
+        let site = Site::with_table(SAMPLE);
+        let cap: usize =
+            std::fs::read_to_string("/proc/sys/net/core/wmem_max").unwrap().trim().parse().unwrap();
+        // As on a stock host, each neighbour may queue as much as the cap. None is given up on during the test.
+        let each = cap.min(8 << 20);
+        at_router(&format!(
+            "sysctl net.ipv4.neigh.wire.unres_qlen_bytes={each} net.ipv4.neigh.wire.mcast_solicit=60"
+        ));
+        let to = [11, 13, 15].map(|host| format!("udp:{}:5060", on_link(host, false)));
+        let peers = format!(
+            "[[peer]]\nname = 'caller'\nfrom = ['{}']\n[[peer]]\nname = 'dead'\nto = {to:?}\nlarge_over_udp = true",
+            phone_ip(false)
+        );
+        let sip = format!("[sip]\nlisten = ['udp:{}:5060']\nmode = 'proxy'", on_link(1, false));
+        site.write(
+            "portway.toml",
+            format!("data = 'data'\nworkers = 1\n{sip}\n{peers}\n[[route]]\ndefault = true\nvia = ['dead']"),
+        );
+        let unprivileged = [
+            "--bounding-set=-net_admin",
+            "--inh-caps=-net_admin",
+            PORTWAY,
+            "serve",
+            "--config",
+            "portway.toml",
+        ];
+        let router = Router::from_command(
+            &site,
+            beside_router("setpriv").args(unprivileged).current_dir(site.path("")),
+        );
+        let (caller, padding) =
+            (router.phone(), format!("X: {}\r\nCSeq", "x".repeat(BODY_BYTES.min(each / 32))));
+        for serial in 0..4 * each / padding.len() {
+            caller.send(
+                caller
+                    .request("INVITE", "+447700900123")
+                    .replace("call-1", &format!("call-{serial}"))
+                    .replace("CSeq", &padding),
+            );
+            next(&caller, "100");
+        }
+        let (status, is_capped) = (router.status(), cap < 16 << 20);
+        assert_eq!(status["errors"]["send_failed"], 0);
+        assert_eq!(
+            [status["proxy"]["held_back"] != 0, router.process.log().contains("wmem_max")],
+            [is_capped; 2]
+        );
+    });
+}
+
+#[test]
+fn a_connection_that_is_black_holed_is_given_up_with_what_waits_in_it() {
+    over_a_link(|| {
+        let (site, hop) = (Site::with_table(SAMPLE), TcpListener::bind(own_address()).unwrap());
+        let router = start(&site, "", &[format!("tcp:{}", hop.local_addr().unwrap())], &[]);
+        let caller = router.phone();
+        caller.send(caller.request("MESSAGE", "+447700900123"));
+        let mut connection = hop.accept().unwrap().0;
+        assert!(connection.read(&mut [0; 4096]).unwrap() > 0);
+        rules_at_phones(
+            &site,
+            "table ip wall { chain in { type filter hook input priority 0; ip protocol tcp drop; }\n}\n",
+        );
+        caller.send(caller.request("INVITE", "+447700900123"));
+        // Its own timer would have said 408.
+        next(&caller, "500");
+        router.wait_for_count("connections", "broken", 1);
+        assert_eq!(at_router("ss -Htn"), "");
+    });
 }

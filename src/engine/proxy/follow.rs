@@ -8,9 +8,11 @@ use super::targets::{Attempt, Contact, MAX_ATTEMPTS, Planner};
 use crate::engine::caches::KeptRedirect;
 use crate::engine::context::decide;
 use crate::engine::{Counter, LearnedPort, Task, redirect};
-use crate::route::{Call, Decision, Peer, Policy, Purpose, Refusal, Remote, RouteBy, Routing, Transport};
+use crate::route::{
+    Call, Decision, Dip, Peer, Policy, Purpose, Refusal, Remote, RouteBy, Routing, Transport,
+};
 use crate::sip::{
-    Address, Headers, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, headers_in,
+    Address, Header, Headers, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, headers_in,
     is_same_header, list_items, seconds_to_keep,
 };
 
@@ -160,30 +162,34 @@ impl Planner {
         let (routing, redirector) = (sender.routing, redirector_at(sender.routing, contact.redirector)?);
         let uri = stripped(Uri::parse(&contact.uri).ok()?, redirector, routing);
         let call = call_for(sender, redirector, &uri, request, remote);
-        let routed = decide(routing, sender.caches, sender.counters, &call, |call, decision| match decision
-            .route
-        {
-            Ok(None) | Err(Refusal::NoRoute | Refusal::NotANumber) => None,
-            Err(reason) => Some(Next::refuse(redirect::refusal(reason))),
-            Ok(Some(route)) => decision.callee.is_some().then(|| {
-                let mut targets = Targets::default();
-                self.add_route(&mut targets.attempts, routing, route, call, decision, call_hash.into());
-                // A service that only adds headers leaves the route as it was, with itself first.
-                if !contact.headers.is_empty() {
-                    let is_redirector = |attempt: &Attempt| {
-                        routing
-                            .peer_at(attempt.flow.remote)
-                            .is_some_and(|peer| std::ptr::eq(peer, redirector))
-                    };
-                    let served = targets.attempts.iter().rposition(is_redirector).map_or(0, |last| last + 1);
-                    targets.attempts.drain(..served);
-                }
-                carry(&contact.headers, &mut targets.attempts);
-                Next::Try(targets)
-            }),
+        let routed = decide(routing, sender.caches, sender.counters, &call, |call, decision| {
+            // Most Contacts have been dipped already, and that is not counted again.
+            if let Some(dip @ (Dip::Ported | Dip::NotPorted | Dip::PortedOn)) = decision.dip {
+                sender.count(dip.into());
+            }
+            match decision.route {
+                Ok(None) | Err(Refusal::NoRoute | Refusal::NotANumber) => None,
+                Err(reason) => Some(Next::refuse(redirect::refusal(reason))),
+                Ok(Some(route)) => decision.callee.is_some().then(|| {
+                    let mut targets = Targets::default();
+                    self.add_route(&mut targets.attempts, routing, route, call, decision, call_hash.into());
+                    // A service that only adds headers leaves the route as it was, with itself first.
+                    if !contact.headers.is_empty() {
+                        drop_up_to(redirector, &mut targets.attempts, routing);
+                    }
+                    carry(&contact.headers, &mut targets.attempts);
+                    Next::Try(targets)
+                }),
+            }
         });
         routed.unwrap_or_else(|(dip, number)| Some(Next::Ask(dip, number)))
     }
+}
+
+fn drop_up_to(peer: &Peer, attempts: &mut Vec<Attempt>, routing: &Routing) {
+    let is_at_peer =
+        |attempt: &Attempt| routing.peer_at(attempt.flow.remote).is_some_and(|its| std::ptr::eq(its, peer));
+    attempts.drain(..attempts.iter().rposition(is_at_peer).map_or(0, |last| last + 1));
 }
 
 fn stripped<'a>(mut uri: Uri<'a>, redirector: &Peer, routing: &Routing) -> Uri<'a> {
@@ -219,9 +225,8 @@ fn headers_for(uri: &Uri, identities: &[u8], from: &Attempt) -> Box<[u8]> {
     let earlier =
         from.edits.as_ref().filter(|_| is_same_number).map_or(&[][..], |edits| &edits.from_redirect);
     for more in [identities, earlier] {
-        let is_new = |header: &crate::sip::Header| {
-            !Headers::new(&rows).any(|had| is_same_header(had.name(), header.name()))
-        };
+        let is_new =
+            |header: &Header| !Headers::new(&rows).any(|had| is_same_header(had.name(), header.name()));
         let new: Vec<u8> = Headers::new(more).filter(is_new).flat_map(|header| header.row).copied().collect();
         rows.extend(new);
     }

@@ -28,7 +28,7 @@ pub use path::{WorkerQueues, XdpPath};
 use super::Listener;
 use super::affinity::Core;
 use bpf::{AttachMode, Attachment};
-use interface::{Interface, Served, cards_named, explain};
+use interface::{Interface, cards_named, explain};
 use next_hops::NextHops;
 use steering::Steering;
 use watcher::Watcher;

@@ -43,6 +43,8 @@ pub trait Tables {
 pub struct Netlink {
     socket: Socket,
     sequence: u32,
+    /// That of the packets whose routes are asked for; an `ip rule` may go by it.
+    pub dscp: u8,
 }
 
 impl Netlink {
@@ -51,7 +53,7 @@ impl Netlink {
         socket.connect(&netlink_sys::SocketAddr::new(0, 0))?;
         // The kernel answers as it is asked, so waiting could only ever be for nothing.
         socket.set_non_blocking(true)?;
-        Ok(Self { socket, sequence: 0 })
+        Ok(Self { socket, sequence: 0, dscp: 0 })
     }
 
     /// A socket that becomes readable when any of the tables changes.
@@ -191,7 +193,7 @@ impl Tables for Netlink {
     fn route(&mut self, from: SocketAddr, to: SocketAddr) -> Option<Route> {
         let mut question = RouteMessage::default();
         let bits = if to.is_ipv4() { 32 } else { 128 };
-        question.header.address_family = family(to.ip());
+        (question.header.address_family, question.header.tos) = (family(to.ip()), self.dscp << 2);
         (question.header.source_prefix_length, question.header.destination_prefix_length) = (bits, bits);
         question.attributes = vec![
             RouteAttribute::Source(from.ip().into()),

@@ -2,7 +2,7 @@
 //! replaced whole, and ask for what it lacks; they never wait for the answer.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
 use arc_swap::ArcSwap;
 use crossbeam_queue::ArrayQueue;
@@ -56,6 +56,8 @@ pub struct NextHops {
     pub known: ArcSwap<Known>,
     wanted: ArrayQueue<Path>,
     is_rung: AtomicBool,
+    /// Set before the first message is sent.
+    pub dscp: AtomicU8,
     pub bell: EventFd,
 }
 
@@ -65,6 +67,7 @@ impl NextHops {
             known: ArcSwap::default(),
             wanted: ArrayQueue::new(1024),
             is_rung: AtomicBool::new(false),
+            dscp: AtomicU8::new(0),
             bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
         })
     }

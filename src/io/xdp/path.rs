@@ -29,6 +29,7 @@ pub struct WorkerQueues {
 
 impl WorkerQueues {
     pub(in crate::io) fn marking(self, dscp: u8) -> Self {
+        self.next_hops.dscp.store(dscp, std::sync::atomic::Ordering::SeqCst);
         // Each worker starts elsewhere, so that two seldom give one peer the same identification at once.
         Self { marks: IpMarks { dscp, identification: getrandom::u32().unwrap_or(0) as u16 }, ..self }
     }

@@ -96,6 +96,7 @@ struct State {
 
 impl State {
     fn refresh(&mut self) -> io::Result<()> {
+        self.netlink.dscp = self.next_hops.dscp.load(Ordering::SeqCst);
         let now = Instant::now();
         self.asked.retain(|_, asked| now < *asked + FORGET_AFTER);
         for path in self.next_hops.take_wanted() {
