@@ -245,7 +245,7 @@ fn an_ordinary_invite_stays_on_udp_with_two_record_routes() {
 
 #[test]
 fn a_record_route_in_hexadecimal_still_ends_its_call() {
-    // As version 0.1.0 wrote it for the call that `call` places, with this node's secret.
+    // As commit a2a7d58 wrote it for the call that `call` places, with this node's secret.
     let earlier = "<sip:127.0.0.1:5060;lr;flow=0013ce7f00000113ce7f00000113c40013c47f00000213c47f00000113c400000b97ff2b48a6a335>";
     let invite = call(&mut node());
     let invite = Answer(invite.0.replace(invite.header("Record-Route"), earlier));
