@@ -92,8 +92,8 @@ fn the_kamailio_script_reads_our_answer_and_goes_on_without_one() {
         callee.address()
     );
     let script = blocks(&page, "kamailio")[0]
-        .replace("192.0.2.2:5060", &router.address().to_string())
-        .replace("500", "3000");
+        .replace("500", "3000")
+        .replace("192.0.2.2:5060", &router.address().to_string());
     let _kamailio = kamailio(&site, front, &["tmx", "textops"], "route(DIP);", &(script + &onward));
     let call = |number: &str| {
         caller.send(
