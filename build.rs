@@ -13,6 +13,8 @@ use regex_automata::{Anchored, Input};
 const SHORT_CODES: &str = include_str!("src/number/short_codes.txt");
 /// Up to this length, whatever cannot be a national number is a short code, since operators have codes of their own.
 const LONGEST_UNLISTED_SHORT_CODE: u32 = 5;
+const LONGEST_SHORT_CODE: usize = 10;
+const LONGEST_NATIONAL_NUMBER: usize = 14;
 
 /// By the first two digits: bit n is set when there may be n digits in all.
 type Lengths = [u16; 100];
@@ -23,17 +25,20 @@ fn main() -> Result<(), Box<dyn Error>> {
     countries.sort_by_key(|m| (!m.is_main_country_for_code(), m.id().to_owned()));
 
     let mut table = String::from("[\n");
-    for country in countries {
+    for &country in &countries {
+        let sharers = countries.iter().filter(|other| other.country_code() == country.country_code());
+        let of_code: Vec<&Descriptor> = sharers.flat_map(|sharer| kinds(sharer)).flatten().collect();
         writeln!(
             table,
             "DialPlan {{ country: {:?}, code: \"{}\", trunk_prefix: {:?}, exit_prefixes: &{:?}, national_lengths: {:#b}, \
-             possible_lengths: {:#b}, short_code_lengths: &{:?} }},",
+             possible_lengths: {:#b}, lengths_by_start: &{:?}, short_code_lengths: &{:?} }},",
             country.id(),
             country.country_code(),
             country.national_prefix().unwrap_or(""),
             exit_prefixes(country)?,
             lengths_of(kinds(country).take(2)),
-            lengths_of(kinds(country)),
+            lengths_of(of_code.iter().copied().map(Some)),
+            lengths_matching(&any_of(of_code.into_iter()), LONGEST_NATIONAL_NUMBER)?,
             short_code_lengths(country)?,
         )?;
     }
@@ -90,23 +95,27 @@ fn lengths_of<'a>(kinds: impl Iterator<Item = Option<&'a Descriptor>>) -> u32 {
 /// What has the form of a short code, and cannot be a national number with or without its trunk prefix.
 fn short_code_lengths(country: &Metadata) -> Result<Lengths, Box<dyn Error>> {
     let listed = SHORT_CODES.lines().find_map(|line| line.strip_prefix(country.id())?.strip_prefix(' '));
-    let short =
-        lengths_matching(&format!("{}|[0-9]{{2,{LONGEST_UNLISTED_SHORT_CODE}}}", listed.unwrap_or("")))?;
-    let national: Vec<&str> = kinds(country).flatten().map(|kind| kind.national_number().as_str()).collect();
+    let short = format!("{}|[0-9]{{2,{LONGEST_UNLISTED_SHORT_CODE}}}", listed.unwrap_or(""));
     let trunk = country.national_prefix().unwrap_or("");
-    let national = lengths_matching(&format!("(?:{trunk})?(?:{})", national.join("|")))?;
+    let national = format!("(?:{trunk})?(?:{})", any_of(kinds(country).flatten()));
+    let [short, national] = [short, national].map(|pattern| lengths_matching(&pattern, LONGEST_SHORT_CODE));
+    let (short, national) = (short?, national?);
     Ok(std::array::from_fn(|start| short[start] & !national[start]))
 }
 
-fn lengths_matching(pattern: &str) -> Result<Lengths, Box<dyn Error>> {
-    const LONGEST_SHORT_CODE: usize = 10;
+/// The pattern for a national number of any of these kinds.
+fn any_of<'a>(kinds: impl Iterator<Item = &'a Descriptor>) -> String {
+    kinds.map(|kind| kind.national_number().as_str()).collect::<Vec<_>>().join("|")
+}
+
+fn lengths_matching(pattern: &str, longest: usize) -> Result<Lengths, Box<dyn Error>> {
     let every_match = DFA::config().match_kind(regex_automata::MatchKind::All);
     let dfa = DFA::builder().configure(every_match).build(&format!("(?x-u)(?:{pattern})"))?;
     let (mut cache, mut lengths) = (dfa.create_cache(), [0; 100]);
     let start = dfa.start_state_forward(&mut cache, &Input::new("").anchored(Anchored::Yes))?;
     // Each state that the digits so far can reach, with the value of their first two.
     let mut reached = HashSet::from([(start, 0)]);
-    for length in 1..=LONGEST_SHORT_CODE {
+    for length in 1..=longest {
         for (state, first) in std::mem::take(&mut reached) {
             for digit in 0..10 {
                 let next = dfa.next_state(&mut cache, state, b'0' + digit)?;

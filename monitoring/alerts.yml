@@ -31,8 +31,15 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has refused a file in incoming/, which holds back later ones."
 
+      - alert: PortwayFeedNeedsAttention
+        expr: portway_feed_state{state!="ok"} == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Feed {{ $labels.feed }} on {{ $labels.instance }} is {{ $labels.state }}; `portway status` says why."
+
       - alert: PortwayAlarm
-        expr: portway_alarm{alarm!="refused_delta"} == 1
+        expr: portway_alarm{alarm!~"refused_delta|feed_.*"} == 1
         for: 1m
         labels: { severity: warning }
         annotations:

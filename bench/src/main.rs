@@ -6,6 +6,7 @@ mod contenders;
 mod engine;
 mod enum_load;
 mod enum_queries;
+mod feeds;
 mod fleet;
 mod floor;
 mod frames;
@@ -68,6 +69,8 @@ enum Command {
     Frames,
     /// Time, memory and size of a build, beside tinycdb
     Build,
+    /// Time and memory for a full feed's file to go live, beside a build
+    Feed,
     /// Time from start to first answer, beside Kamailio
     Start,
     /// Time from `apply` to live, beside Kamailio's reload
@@ -155,6 +158,7 @@ fn main() -> anyhow::Result<()> {
         Command::Engine => &[engine::run],
         Command::Frames => &[line_rate::run],
         Command::Build => &[building::build],
+        Command::Feed => &[feeds::run],
         Command::Start => &[building::start],
         Command::Delta => &[porting::delta],
         Command::Overlay => &[porting::overlay],
@@ -174,6 +178,7 @@ fn main() -> anyhow::Result<()> {
             engine::run,
             line_rate::run,
             building::build,
+            feeds::run,
             building::start,
             porting::delta,
             porting::overlay,

@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use portway::engine::{Local, Protocol};
-use portway::import::Format;
+use portway::import::{Format, layout_names};
 use portway::number::DialPlan;
 use portway::report::{Columns, table_file};
 use portway::route::Numbering;
@@ -63,12 +63,11 @@ pub fn snapshot_seeds() -> Vec<Vec<u8>> {
 /// What is read must be written out, and read again, as the same rows. The first byte picks a layout.
 pub fn table(input: &[u8]) {
     static FORMATS: LazyLock<Vec<Format>> = LazyLock::new(|| {
-        let layouts = ["arcep", "bdpn", "brazil", "jerasoft", "npac", "ofcom", "pdbt", "portabilling"];
         let mut national = Format::default();
         national.country = DialPlan::for_country("GB");
         [Format::default(), national]
             .into_iter()
-            .chain(layouts.map(|name| Format::layout(name).unwrap()))
+            .chain(layout_names().iter().map(|name| Format::layout(name).unwrap()))
             .collect()
     });
     thread_local!(static DIRECTORY: tempfile::TempDir = tempfile::tempdir().unwrap());
@@ -95,12 +94,20 @@ pub fn table_seeds() -> Vec<Vec<u8>> {
             .encode_utf16()
             .flat_map(u16::to_le_bytes)
             .collect();
-    let files: [(u8, &[u8]); 5] = [
+    let layout = |name: &str| 2 + layout_names().iter().position(|known| known == name).unwrap() as u8;
+    let files: [(u8, &[u8]); 8] = [
         (0, TABLE.as_bytes()),
         (1, &utf16),
         (1, b"# note\nnumber\tvalid_from\tcarrier\taction\n4.47700900123E+11\t31/01/2031 9:00 PM\t\xe9\tset\n+44*\t48000\t'=x\tdelete\n"),
-        (6, b"1|2025550123|2025550000|1234|20310101120000|\r2|2025550124|2025550000|1234|20310101120000|\r"),
-        (8, b"447700900123;12\n"),
+        (1, b"number,rn,valid_from\n07700900100-199,N/A,01/02/2031 09:30 CET\ntel:+44 07700 9002xx,'1.0,15/02/2031 9:00 Europe/London\nTotal: 2"),
+        (0, b"<?xml version='1.0'?><a rn='1'><p><number>+447700900123</number><carrier>A &amp; <![CDATA[B]]></carrier></p></a>"),
+        (layout("npac"), b"1|2025550123|2025550000|1234|20310101120000|\r2|2025554|2025550000|1234|20310101120000|\r"),
+        (layout("pdbt"), b"447700900123;12\n"),
+        (
+            layout("mexico"),
+            b"<N><PortDataList><P><Action>Port</Action><R><NumberFrom>5555500100</NumberFrom><NumberTo>5555500199</NumberTo></R>\
+              <RIDA>1</RIDA><ActionDate>20310101020000</ActionDate></P></PortDataList></N>",
+        ),
     ];
     files.map(|(choice, file)| [&[choice], file].concat()).to_vec()
 }

@@ -7,12 +7,14 @@ use super::files::{CommonArgs, progress_bar, read_files};
 use super::output::tell;
 use super::{Location, Output, diff};
 use crate::config::Config;
+use crate::fleet::Following;
 use crate::router::{Command, Routers};
 use crate::store::{Commit, Difference, EventKind, Options, Store, StoreError};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
-A file is CSV with a header, and may be packed with gzip or zip, or be an xlsx workbook.
+A file is CSV with a header, and may be packed with gzip, zip or tar, or be XML or an xlsx workbook.
+`portway inspect FILE` shows how one would be read.
 
 Examples:
   portway build --data ./data ported.csv
@@ -54,38 +56,51 @@ pub fn run(
     let (changes, rejects) = read_files(args, &args.format(&config)?, &store, None)?;
 
     let bar = progress_bar(Some(changes.rows()), "writing {wide_bar} {human_pos}/{human_len} rows");
-    let mut listed = Ok(());
-    let mut list = |difference: &Difference| {
-        if listed.is_ok() {
-            listed = diff::describe(difference, output);
-        }
-    };
-    let options = Options {
-        force,
-        receipt: None,
-        checked_base: live_base(&store),
-        keep_generations: config.keep_generations,
-        dry_run: args.dry_run.then_some(&mut list),
-        progress: Some(&|rows| bar.set_position(rows)),
-    };
-    let commit =
-        if kind == EventKind::Build { store.build(changes, options) } else { store.apply(changes, options) };
-    bar.finish_and_clear();
-    let (commit, ()) = (commit?, listed?);
-
+    let commit = list_if_dry_run(args.dry_run, output, |dry_run| {
+        let progress = |rows| bar.set_position(rows);
+        let options = Options {
+            force,
+            dry_run: dry_run.map(|list| list as _),
+            progress: Some(&progress),
+            ..following(&config, &store).options()
+        };
+        let commit = if kind == EventKind::Build {
+            store.build(changes, options)
+        } else {
+            store.apply(changes, options)
+        };
+        bar.finish_and_clear();
+        commit
+    })?;
     if args.dry_run {
-        let summary = commit.event.as_dry_run();
-        return output
-            .result(&summary, format_args!("dry run: {}; {} rows", commit.event.counts, commit.event.rows));
-    }
-    if kind == EventKind::Apply && commit.event.generation == 1 {
-        tell(format_args!("{} held no table, so this delta has started a new one", store.root().display()));
+        return Ok(());
     }
     let mut summary = json!(commit.event);
     if let Some((count, path)) = rejects {
         (summary["rejected"], summary["rejects"]) = (count.into(), path.to_string_lossy().into());
     }
     announce(&commit, summary, &store, output)
+}
+
+/// Makes a change, and tells its notes. In a dry run it lists each key that would change, and then the counts.
+pub fn list_if_dry_run(
+    is_dry_run: bool,
+    output: &mut Output,
+    change: impl FnOnce(Option<&mut dyn FnMut(&Difference)>) -> Result<Commit, StoreError>,
+) -> anyhow::Result<Commit> {
+    let mut listed = Ok(());
+    let mut list = |difference: &Difference| {
+        if listed.is_ok() {
+            listed = diff::describe(difference, output);
+        }
+    };
+    let (commit, ()) = (change(is_dry_run.then_some(&mut list))?, listed?);
+    let event = &commit.event;
+    event.notes.iter().for_each(tell);
+    if is_dry_run {
+        output.result(&event.as_dry_run(), format_args!("dry run: {}; {} rows", event.counts, event.rows))?;
+    }
+    Ok(commit)
 }
 
 pub fn refuse_in_a_fleet(config: &Config, store: &Store) -> Result<(), StoreError> {
@@ -95,9 +110,12 @@ pub fn refuse_in_a_fleet(config: &Config, store: &Store) -> Result<(), StoreErro
     }
 }
 
-/// Only an optimisation, so a router that cannot be asked just means a slower check.
-pub fn live_base(store: &Store) -> Option<u64> {
-    Routers::of(store.root()).ask::<Option<u64>>(Command::LiveBase).ok()?.into_iter().flatten().next()
+/// What a writer of the next generation needs to know.
+pub fn following(config: &Config, store: &Store) -> Following {
+    // Only an optimisation, so a router that cannot be asked just means a slower check.
+    let live_bases = Routers::of(store.root()).ask::<Option<u64>>(Command::LiveBase).unwrap_or_default();
+    let checked_base = live_bases.into_iter().flatten().next();
+    Following { checked_base, keep_generations: config.keep_generations, keep_seconds: config.keep_seconds }
 }
 
 /// Has every running router answer from a new generation, and then reports it.
@@ -109,7 +127,7 @@ pub fn announce(
 ) -> anyhow::Result<()> {
     let event = &commit.event;
     if let Some(error) = &commit.cleanup_error {
-        tell(format_args!("warning: cannot remove old generations: {error}"));
+        warn(format!("cannot remove old generations: {error}"), &mut summary);
     }
     let live: Vec<Option<u64>> = Routers::of(store.root())
         .ask(Command::Refresh)
@@ -120,4 +138,12 @@ pub fn announce(
         &summary,
         format_args!("generation {} is {state}: {}; {} rows", event.generation, event.counts, event.rows),
     )
+}
+
+/// For what comes to light after a change is made: it goes to standard error, and joins the notes in `summary`.
+pub fn warn(warning: String, summary: &mut serde_json::Value) {
+    let note = format!("warning: {warning}");
+    tell(&note);
+    let earlier = summary["notes"].as_array().cloned().unwrap_or_default();
+    summary["notes"] = earlier.into_iter().chain([note.into()]).collect();
 }

@@ -25,6 +25,8 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     }
     warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
     let (peers, routes) = (config.policy.peers.iter().count(), config.policy.routes.count());
-    let json = json!({"ok": true, "peers": peers, "routes": routes, "warnings": warnings});
-    output.result(&json, format_args!("ok: {peers} peer(s), {routes} route(s)"))
+    let feeds = config.feeds.len();
+    let json = json!({"ok": true, "peers": peers, "routes": routes, "feeds": feeds, "warnings": warnings});
+    let feeds = if feeds > 0 { format!(", {feeds} feed(s)") } else { String::new() };
+    output.result(&json, format_args!("ok: {peers} peer(s), {routes} route(s){feeds}"))
 }

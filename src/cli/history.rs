@@ -20,7 +20,9 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     for (event, is_kept) in store.history()? {
         let json = event.as_history(is_kept);
         let note = if is_kept { "" } else { " (not kept)" };
-        output.result(&json, format_args!("{:>4}  {}{note}", event.generation, describe(&event)))?;
+        // On the same line, since scripts count on one for each generation.
+        let notes: String = event.notes.iter().map(|note| format!("  [{note}]")).collect();
+        output.result(&json, format_args!("{:>4}  {}{notes}{note}", event.generation, describe(&event)))?;
     }
     Ok(())
 }
@@ -31,7 +33,10 @@ pub fn describe(event: &Event) -> String {
     let what = match event.kind {
         EventKind::Build if files.is_empty() => "build from a node's own table".to_owned(),
         EventKind::Build => format!("build {}", files.join(", ")),
-        EventKind::Apply => format!("apply {}", files.join(", ")),
+        EventKind::Apply => {
+            let feed = event.feed.as_ref().map(|feed| format!(" of feed {feed}")).unwrap_or_default();
+            format!("apply {}{feed}", files.join(", "))
+        }
         EventKind::Rollback => format!("rollback to {}", event.restored.unwrap_or_default()),
     };
     format!("{}  {}; {} rows  {what}", event.time, event.counts, event.rows)

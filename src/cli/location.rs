@@ -37,6 +37,11 @@ impl Location {
         Ok(Settings { config_path, data: self.data.clone(), ..Settings::default() })
     }
 
+    /// For a command that needs no data directory.
+    pub fn config(&self) -> anyhow::Result<Config> {
+        self.settings().unwrap_or_default().load()
+    }
+
     pub fn open(&self) -> anyhow::Result<(Config, Store)> {
         self.settings()?.open()
     }

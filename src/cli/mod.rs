@@ -6,13 +6,16 @@ mod check;
 mod demo;
 mod diff;
 mod dump;
+mod feed;
 mod files;
 mod fleet;
 mod history;
+mod inspect;
 mod location;
 mod logging;
 mod lookup;
 mod output;
+mod pending;
 mod reload;
 mod rollback;
 mod route;
@@ -63,6 +66,8 @@ enum Command {
     Build(change::BuildArgs),
     /// Apply deltas, all or nothing
     Apply(change::ApplyArgs),
+    /// Show how a file would be read, and change nothing
+    Inspect(inspect::Args),
     /// Print the row that answers for each number
     Lookup(lookup::Args),
     /// Explain how a URI is routed, and print the outgoing URI
@@ -75,6 +80,8 @@ enum Command {
     Verify(verify::Args),
     /// List the builds, deltas and rollbacks
     History(history::Args),
+    /// List the scheduled changes
+    Pending(pending::Args),
     /// Make a new generation with earlier content
     Rollback(rollback::Args),
     /// Validate the configuration
@@ -85,11 +92,16 @@ enum Command {
     Status(status::Args),
     /// Show the running router's messages as they pass
     Trace(trace::Args),
+    /// Accept a file that a feed holds back
+    Feed(feed::Args),
     /// Change the table of every router in a fleet, or see how far each has come
     Fleet(fleet::Args),
 }
 
 pub fn main() -> ExitCode {
+    if let Some(answered) = crate::remote::answer_ssh_prompt() {
+        return answered.map_err(output::tell).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     let Cli { command, location, json } = Cli::parse();
     let mut output = Output::new(json);
     let done = run(command, &location, &mut output);
@@ -118,6 +130,9 @@ fn run(command: Command, location: &Location, output: &mut Output) -> anyhow::Re
         Command::Serve(args) => serve::run(args, location),
         Command::Build(args) => change::run(EventKind::Build, &args.common, args.force, location, output),
         Command::Apply(args) => change::run(EventKind::Apply, &args.common, false, location, output),
+        Command::Inspect(args) => inspect::run(&args, location, output),
+        Command::Pending(_) => pending::run(location, output),
+        Command::Feed(args) => feed::run(&args, location, output),
         Command::Lookup(args) => lookup::run(&args, location, output),
         Command::Route(args) => route::run(&args, location, output),
         Command::Dump(args) => dump::run(&args, location, output),

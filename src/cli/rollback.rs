@@ -11,23 +11,39 @@ Examples:
   portway rollback --data ./data 41     bring back the content of generation 41")]
 pub struct Args {
     /// The generation whose content to bring back
-    generation: Option<u64>,
+    pub generation: Option<u64>,
+    /// Say what would change, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
-    change::refuse_in_a_fleet(&config, &store)?;
-    let options = Options { keep_generations: config.keep_generations, ..Options::default() };
-    let commit = store.rollback(args.generation, now(), options)?;
-    change::announce(&commit, serde_json::json!(commit.event), &store, output)?;
+    if !args.dry_run {
+        change::refuse_in_a_fleet(&config, &store)?;
+    }
+    let commit = change::list_if_dry_run(args.dry_run, output, |dry_run| {
+        store.rollback(
+            args.generation,
+            now(),
+            Options {
+                dry_run: dry_run.map(|list| list as _),
+                ..change::following(&config, &store).options()
+            },
+        )
+    })?;
+    if !args.dry_run {
+        change::announce(&commit, serde_json::json!(commit.event), &store, output)?;
+    }
+    let verb = if args.dry_run { "would undo" } else { "undid" };
     if !output.json {
         let events = store.history()?;
         for undone in &commit.event.undid {
             match events.iter().find(|(event, _)| event.generation == *undone) {
                 Some((event, _)) => {
-                    output.line(format_args!("undid generation {undone}: {}", history::describe(event)))?
+                    output.line(format_args!("{verb} generation {undone}: {}", history::describe(event)))?
                 }
-                None => output.line(format_args!("undid generation {undone}"))?,
+                None => output.line(format_args!("{verb} generation {undone}"))?,
             }
         }
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::ensure;
 
 use super::{Location, Output};
+use crate::live::FeedStatus;
 use crate::router::{Command, Routers};
 use crate::watch::{Latency, Status};
 
@@ -72,6 +73,7 @@ fn describe(status: &Status) -> String {
             .map_or("level".to_owned(), |error| format!("behind for {:.0}s: {error}", fleet.lag_seconds));
         format!("fleet: node {} of {}, {standing}", fleet.node, fleet.name)
     }));
+    lines.extend(status.feeds.iter().map(describe_feed));
     lines.extend(status.http.iter().map(|url| format!("status page: {url}/")));
     lines.extend(status.interfaces.iter().map(|interface| format!("AF_XDP on {interface}")));
     lines.extend(status.alarms.values().map(|message| format!("ALARM: {message}")));
@@ -83,6 +85,18 @@ fn describe(status: &Status) -> String {
     lines.extend(percentiles("latency", latency));
     lines.extend(describe_the_last_second(status));
     lines.join("\n")
+}
+
+fn describe_feed(feed: &FeedStatus) -> String {
+    let latest =
+        feed.file.as_ref().map(|file| format!("{file} was applied {} ago", span_of(feed.age_seconds)));
+    let parts = [
+        Some(feed.state.name()),
+        latest.or(Some("no file yet".to_owned())),
+        (feed.waiting > 0).then(|| format!("{} file(s) wait", feed.waiting)),
+        feed.fetched_by.as_ref().map(|node| format!("node {node} fetches it")),
+    ];
+    format!("feed {}: {}", feed.name, parts.into_iter().flatten().collect::<Vec<_>>().join("; "))
 }
 
 fn describe_the_last_second(status: &Status) -> Vec<String> {

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::problem::{Problem, distinct, identity, path_in, problem, within};
-use super::values::text_value;
+use super::values::{Label, text_value};
 
 const MAX_SERVERS: usize = 16;
 const DEFAULT_SNAPSHOT_EVERY: u64 = 1000;
@@ -20,20 +20,13 @@ text_value!(
         })
     }
 );
-text_value!(
-    FleetName(String) = |text| {
-        let is_sound = (1..=64).contains(&text.len())
-            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        is_sound.then(|| text.to_owned()).ok_or_else(|| "use 1 to 64 letters, digits and hyphens".to_owned())
-    }
-);
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FleetKeys {
     servers: Spanned<Vec<NatsServer>>,
-    name: Option<FleetName>,
-    node: Option<FleetName>,
+    name: Option<Label>,
+    node: Option<Label>,
     snapshot_every: Option<Spanned<u64>>,
     credentials_file: Option<PathBuf>,
     ca: Option<PathBuf>,
@@ -60,7 +53,7 @@ pub fn compile(table: Spanned<FleetKeys>, directory: &Path) -> Result<FleetSetti
     let keys = table.into_inner();
     let host_name = || {
         let name = super::values::host_name();
-        let name = name.trim().replace(|c: char| !c.is_ascii_alphanumeric(), "-").parse::<FleetName>();
+        let name = name.trim().replace(|c: char| !c.is_ascii_alphanumeric(), "-").parse::<Label>();
         name.map_err(|_| problem(&keys.servers, "this host has no usable name; give [fleet] a `node`"))
     };
     Ok(FleetSettings {

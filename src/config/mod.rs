@@ -5,6 +5,7 @@ mod clearing_house;
 mod dialect;
 mod dip;
 mod enum_zone;
+mod feed;
 mod fleet;
 mod hep;
 mod hints;
@@ -23,6 +24,7 @@ mod warnings;
 mod xdp;
 
 pub use clearing_house::ClearingHouse;
+pub use feed::FeedSettings;
 pub use fleet::FleetSettings;
 pub use hep::Hep;
 pub use http::{DEFAULT_HTTP_PORT, Http, HttpListener, Role};
@@ -30,4 +32,5 @@ pub use load::ConfigError;
 pub use sip::ListenAddress;
 pub use tls::TlsFiles;
 pub use top_level::{Config, IoMode, MAX_WORKERS, Startup};
-pub use values::parse_country;
+
+pub use crate::import::parse_country;

@@ -12,9 +12,10 @@ use toml::Spanned;
 use super::dialect::Dialects;
 use super::problem::{Problem, problem, within};
 use super::values::{
-    CodeValue, HostPort, Name, NumberPrefix, OwnAddress, ProgressTimeout, codes, digits, parse_country,
-    parse_duration, parse_failover_codes, parse_host, parse_target, text_value,
+    CodeValue, HostPort, Name, NumberPrefix, OwnAddress, ProgressTimeout, codes, digits, parse_duration,
+    parse_failover_codes, parse_host, parse_target, text_value,
 };
+use crate::import::parse_country;
 use crate::number::DialPlan;
 use crate::route::{
     CallerCheck, Dialect, Failover, HeaderFilter, Mode, NumberForm, Peer, PeerId, Peers, QueryPolicy,

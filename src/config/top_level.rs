@@ -11,18 +11,27 @@ use toml::Spanned;
 
 use super::problem::{Problem, path_in, within};
 use super::values::{NameServer, host_name, parse_duration, text_value};
-use super::{ClearingHouse, FleetSettings, Hep, Http, HttpListener, TlsFiles};
+use super::{ClearingHouse, FeedSettings, FleetSettings, Hep, Http, HttpListener, TlsFiles};
 use super::{
-    clearing_house, dialect, dip, enum_zone, fleet, hep, http, network, peer, route, sip, tls, warnings, xdp,
+    clearing_house, dialect, dip, enum_zone, feed, fleet, hep, http, network, peer, route, sip, tls,
+    warnings, xdp,
 };
 use crate::engine::Caches;
 use crate::route::{Policy, Transport};
+use crate::store::{FileLimits, MAX_KEPT_GENERATIONS};
 
 pub const MAX_WORKERS: usize = 256;
 const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 text_value!(BusyPoll(Duration) = |text| parse_duration(text, "0s", "24h"));
 text_value!(DrainTimeout(Duration) = |text| parse_duration(text, "0s", "5m"));
+text_value!(KeepTime(Duration) = |text| parse_duration(text, "0s", "3660d"));
+text_value!(
+    Size(u64) = |text| {
+        let size = text.parse::<bytesize::ByteSize>().ok().filter(|_| text.ends_with(char::is_alphabetic));
+        size.map(|size| size.0).ok_or_else(|| "write a size with a unit, such as 500MB or 10GiB".to_owned())
+    }
+);
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -32,6 +41,9 @@ pub struct File {
     io: IoMode,
     busy_poll: Option<BusyPoll>,
     keep_generations: Option<Spanned<u32>>,
+    keep_generations_for: Option<KeepTime>,
+    keep_files_for: Option<KeepTime>,
+    keep_files_under: Option<Size>,
     drain_timeout: Option<DrainTimeout>,
     dip_cache_size: Option<Spanned<usize>>,
     resolvers: Vec<NameServer>,
@@ -46,6 +58,7 @@ pub struct File {
     enum_: Option<enum_zone::EnumKeys>,
     dip: Vec<Spanned<dip::DipKeys>>,
     call_records: Option<PathBuf>,
+    feed: Vec<Spanned<feed::FeedKeys>>,
     fleet: Option<Spanned<fleet::FleetKeys>>,
     hep: Option<Hep>,
     http: Option<http::HttpKeys>,
@@ -90,6 +103,10 @@ pub struct Config {
     /// How long a router that is stopping waits for its open transactions.
     pub drain_timeout: Duration,
     pub keep_generations: Option<u32>,
+    /// How long a generation is kept after the next one is made, however many that makes.
+    pub keep_seconds: Option<u64>,
+    pub file_limits: FileLimits,
+    pub feeds: Vec<Arc<FeedSettings>>,
     /// Name servers; none means the system's.
     pub resolvers: Vec<SocketAddr>,
     pub tls: TlsFiles,
@@ -135,7 +152,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
     let remote_dips = dip::compile(&file.dip, &surroundings)?;
     let host_label = host_name().split('.').next().unwrap_or_default().to_owned();
     let records_calls = file.call_records.is_some();
-    let policy = Policy {
+    let policy = Arc::new(Policy {
         network,
         advertised,
         host_label,
@@ -146,7 +163,8 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
         records_calls,
         remote_dips,
         zone,
-    };
+    });
+    let feeds = feed::compile(file.feed, &policy, directory, &mut warnings)?;
     warnings.extend(warnings::about(&policy, !listen.is_empty(), !enum_listen.is_empty()));
     Ok(Config {
         startup: Startup {
@@ -164,11 +182,17 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
                 .unwrap_or(Caches::DEFAULT_ANSWERS),
         },
         drain_timeout: file.drain_timeout.map_or(DEFAULT_DRAIN_TIMEOUT, |time| time.0),
-        keep_generations: within(file.keep_generations, "keep_generations", 2..=10_000)?,
+        keep_generations: within(file.keep_generations, "keep_generations", 2..=MAX_KEPT_GENERATIONS)?,
+        keep_seconds: file.keep_generations_for.map(|time| time.0.as_secs()),
+        file_limits: FileLimits {
+            age: file.keep_files_for.map(|time| time.0),
+            bytes: file.keep_files_under.map(|size| size.0),
+        },
+        feeds,
         resolvers,
         tls: tls::compile(file.tls.as_ref(), directory)?,
         drops_acks,
-        policy: Arc::new(policy),
+        policy,
         call_records: path_in(directory, file.call_records.as_ref()),
         hep: file.hep.map(|keys| hep::compile(keys, directory)),
         http,

@@ -10,6 +10,7 @@ use toml::Spanned;
 
 use super::problem::{Problem, problem};
 use crate::dns::DomainName;
+use crate::import::parse_country;
 use crate::number::{Code, DialPlan, Number, PrefixMap, is_separator};
 use crate::route::{CodeMap, Target, Transport};
 use crate::sip::{DEFAULT_PORT, Uri};
@@ -71,6 +72,13 @@ text_value!(
         .ok_or_else(|| "it is not a domain name, such as e164.arpa, of at most 223 characters".to_owned())
 );
 text_value!(Name(String) = parse_name);
+text_value!(
+    Label(String) = |text| {
+        let is_sound = (1..=64).contains(&text.len())
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        is_sound.then(|| text.to_owned()).ok_or_else(|| "use 1 to 64 letters, digits and hyphens".to_owned())
+    }
+);
 text_value!(ProgressTimeout(Duration) = |text| parse_duration(text, "100ms", "3m"));
 text_value!(OwnAddress(SocketAddr) = |text| parse_address(text, 0));
 text_value!(
@@ -83,15 +91,6 @@ text_value!(
 
 pub fn host_name() -> String {
     std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned()
-}
-
-pub fn parse_country(text: &str) -> Result<&'static DialPlan, String> {
-    let hint = if text.eq_ignore_ascii_case("UK") {
-        "the United Kingdom is GB"
-    } else {
-        "use a code such as GB or US"
-    };
-    DialPlan::for_country(text).ok_or_else(|| format!("it is not an ISO 3166 country code; {hint}"))
 }
 
 pub fn parse_address(text: &str, usual_port: u16) -> Result<SocketAddr, String> {

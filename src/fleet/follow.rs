@@ -27,6 +27,14 @@ pub struct Following {
     /// As in [`Options`].
     pub checked_base: Option<u64>,
     pub keep_generations: Option<u32>,
+    pub keep_seconds: Option<u64>,
+}
+
+impl Following {
+    pub fn options(self) -> Options<'static> {
+        let Self { checked_base, keep_generations, keep_seconds } = self;
+        Options { checked_base, keep_generations, keep_seconds, ..Options::default() }
+    }
 }
 
 pub(super) struct Follower<'a> {
@@ -161,12 +169,10 @@ impl Follower<'_> {
                 Content::Whole(Table { base: fetch(base)?, overlay: overlay.map(fetch).transpose()? })
             }
         };
-        let Following { checked_base, keep_generations } = self.following;
-        let options = Options { checked_base, keep_generations, ..Options::default() };
         let is_next = own.is_some_and(|own| entry.heading.follows == Some(own.identity()));
         let place = (entry.position(), if is_next { &[] } else { &entry.past[..] });
         let proposal = Proposal { heading: entry.heading.clone(), content };
-        self.fleet.store.adopt(proposal, place, own.map(Manifest::identity), &options)?;
+        self.fleet.store.adopt(proposal, place, own.map(Manifest::identity), &self.following.options())?;
         Ok(())
     }
 

@@ -18,6 +18,9 @@ pub struct Report {
     /// `None` while it is being worked out.
     pub digest: Option<String>,
     pub alarms: Vec<String>,
+    /// The feeds that it is able to fetch. Of the nodes that are, the first by name does.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub feeds: Vec<String>,
 }
 
 #[derive(Debug)]

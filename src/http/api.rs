@@ -12,6 +12,7 @@ use super::access::{Access, Limits};
 use super::error::ApiError;
 use crate::live::{LiveRouting, Submitter};
 use crate::orders::OrderService;
+use crate::store::{MAX_OVERLAY_PATTERNS, Schedule};
 use crate::watch::Monitor;
 
 /// For a TLS handshake, a request's head, its body, its permit, and its answer to be read. An idle connection
@@ -19,6 +20,8 @@ use crate::watch::Monitor;
 pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 /// Of each kind of slow work, so that threads are always left for metrics and health checks.
 const MOST_AT_ONCE: usize = 8;
+/// An overlay can hide as many of them as it has entries.
+const SCHEDULED_CHANGES_REMEMBERED: usize = 3 * MAX_OVERLAY_PATTERNS as usize;
 pub const MAX_THREADS: usize = 4 * MOST_AT_ONCE;
 
 #[derive(Debug)]
@@ -31,6 +34,7 @@ pub struct Api {
     pub(super) limits: Limits,
     pub(super) writers: Arc<Semaphore>,
     pub(super) readers: Arc<Semaphore>,
+    pub(super) schedule: Mutex<Schedule>,
     /// By status code.
     pub(super) responses: Mutex<BTreeMap<u16, u64>>,
 }
@@ -46,7 +50,8 @@ impl Api {
     ) -> Self {
         let [writers, readers] = [(); 2].map(|()| Arc::new(Semaphore::new(MOST_AT_ONCE)));
         let (limits, responses) = Default::default();
-        Self { monitor, submitter, orders, access, limits, writers, readers, responses }
+        let schedule = Mutex::new(Schedule::remembering(SCHEDULED_CHANGES_REMEMBERED));
+        Self { monitor, submitter, orders, access, limits, writers, readers, schedule, responses }
     }
 
     pub(super) fn routing(&self) -> &LiveRouting {

@@ -1,4 +1,4 @@
-//! Deltas, rollbacks and history.
+//! Deltas, rollbacks, history and the changes that are scheduled.
 
 use std::collections::BTreeMap;
 
@@ -12,8 +12,8 @@ use super::api::{Api, Permit, Shared};
 use super::error::ApiError;
 use super::extract::{IdempotencyKey, InQuery, body_of, how_many, json_of, parse_json};
 use crate::import::{ImportError, Input};
-use crate::live::Change;
-use crate::report::{Columns, table_file};
+use crate::live::{Change, now};
+use crate::report::{Columns, describe_scheduled, table_file};
 use crate::store::Receipt;
 
 const MAX_DELTA_BYTES: usize = 16 << 20;
@@ -51,7 +51,16 @@ pub struct Page {
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct NoQuery {}
+pub struct RollbackOptions {
+    #[serde(default)]
+    dry_run: bool,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limit {
+    limit: Option<usize>,
+}
 
 pub async fn apply(
     State(api): Shared,
@@ -91,7 +100,7 @@ pub async fn apply(
 /// A stray query is refused: `?generation=7` would otherwise undo something else.
 pub async fn rollback(
     State(api): Shared,
-    _: InQuery<NoQuery>,
+    InQuery(options): InQuery<RollbackOptions>,
     IdempotencyKey(key): IdempotencyKey,
     request: Request,
 ) -> Result<Json<Value>, ApiError> {
@@ -100,9 +109,30 @@ pub async fn rollback(
     let receipt = key.map(|key| Receipt::new(key, format!("rollback to {}", json!(generation)).as_bytes()));
     permit
         .run(move || {
-            submit(&api, Change::Rollback(generation), receipt, |error| {
-                ApiError::of_change(&error, |line| ("line", line))
-            })
+            let refuse = |error| ApiError::of_change(&error, |line| ("line", line));
+            match options.dry_run {
+                true => {
+                    Ok(Json(api.submitter.dry_run_rollback(generation).map_err(refuse)?.event.as_dry_run()))
+                }
+                false => submit(&api, Change::Rollback(generation), receipt, refuse),
+            }
+        })
+        .await
+}
+
+/// Soonest first.
+pub async fn pending(
+    State(api): Shared,
+    InQuery(Limit { limit }): InQuery<Limit>,
+) -> Result<Json<Value>, ApiError> {
+    let (most, permit) = (how_many(limit)?, Permit::acquire(&api.readers).await?);
+    permit
+        .run(move || {
+            let live = api.submitter.table.generation();
+            let mut changes = live.iter().flat_map(|live| api.schedule.lock().changes(&live.table, now()));
+            let pending: Value =
+                changes.by_ref().take(most).map(|change| describe_scheduled(&change).0).collect();
+            Ok(Json(json!({"pending": pending, "more": changes.next().is_some()})))
         })
         .await
 }

@@ -18,6 +18,8 @@ use crate::orders::{Kind, Order, OrderState, Ruling, RulingDetails, parse_due};
 pub struct Filter {
     kind: Option<Kind>,
     state: Option<OrderState>,
+    /// Pending, or confirmed and not yet due.
+    open: Option<bool>,
     number: Option<String>,
     limit: Option<usize>,
     /// An id.
@@ -82,6 +84,7 @@ pub async fn list(State(api): Shared, InQuery(filter): InQuery<Filter>) -> Resul
     let is_wanted = move |order: &Order| {
         filter.kind.is_none_or(|kind| order.kind == kind)
             && filter.state.is_none_or(|state| order.state == state)
+            && filter.open.is_none_or(|open| order.is_open(jiff::Timestamp::now()) == open)
             && number.as_ref().is_none_or(|number| order.number == *number)
             && filter.before.as_ref().is_none_or(|before| order.id < *before)
     };

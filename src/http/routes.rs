@@ -23,6 +23,7 @@ pub fn routes(api: Arc<Api>) -> Router {
         .route("/v1/deltas", post(changes::apply))
         .route("/v1/rollback", post(changes::rollback))
         .route("/v1/history", get(changes::history))
+        .route("/v1/pending", get(changes::pending))
         .route("/v1/port-ins", post(orders::port_in))
         .route("/v1/port-outs", post(orders::port_out))
         .route("/v1/orders", get(orders::list))

@@ -2,8 +2,9 @@
 //! read two ways is refused, never guessed.
 
 use jiff::civil::DateTime;
-use jiff::tz::Offset;
+use jiff::tz::TimeZone;
 
+use super::zones::StatedZone;
 use crate::snapshot::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
@@ -29,45 +30,37 @@ const MONTHS: [&str; 12] = [
     "november",
     "december",
 ];
+pub const AMBIGUOUS: &str = "is ambiguous; say which comes first with --date-order dmy or mdy";
 const NOT_A_DATE: &str = "is not a date; write it as 2027-01-31 or 2027-01-31T09:00:00Z";
 
-/// Reads a date with an optional time and offset; UTC unless it says otherwise.
+/// Reads a date with an optional time and zone; UTC unless it says otherwise.
 pub fn parse_time(text: &str, order: Option<DateOrder>) -> Result<Timestamp, String> {
-    let text = text.trim_matches(['"', '\'', ' ']).to_ascii_lowercase();
-    let (text, offset) = split_offset(&text).ok_or(NOT_A_DATE)?;
+    parse_local_time(text, None, &mut |evident| order.or(evident).ok_or_else(|| AMBIGUOUS.to_owned()))
+}
+
+/// Says whether the day or the month comes first, given the order that the date itself shows, if it shows one.
+pub type OrderOf<'a> = &'a mut dyn FnMut(Option<DateOrder>) -> Result<DateOrder, String>;
+
+/// `usual_zone` is that of a time that names none.
+pub fn parse_local_time(
+    text: &str,
+    usual_zone: Option<&TimeZone>,
+    order: OrderOf,
+) -> Result<Timestamp, String> {
+    let text = text.trim_matches(['"', '\'', ' ']).replace(char::is_whitespace, " ").to_ascii_lowercase();
+    let (text, zone) = StatedZone::split(text.trim());
     let (date, time) = split_time(text);
     let (year, month, day) = parse_date(date, order)?;
     let (hour, minute, second) = parse_clock(time).ok_or(NOT_A_DATE)?;
     let civil = DateTime::new(year, month, day, hour, minute, second, 0)
         .map_err(|_| "is not a day and time that exists")?;
-    // "No end" is often written as the last day of 9999, which is past the end of the timeline.
-    let time = Offset::from_seconds(offset)
-        .map_err(|_| NOT_A_DATE)?
-        .to_timestamp(civil)
-        .unwrap_or(jiff::Timestamp::MAX);
-    Ok(time.as_second())
+    zone.moment_of(civil, usual_zone)
 }
 
-/// The text before the offset, and the offset in seconds.
-fn split_offset(text: &str) -> Option<(&str, i32)> {
-    let without_zone =
-        |text| ["z", "utc", "gmt"].iter().find_map(|zone| str::strip_suffix(text, zone)).unwrap_or(text);
-    // A dash is a sign only after a blank or a time; otherwise it is part of the date.
-    let is_sign =
-        |&at: &usize| text[at..].starts_with('+') || text[..at].ends_with(' ') || text[..at].contains(':');
-    let Some(at) = text.rfind(['+', '-']).filter(is_sign) else {
-        return Some((without_zone(text).trim_end(), 0));
-    };
-    let digits = text[at + 1..].replacen(':', "", 1);
-    let (hours, minutes) =
-        digits.split_at_checked(if digits.len() > 2 { digits.len() - 2 } else { digits.len() })?;
-    let minutes: u8 =
-        if minutes.is_empty() { 0 } else { minutes.parse().ok().filter(|&minutes| minutes < 60)? };
-    let seconds = i32::from(hours.parse::<u8>().ok()?) * 3600 + i32::from(minutes) * 60;
-    Some((
-        without_zone(text[..at].trim_end()).trim_end(),
-        if text[at..].starts_with('-') { -seconds } else { seconds },
-    ))
+/// Whether a cell holds a date, whichever day that is.
+pub fn is_date(cell: &[u8]) -> bool {
+    let any_order = &mut |evident: Option<DateOrder>| Ok(evident.unwrap_or(DateOrder::Dmy));
+    parse_local_time(&String::from_utf8_lossy(cell), None, any_order).is_ok()
 }
 
 fn split_time(text: &str) -> (&str, &str) {
@@ -83,7 +76,7 @@ fn split_time(text: &str) -> (&str, &str) {
     )
 }
 
-fn parse_date(text: &str, order: Option<DateOrder>) -> Result<(i16, i8, i8), String> {
+fn parse_date(text: &str, order: OrderOf) -> Result<(i16, i8, i8), String> {
     let is_digits = text.bytes().all(|byte| byte.is_ascii_digit());
     let words: Vec<&str> = match text.len() {
         8 if is_digits => vec![&text[..4], &text[4..6], &text[6..]],
@@ -106,18 +99,14 @@ fn parse_date(text: &str, order: Option<DateOrder>) -> Result<(i16, i8, i8), Str
         [first, second, year] if year.len() == 4 => match (month_named(first), month_named(second)) {
             (Some(month), _) => (year, month, number(second)?),
             (_, Some(month)) => (year, month, number(first)?),
+            _ if number(first)? == number(second)? => (year, number(first)?, number(second)?),
             _ => {
                 let (first, second) = (number(first)?, number(second)?);
                 // No country writes the month first with dots.
-                let evident = (first > 12 || first == second || text.contains('.')).then_some(DateOrder::Dmy);
-                match order.or(evident).or((second > 12).then_some(DateOrder::Mdy)) {
-                    Some(DateOrder::Dmy) => (year, second, first),
-                    Some(DateOrder::Mdy) => (year, first, second),
-                    None => {
-                        return Err(
-                            "is ambiguous; say which comes first with --date-order dmy or mdy".to_owned()
-                        );
-                    }
+                let evident = (first > 12 || text.contains('.')).then_some(DateOrder::Dmy);
+                match order(evident.or((second > 12).then_some(DateOrder::Mdy)))? {
+                    DateOrder::Dmy => (year, second, first),
+                    DateOrder::Mdy => (year, first, second),
                 }
             }
         },
@@ -181,6 +170,12 @@ mod tests {
             "15.08.2027 14:30",
             "15-Aug-2027 14:30",
             "August 15, 2027 14:30",
+            "15\u{a0}Aug\u{a0}2027\u{202f}2:30\u{202f}PM",
+            "2027-08-15 16:30 CEST",
+            "2027-08-15 17:30 GMT+3",
+            "2027-08-15 15:30 Europe/London",
+            "2027-08-15 10:30 America/Port-au-Prince",
+            "2027-08-15T10:30:00-04:00[America/New_York]",
         ] {
             assert_eq!(read(text, None).as_deref(), Ok("2027-08-15T14:30:00Z"), "{text}");
         }
@@ -205,7 +200,11 @@ mod tests {
             "46614",
             "1818340200",
             "2027-08-15 25:00",
-            "2027-08-15 14:30 CET",
+            "2027-08-15 14:30 CST",
+            "2027-08-15 14:30 Europe/Atlantis",
+            "2027-08-15T14:30+05:00[Europe/London]",
+            "2090-03-26 01:30 Europe/London",
+            "2090-10-29 01:30 Europe/London",
             "é:é",
             "12345678é",
         ] {

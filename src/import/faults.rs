@@ -4,8 +4,10 @@ use std::fmt;
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::store::StoreError;
+use super::cell::defuse_formula;
+use crate::store::{Changes, REJECTS, StoreError};
 
 const LISTED_FAULTS: usize = 20;
 
@@ -36,6 +38,24 @@ pub enum ImportError {
     Store(#[from] StoreError),
 }
 
+/// What ends the reading of a file, before it has the file's name.
+pub(super) enum Failure {
+    File(io::Error),
+    Other(ImportError),
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::File(error)
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Other(error.into())
+    }
+}
+
 fn list(faults: &[Fault], more: bool) -> String {
     let count = match faults.len() {
         _ if more => format!("more than {LISTED_FAULTS} rows are bad"),
@@ -53,6 +73,7 @@ pub struct Faults {
     rejects_path: Option<PathBuf>,
     rejects: Option<csv::Writer<File>>,
     count: u64,
+    reads_to_the_end: bool,
 }
 
 impl Faults {
@@ -61,22 +82,55 @@ impl Faults {
         Self { rejects_path: Some(path), ..Self::default() }
     }
 
+    /// [`Self::set_aside_in`] a new file in a data directory's `rejects/`.
+    pub fn set_aside_under(data: &Path) -> Self {
+        static SERIAL: AtomicU64 = AtomicU64::new(0);
+        let time = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%SZ");
+        let again = Some(SERIAL.fetch_add(1, Relaxed)).filter(|&serial| serial > 0);
+        let again = again.map(|serial| format!("-{serial}")).unwrap_or_default();
+        Self::set_aside_in(data.join(REJECTS).join(format!("{time}-{}{again}.csv", std::process::id())))
+    }
+
+    /// The first bad rows are listed and the rest only counted, so that the reading gets to the end.
+    pub fn counting() -> Self {
+        Self { reads_to_the_end: true, ..Self::default() }
+    }
+
+    /// The first bad rows, unless they are set aside.
+    pub fn listed(&self) -> &[Fault] {
+        &self.listed
+    }
+
+    /// [`Self::finish`], which also notes in `changes` what was set aside.
+    pub fn settle(self, changes: &mut Changes) -> Result<Option<(u64, PathBuf)>, ImportError> {
+        let rejects = self.finish()?;
+        if let Some((count, path)) = &rejects {
+            if changes.rows() == 0 {
+                let reason = "every row is bad, so nothing was changed".to_owned();
+                return Err(ImportError::File { file: path.display().to_string(), reason });
+            }
+            changes.note(format!("{count} bad row(s) were left out, and are in {}", path.display()));
+        }
+        Ok(rejects)
+    }
+
     pub(super) fn add(&mut self, fault: Fault, row: &[u8]) -> Result<(), ImportError> {
         self.count += 1;
         if let Some(path) = self.rejects_path.clone() {
             return self.reject(&path, &fault, row).map_err(|error| write_error(&path, &error));
         }
-        if self.listed.len() == LISTED_FAULTS {
+        if self.listed.len() < LISTED_FAULTS {
+            self.listed.push(fault);
+        } else if !self.reads_to_the_end {
             return Err(ImportError::Rows { faults: std::mem::take(&mut self.listed), more: true });
         }
-        self.listed.push(fault);
         Ok(())
     }
 
     /// Returns how many rows were set aside and where, if any were.
     pub fn finish(self) -> Result<Option<(u64, PathBuf)>, ImportError> {
         if !self.listed.is_empty() {
-            return Err(ImportError::Rows { faults: self.listed, more: false });
+            return Err(ImportError::Rows { more: self.count > LISTED_FAULTS as u64, faults: self.listed });
         }
         let Some((mut rejects, path)) = self.rejects.zip(self.rejects_path) else { return Ok(None) };
         rejects
@@ -107,16 +161,6 @@ fn write_error(path: &Path, error: &dyn std::error::Error) -> ImportError {
         file: path.display().to_string(),
         reason: format!("cannot write the rejected rows: {error}"),
     }
-}
-
-/// An apostrophe is in the list so that the guard can always be told from the text.
-pub(super) fn needs_guard(text: &[u8]) -> bool {
-    matches!(text.first(), Some(b'=' | b'+' | b'-' | b'@' | b'\t' | b'\r' | b'\''))
-}
-
-/// Puts an apostrophe before text that a spreadsheet would run. The reader takes it off again.
-pub fn defuse_formula(text: &str) -> String {
-    if needs_guard(text.as_bytes()) { format!("'{text}") } else { text.to_owned() }
 }
 
 /// A value from a file, cut short and with control characters escaped, for a message.

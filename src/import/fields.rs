@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use super::MAX_FIELDS;
+use super::cell::value_of;
 
 /// The trimmed fields of one row. At most one more than [`MAX_FIELDS`] are kept.
 #[derive(Clone, Debug, Default)]
@@ -77,6 +78,17 @@ impl Fields {
         self.spans.get(index).map_or(&[], |span| trim(&self.text[span.clone()]))
     }
 
+    /// The field less a spreadsheet's wrapping.
+    #[inline]
+    pub fn value(&self, index: usize) -> &[u8] {
+        value_of(self.get(index))
+    }
+
+    /// The positions of the fields that are not empty.
+    pub fn filled(&self) -> impl Iterator<Item = usize> {
+        (0..self.count()).filter(|&index| !self.get(index).is_empty())
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
         (0..self.count()).map(|index| self.get(index))
     }
@@ -86,8 +98,17 @@ impl Fields {
     }
 }
 
+/// The line that [`Fields::split`] takes apart at commas into these cells.
+pub fn line_of<'a>(cells: impl Iterator<Item = &'a str>) -> Vec<u8> {
+    let quote = |cell: &str| match cell {
+        "" => String::new(),
+        _ => format!("\"{}\"", cell.replace('"', "\"\"").replace(['\r', '\n'], " ")),
+    };
+    cells.map(quote).collect::<Vec<_>>().join(",").into_bytes()
+}
+
 #[inline]
-fn trim(text: &[u8]) -> &[u8] {
+pub fn trim(text: &[u8]) -> &[u8] {
     match text {
         [first, .., last] if first.is_ascii_graphic() && last.is_ascii_graphic() => text,
         // 0x1a is the end-of-file mark that DOS tools append.

@@ -1,90 +1,80 @@
-//! What the user says about a file's format, by flags or by naming a layout from `layouts.toml`.
+//! The formats that `--layout` names, from `layouts.toml`.
 
 use std::collections::BTreeMap;
 
-use encoding_rs::Encoding;
 use serde::Deserialize;
 
-use super::DateOrder;
-use super::template::{Column, Field, Template};
+use super::format::{ColumnRules, Cue, Filter, parse_filter, parse_map, parse_value};
+use super::zones::parse_time_zone;
+use super::{DateOrder, Format};
 use crate::number::DialPlan;
 
 const LAYOUTS: &str = include_str!("layouts.toml");
 
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+/// The head of `layouts.toml` describes each key.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 struct Layout {
     country: Option<String>,
+    international: bool,
+    prefix_digits: Option<usize>,
     date_order: Option<DateOrder>,
-    /// The names of the columns in a file that has no header.
-    #[serde(default)]
+    time_zone: Option<String>,
+    delimiter: Option<char>,
     columns: Vec<String>,
     map: Vec<String>,
-    /// Mappings that apply only where the file has the column.
-    #[serde(default)]
     map_if_present: Vec<String>,
-    #[serde(default, rename = "where")]
+    #[serde(rename = "where")]
     filters: Vec<String>,
+    value: Vec<String>,
+    row_count: Option<String>,
+    rows_in: Option<String>,
+    instead: Vec<(Cue, String)>,
 }
 
-/// Whatever is left unset is detected.
-#[derive(Clone, Debug, Default)]
-pub struct Format {
-    pub country: Option<&'static DialPlan>,
-    pub date_order: Option<DateOrder>,
-    pub delimiter: Option<u8>,
-    pub encoding: Option<&'static Encoding>,
-    pub(super) maps: BTreeMap<Field, Template>,
-    pub(super) maps_if_present: BTreeMap<Field, Template>,
-    pub(super) filters: Vec<(Column, String)>,
-    pub(super) headerless_columns: Vec<String>,
-    /// A layout names every column that it wants; otherwise columns with Portway's names are read too.
-    pub(super) is_layout: bool,
+fn layouts() -> Result<BTreeMap<String, Layout>, String> {
+    toml::from_str(LAYOUTS).map_err(|error| error.to_string())
+}
+
+pub fn layout_names() -> Vec<String> {
+    layouts().unwrap_or_default().into_keys().collect()
 }
 
 impl Format {
     pub fn layout(name: &str) -> Result<Self, String> {
-        let mut layouts: BTreeMap<String, Layout> =
-            toml::from_str(LAYOUTS).map_err(|error| error.to_string())?;
-        let known = layouts.keys().cloned().collect::<Vec<_>>().join(", ");
-        let layout = layouts.remove(&name.to_ascii_lowercase()).ok_or(format!("the layouts are {known}"))?;
-        let mut format = Self {
-            country: layout.country.as_deref().and_then(DialPlan::for_country),
-            date_order: layout.date_order,
-            maps: layout.map.iter().map(|map| parse_map(map)).collect::<Result<_, _>>()?,
-            maps_if_present: layout
-                .map_if_present
-                .iter()
-                .map(|map| parse_map(map))
-                .collect::<Result<_, _>>()?,
-            headerless_columns: layout.columns,
-            is_layout: true,
-            ..Self::default()
+        let (layouts, name) = (layouts()?, name.to_ascii_lowercase());
+        let find = |name: &str| {
+            layouts.get(name).ok_or_else(|| format!("the layouts are {}", layout_names().join(", ")))
         };
-        layout.filters.iter().try_for_each(|filter| format.add_filter(filter))?;
-        Ok(format)
-    }
-
-    /// Takes `FIELD=TEMPLATE`, in place of any earlier template for the field.
-    pub fn add_map(&mut self, map: &str) -> Result<(), String> {
-        let (field, template) = parse_map(map)?;
-        self.maps.insert(field, template);
-        Ok(())
-    }
-
-    /// Takes `COLUMN=VALUE`. Values for one column are alternatives; different columns must all match.
-    pub fn add_filter(&mut self, filter: &str) -> Result<(), String> {
-        let (column, value) = filter.split_once('=').ok_or("write it as COLUMN=VALUE")?;
-        let column = column.trim().trim_start_matches('{').trim_end_matches('}');
-        self.filters.push((Column::parse(column)?, value.trim().to_owned()));
-        Ok(())
+        let layout = find(&name)?;
+        let other_kind = |(cue, name): &(Cue, String)| Ok((cue.clone(), find(name)?.rules(name)?));
+        Ok(Self {
+            country: layout.country.as_deref().and_then(DialPlan::for_country),
+            is_international: layout.international,
+            prefix_digits: layout.prefix_digits,
+            date_order: layout.date_order,
+            time_zone: layout.time_zone.as_deref().map(parse_time_zone).transpose()?,
+            delimiter: layout.delimiter.map(|mark| mark as u8),
+            columns: layout.rules(&name)?,
+            other_kinds: layout.instead.iter().map(other_kind).collect::<Result<_, String>>()?,
+            ..Self::default()
+        })
     }
 }
 
-fn parse_map(map: &str) -> Result<(Field, Template), String> {
-    let (name, template) =
-        map.split_once('=').ok_or("write it as FIELD=TEMPLATE, such as 'number=+44{1}*'")?;
-    let field = Field::named(name)
-        .ok_or_else(|| format!("{name:?} is not a field; the fields are {}", Field::list()))?;
-    Ok((field, Template::parse(template)?))
+impl Layout {
+    fn rules(&self, name: &str) -> Result<ColumnRules, String> {
+        let maps = |maps: &[String]| maps.iter().map(|map| parse_map(map)).collect::<Result<_, _>>();
+        let filter = |filter: &String| Ok(Filter { is_of_layout: true, ..parse_filter(filter)? });
+        Ok(ColumnRules {
+            maps: maps(&self.map)?,
+            maps_if_present: maps(&self.map_if_present)?,
+            filters: self.filters.iter().map(filter).collect::<Result<_, String>>()?,
+            values: self.value.iter().map(|value| parse_value(value)).collect::<Result<_, _>>()?,
+            headerless_columns: self.columns.clone(),
+            row_count: self.row_count.clone(),
+            rows_in: self.rows_in.clone(),
+            layout: Some(name.to_owned()),
+        })
+    }
 }

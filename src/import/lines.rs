@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
+use std::path::Path;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
@@ -9,20 +10,12 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::MAX_LINE_BYTES;
 use super::faults::refusal;
+use super::spool::{Line, Spool, SpoolWriter, check_length};
 
 /// Small enough to stay in the cache.
 const BUFFER_BYTES: usize = 256 << 10;
 /// Fewer distinct letters than this say too little about which code page they are from.
 const ENOUGH_DISTINCT_BYTES: usize = 8;
-
-#[derive(Clone, Debug, Default)]
-pub struct Line {
-    /// From 1.
-    pub number: u64,
-    pub text: Vec<u8>,
-    /// False for a last line with no line end.
-    pub is_ended: bool,
-}
 
 pub struct Lines<'a> {
     input: Box<dyn Read + 'a>,
@@ -34,7 +27,11 @@ pub struct Lines<'a> {
     lines_read: u64,
     /// Settled by the first line that is not ASCII, unless the start of the file or the user has said.
     encoding: Option<&'static Encoding>,
+    /// What `input` is decoded from, if the start of the file or the user has said.
+    known_encoding: Option<&'static Encoding>,
     read_ahead: VecDeque<Line>,
+    /// Their lines come after `read_ahead`, the last one's first.
+    spools: Vec<Spool>,
 }
 
 impl<'a> Lines<'a> {
@@ -44,29 +41,29 @@ impl<'a> Lines<'a> {
         if head.starts_with(b"\xff\xfe\0\0") || head.starts_with(b"\0\0\xfe\xff") {
             return Err(refusal("it is UTF-32; save it as UTF-8"));
         }
-        let known =
-            Encoding::for_bom(&head).map(|(encoding, _)| encoding).or(declared).or_else(|| bare_utf16(&head));
+        let known = encoding_shown_by(&head, declared);
         let whole = io::Cursor::new(head).chain(input);
-        let input: Box<dyn Read> = match known {
-            Some(_) => Box::new(
-                DecodeReaderBytesBuilder::new()
-                    .encoding(known)
-                    .bom_override(true)
-                    .strip_bom(true)
-                    .build(whole),
-            ),
-            None => Box::new(whole),
-        };
         Ok(Self {
-            input,
+            input: decoded(whole, known),
             buffer: vec![0; BUFFER_BYTES],
             start: 0,
             end: 0,
             at_end_of_input: false,
             lines_read: 0,
             encoding: known.map(|_| UTF_8),
+            known_encoding: known,
             read_ahead: VecDeque::new(),
+            spools: Vec::new(),
         })
+    }
+
+    pub fn of_spool(spool: Spool) -> io::Result<Self> {
+        Ok(Self { spools: vec![spool], ..Self::new(io::empty(), None)? })
+    }
+
+    /// As far as the lines so far show.
+    pub fn encoding(&self) -> &'static Encoding {
+        self.known_encoding.or(self.encoding).unwrap_or(UTF_8)
     }
 
     /// The code page that was detected, if the text turned out to be in one.
@@ -94,11 +91,46 @@ impl<'a> Lines<'a> {
         Ok(&ahead[..count.min(ahead.len())])
     }
 
+    /// As [`Self::peek`], for as long as `wants_more` says of each line.
+    pub fn peek_while(&mut self, mut wants_more: impl FnMut(&Line) -> bool) -> io::Result<&[Line]> {
+        let mut count = 1;
+        while self.peek(count)?.get(count - 1).is_some_and(&mut wants_more) {
+            count += 1;
+        }
+        self.peek(count)
+    }
+
     pub fn skip(&mut self, peeked: usize) {
         self.read_ahead.drain(..peeked);
     }
 
+    /// Shows the lines to come until `is_enough`, however many that takes. [`Self::next`] still gives them all.
+    pub fn look_ahead(
+        &mut self,
+        scratch_directory: &Path,
+        mut is_enough: impl FnMut(&Line) -> bool,
+    ) -> io::Result<()> {
+        if self.read_ahead.iter().any(&mut is_enough) {
+            return Ok(());
+        }
+        let (mut seen, mut line) = (SpoolWriter::new(scratch_directory)?, Line::default());
+        while self.read(&mut line)? {
+            seen.push(&line)?;
+            if is_enough(&line) {
+                break;
+            }
+        }
+        self.spools.push(seen.finish()?);
+        Ok(())
+    }
+
     fn read(&mut self, line: &mut Line) -> io::Result<bool> {
+        while let Some(spool) = self.spools.last_mut() {
+            if spool.next(line)? {
+                return Ok(true);
+            }
+            self.spools.pop();
+        }
         // With a whole line and the byte after it in the buffer, a CRLF is never split.
         if self.end - self.start < MAX_LINE_BYTES + 2 && !self.at_end_of_input {
             self.refill()?;
@@ -109,10 +141,7 @@ impl<'a> Lines<'a> {
         }
         self.lines_read += 1;
         let length = memchr::memchr2(b'\n', b'\r', unread).unwrap_or(unread.len());
-        if length > MAX_LINE_BYTES {
-            let number = self.lines_read;
-            return Err(refusal(format!("line {number} is longer than the limit of {MAX_LINE_BYTES} bytes")));
-        }
+        check_length(self.lines_read, length)?;
         let (text, rest) = unread.split_at(length);
         line.text.clear();
         if text.is_ascii() {
@@ -142,6 +171,25 @@ impl<'a> Lines<'a> {
             }
         }
         Ok(())
+    }
+}
+
+/// The encoding that the first bytes of a file show, or else the one that the user gave.
+pub fn encoding_shown_by(head: &[u8], declared: Option<&'static Encoding>) -> Option<&'static Encoding> {
+    Encoding::for_bom(head).map(|(encoding, _)| encoding).or(declared).or_else(|| bare_utf16(head))
+}
+
+/// As UTF-8 with no byte-order mark, or as it is if the encoding is not known.
+pub fn decoded<'a>(input: impl Read + 'a, encoding: Option<&'static Encoding>) -> Box<dyn Read + 'a> {
+    match encoding {
+        Some(_) => Box::new(
+            DecodeReaderBytesBuilder::new()
+                .encoding(encoding)
+                .bom_override(true)
+                .strip_bom(true)
+                .build(input),
+        ),
+        None => Box::new(input),
     }
 }
 

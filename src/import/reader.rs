@@ -1,21 +1,19 @@
-//! Reads one file from start to end, and hands each row to the store or to the faults.
+//! Reads one file from start to end into a change, and says what was found in it.
 
-use std::io::{self, Read};
+use std::io::Read;
 
-use super::faults::quoted;
-use super::faults::refusal;
+use super::account::{Account, Detected, Margin, Reading};
+use super::faults::{Failure, quoted, refusal};
 use super::fields::Fields;
-use super::lines::{Line, Lines};
-use super::repeats::Repeats;
-use super::row::RowBuilder;
-use super::shape::{SAMPLE_LINES, Shape, is_numeric};
-use super::source::with_text;
-use super::template::Field;
-use super::{Fault, Faults, Format, ImportError, MAX_FIELDS};
-use crate::store::{Changes, Source};
-
-/// A quoted cell may run over this many further lines.
-const MAX_CONTINUATION_LINES: usize = 16;
+use super::habits::Habits;
+use super::margins::starts_as_comment;
+use super::rows::{Rows, Seen, cut_at};
+use super::shape::{NO_ROWS, Shape, sample_of};
+use super::source::{Content, Unpacking};
+use super::spool::Line;
+use super::template::{Field, plain_name};
+use super::{Faults, Format, ImportError};
+use crate::store::{Changes, LineCounts, Source};
 
 pub struct Input<'a> {
     /// For messages and history.
@@ -41,180 +39,178 @@ pub struct Import<'a> {
     pub progress: &'a dyn Fn(u64),
 }
 
-enum Failure {
-    File(io::Error),
-    Other(ImportError),
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        Self::File(error)
-    }
-}
-
 impl Import<'_> {
-    /// Returns notes on what had to be assumed.
+    /// Returns notes on what had to be assumed. The change has them too.
     pub fn read(&mut self, input: Input) -> Result<Vec<String>, ImportError> {
-        let Input { name, bytes, arrival } = input;
+        self.examine(input).map(|reading| reading.notes)
+    }
+
+    /// [`Self::read`], with all that was found.
+    pub fn examine(&mut self, Input { name, bytes, arrival }: Input) -> Result<Reading, ImportError> {
         let scratch_directory = self.changes.scratch_directory().to_owned();
-        let read = with_text(bytes, &scratch_directory, self.progress, |text| {
-            self.read_text(text, &name, arrival.is_some())
-        });
-        let (notes, sha256) = read.map_err(|failure| match failure {
+        let unpacking =
+            Unpacking { format: self.format, scratch_directory: &scratch_directory, progress: self.progress };
+        let read =
+            unpacking.open(&name, bytes, &mut |content| self.read_content(content, &name, arrival.is_some()));
+        let (mut reading, sha256) = read.map_err(|failure| match failure {
             Failure::File(error) => ImportError::File { file: name.clone(), reason: error.to_string() },
             Failure::Other(error) => error,
         })?;
-        let notes = notes.into_iter().map(|note| format!("{name}: {note}")).collect();
-        self.changes.end_file(Source { name, sha256, arrival });
-        Ok(notes)
+        reading.notes.iter_mut().for_each(|note| *note = format!("{name}: {note}"));
+        reading.notes.iter().for_each(|note| self.changes.note(note.clone()));
+        let plain = LineCounts {
+            rows: reading.lines.rows,
+            header: reading.lines.header.min(1),
+            ..LineCounts::default()
+        };
+        self.changes.end_file(Source {
+            name,
+            sha256,
+            arrival,
+            lines: Some(reading.lines).filter(|lines| *lines != plain),
+        });
+        Ok(reading)
     }
 
-    fn read_text(
-        &mut self,
-        text: &mut dyn Read,
-        name: &str,
-        needs_line_end: bool,
-    ) -> Result<Vec<String>, Failure> {
-        let cut =
-            |line: &Line| refusal(format!("line {} has no line end, so the file counts as cut", line.number));
-        let mut lines = Lines::new(text, self.format.encoding)?;
-        let sample = lines.peek(SAMPLE_LINES)?;
-        if let Some(last) = sample.last().filter(|last| needs_line_end && !last.is_ended) {
-            return Err(cut(last).into());
+    fn read_content(&mut self, content: Content, name: &str, is_unwatched: bool) -> Result<Reading, Failure> {
+        let Content { mut lines, containers, names, cells } = content;
+        // An archive's checksum shows that it is whole.
+        let needs_line_end = is_unwatched && containers.len() == 1;
+        let sample = sample_of(&mut lines)?;
+        if let Some(last) = sample
+            .last()
+            .filter(|last| needs_line_end && !last.is_ended && !last.text.trim_ascii().is_empty())
+        {
+            return Err(cut_at(last).into());
         }
-        let shape = Shape::detect(sample, self.format).map_err(refusal)?;
-        let unsigned = shape.mapping.note_on_unsigned(
-            sample[shape.preamble..].iter().map(|line| Fields::of(&line.text, shape.delimiter)),
-            self.format,
-        );
+        let has_column = |name: &str| {
+            sample.iter().any(|line| plain_name(&line.text).contains(&plain_name(name.as_bytes())))
+        };
+        let rules = self.format.rules_for(&names, has_column);
+        let delimiter = if cells.is_some() { Some(b',') } else { self.format.delimiter };
+        let shape = Shape::detect(sample, rules, delimiter).map_err(refusal)?;
+        cells.iter().try_for_each(|cells| refuse_hidden_columns(&shape, &cells.hidden_columns))?;
+        let account = account_for_preamble(&sample[..shape.preamble], &shape);
+        let preamble = account.lines;
         lines.skip(shape.preamble);
 
-        let (mut line, mut fields) = (Line::default(), Fields::default());
-        let mut scratch = vec![Vec::new(); shape.mapping.templates.len()];
-        let mut left_out = 0u64;
-        let mut repeats = shape.mapping.starts_with_lone_number().then(|| Repeats::new(shape.delimiter));
-        while lines.next(&mut line)? {
-            if let Some((pattern, content)) =
-                repeats.as_ref().filter(|_| line.is_ended).and_then(|repeats| repeats.recognise(&line.text))
-            {
-                self.changes.push_again(pattern, content).map_err(|error| Failure::Other(error.into()))?;
-                continue;
-            }
-            fields.split(&line.text, shape.delimiter);
-            if fields.has_open_quote {
-                join_continuation(&mut lines, &mut line, &mut fields, &shape)?;
-            }
-            if needs_line_end && !line.is_ended {
-                return Err(cut(&line).into());
-            }
-            if fields.count() > MAX_FIELDS {
-                return Err(refusal(format!(
-                    "line {} has more than the limit of {MAX_FIELDS} fields",
-                    line.number
-                ))
-                .into());
-            }
-            if !shape.mapping.selects(&fields) {
-                left_out += u64::from(!fields.is_blank());
-                continue;
-            }
-            let Err((column, reason)) = self
-                .read_row(&line, &fields, &shape, &mut scratch, repeats.as_mut())
-                .map_err(Failure::Other)?
-            else {
-                continue;
-            };
-            // Asked only now, so that good rows do not pay for it.
-            let is_comment = is_comment(&fields) && column.ends_with("(number)");
-            if !fields.is_blank() && !is_comment && line.text != shape.header {
-                let fault = Fault { file: name.to_owned(), line: line.number, column, reason };
-                self.faults.add(fault, &line.text).map_err(Failure::Other)?;
-            }
-        }
+        let mut rows = Rows {
+            file: name,
+            shape: &shape,
+            is_of_cells: cells.is_some(),
+            needs_line_end,
+            changes: self.changes,
+            faults: self.faults,
+            habits: Habits::new(self.format),
+            account,
+            seen: Seen::new(&shape),
+        };
+        rows.read(&mut lines)?;
+        let Rows { account, seen, .. } = rows;
+        let number_column = shape.mapping.columns_of(Field::Number).next().map_or(1, |column| column + 1);
+        let mut reading = account.into_reading(self.format.country, number_column);
+        refuse_if_without_rows(&reading, &shape, (&preamble, &seen))?;
 
         let code_page =
             lines.detected_code_page().map(|page| format!("it is not UTF-8, and is read as {}", page.name()));
-        let filtered = (left_out > 0).then(|| format!("the filter left out {left_out} rows"));
-        let unended = (line.number > 0 && !line.is_ended)
-            .then(|| "its last line has no line end; make sure that it is not cut short".to_owned());
+        reading.flags.extend(lines.detected_code_page().map(|page| format!("--encoding {}", page.name())));
+        reading.flags.extend(shape.note.as_ref().map(|_| "--map 'number={1}'".to_owned()));
         let ignored = (!shape.mapping.left_out.is_empty())
             .then(|| format!("these columns are left out: {}", shape.mapping.left_out.join(", ")));
-        Ok([shape.note, ignored, unsigned, code_page, filtered, unended].into_iter().flatten().collect())
-    }
-
-    /// The inner error is the column at fault and the reason.
-    #[inline]
-    fn read_row(
-        &mut self,
-        line: &Line,
-        fields: &Fields,
-        shape: &Shape,
-        scratch: &mut [Vec<u8>],
-        repeats: Option<&mut Repeats>,
-    ) -> Result<Result<(), (String, String)>, ImportError> {
-        let mut builder = RowBuilder::default();
-        let filled =
-            shape.mapping.templates.iter().zip(scratch).try_for_each(|((field, template), scratch)| {
-                builder.set(*field, template.fill(fields, scratch), self.format)
-            });
-        let is_repeatable = builder.is_independent_of_number() && !fields.has_open_quote;
-        let row = match filled.and_then(|()| builder.finish()) {
-            Ok(row) => row,
-            Err((field, reason)) => return Ok(Err((shape.mapping.describe(field), reason))),
+        reading.notes.extend([shape.note.clone(), ignored, code_page].into_iter().flatten());
+        reading.notes.extend(notes_on_rows(&reading.lines, &shape, &seen));
+        reading.detected = Detected {
+            containers,
+            sheet: None,
+            encoding: cells.is_none().then(|| lines.encoding().name()),
+            delimiter: (cells.is_none() && shape.width > 1).then_some(shape.delimiter.into()),
+            header_line: shape.header.as_ref().map(|header| header.number).filter(|&number| number > 0),
+            layout: rules.layout.clone(),
+            country: self.format.country.map(|plan| plan.country),
+            columns: shape.mapping.fields.iter().map(|mapped| mapped.spelled()).collect(),
         };
-        let mut unread = shape.mapping.must_be_empty.iter().copied().chain(shape.width..fields.count());
-        if let Some(index) = unread.find(|&index| !fields.get(index).is_empty()) {
-            let reason = format!(
-                "{} is under no header; quote any value that holds the delimiter",
-                quoted(fields.get(index))
+        if let Some(cells) = cells {
+            reading.lines.filtered += cells.hidden_rows;
+            reading.detected.sheet = cells.sheet;
+            reading.notes.extend(cells.notes);
+        }
+        Ok(reading)
+    }
+}
+
+fn account_for_preamble(preamble: &[Line], shape: &Shape) -> Account {
+    let mut account = Account::default();
+    for line in preamble {
+        let is_header = shape.header.as_ref().is_some_and(|header| header.number == line.number);
+        if is_header || line.text.starts_with(b"sep=") {
+            // The header that is made for XML is no line of the file.
+            account.lines.header += u64::from(line.number > 0);
+        } else if Fields::of(&line.text, shape.delimiter).is_blank() {
+            account.lines.blank += 1;
+        } else {
+            account.count_margin(
+                if starts_as_comment(&line.text) { Margin::Comment } else { Margin::Title },
+                line,
             );
-            return Ok(Err((format!("column {}", index + 1), reason)));
         }
-        if !line.is_ended && !shape.header.is_empty() && fields.count() < shape.width {
-            return Ok(Err((
-                String::new(),
-                "the last row is short and has no line end, so the file looks cut".to_owned(),
-            )));
-        }
-        let content = self.changes.push(&row)?;
-        if let Some(repeats) = repeats.filter(|_| is_repeatable && !row.record.rn.ends_with(b"x")) {
-            repeats.remember(&line.text, row.record.rn, content);
-        }
-        Ok(Ok(()))
+    }
+    account
+}
+
+/// Whoever looks at the sheet cannot know that such a column is read.
+fn refuse_hidden_columns(shape: &Shape, hidden: &[usize]) -> std::io::Result<()> {
+    let unasked = shape.mapping.fields.iter().filter(|mapped| mapped.is_by_header);
+    match unasked.into_iter().find(|mapped| mapped.template.columns().any(|column| hidden.contains(column))) {
+        Some(mapped) => Err(refusal(format!(
+            "{} is hidden; show it, read it with --map '{}', or leave it out with --map {}=",
+            shape.mapping.describe(mapped.field),
+            mapped.spelled(),
+            mapped.field.name()
+        ))),
+        None => Ok(()),
     }
 }
 
-/// A spreadsheet's `#N/A`, `#REF!` or `#####` is a lost number, and no comment.
-fn is_comment(fields: &Fields) -> bool {
-    match fields.get(0) {
-        b"#N/A" | [b'#', .., b'!' | b'?'] => false,
-        [b'#', b'#', ..] => fields.count() == 1,
-        first => first.starts_with(b"#"),
-    }
-}
-
-/// Joins the lines of a quoted cell that holds line breaks, unless one of them has a
-/// number of its own. Otherwise the quote was a stray one.
-fn join_continuation(
-    lines: &mut Lines,
-    line: &mut Line,
-    fields: &mut Fields,
+/// A day with no changes is a header with nothing under it, or a count of none.
+fn refuse_if_without_rows(
+    reading: &Reading,
     shape: &Shape,
-) -> io::Result<()> {
-    let mut joined = line.text.clone();
-    for (index, next) in lines.peek(MAX_CONTINUATION_LINES)?.iter().enumerate() {
-        let alone = Fields::of(&next.text, shape.delimiter);
-        if shape.mapping.columns_of(Field::Number).any(|column| is_numeric(alone.get(column))) {
-            break;
-        }
-        joined.push(b'\n');
-        joined.extend_from_slice(&next.text);
-        let together = Fields::of(&joined, shape.delimiter);
-        if !together.has_open_quote {
-            (line.text, line.is_ended, *fields) = (joined, next.is_ended, together);
-            lines.skip(index + 1);
-            break;
-        }
+    (preamble, seen): (&LineCounts, &Seen),
+) -> std::io::Result<()> {
+    let lines = &reading.lines;
+    let has_text_below = lines.comment > preamble.comment || lines.footer > 0 && seen.stated_rows != Some(0);
+    if lines.rows + lines.filtered + lines.bad > 0 || shape.is_header_named && !has_text_below {
+        return Ok(());
     }
-    Ok(())
+    Err(refusal([NO_ROWS.to_owned()].into_iter().chain(reading.notes.clone()).collect::<Vec<_>>().join("; ")))
+}
+
+fn notes_on_rows(lines: &LineCounts, shape: &Shape, seen: &Seen) -> Vec<String> {
+    let (mut notes, all) = (Vec::new(), lines.rows + lines.filtered + lines.bad);
+    notes.extend(match lines.filtered {
+        _ if all == 0 => Some("it has a header and no rows".to_owned()),
+        0 => None,
+        count if count == all => Some(format!("warning: the filter left out {count} rows, and kept no rows")),
+        count => Some(format!("the filter left out {count} rows")),
+    });
+    let unmatched = shape
+        .mapping
+        .filters
+        .iter()
+        .zip(&seen.filter_values)
+        .filter(|(filter, is_seen)| !**is_seen && !filter.is_of_layout);
+    notes.extend(unmatched.filter(|_| all > 0).map(|(filter, _)| {
+        format!("no row has {} in column {}", quoted(filter.value.as_bytes()), filter.column + 1)
+    }));
+    // Some files count their header and their footer too.
+    if let Some(stated) = seen
+        .stated_rows
+        .filter(|stated| !(all..=all + lines.header + lines.footer + lines.title).contains(stated))
+    {
+        notes.push(format!("warning: it says that it has {stated} rows, and it has {all}; it may be cut"));
+    }
+    if seen.lacks_line_end {
+        notes.push("its last line has no line end; make sure that it is not cut short".to_owned());
+    }
+    notes
 }

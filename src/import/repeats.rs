@@ -3,8 +3,7 @@
 
 use hashbrown::HashMap;
 
-use crate::number::{MIN_SHARED_DIGITS, Number};
-use crate::snapshot::Pattern;
+use crate::number::{DialPlan, MIN_SHARED_DIGITS, Number};
 use crate::store::RowContent;
 
 const MAX_REMEMBERED: usize = 65_536;
@@ -29,11 +28,12 @@ impl Repeats {
     }
 
     #[inline]
-    pub fn recognise(&self, line: &[u8]) -> Option<(Pattern, RowContent)> {
+    pub fn recognise(&self, line: &[u8]) -> Option<(Number, RowContent)> {
         let (number, rest) = self.split(line)?;
         let meaning = self.meanings.get(rest)?;
         let is_shared = meaning.rn_ending.is_some_and(|ending| number.digits().ends_with(&ending));
-        (!is_shared).then(|| (Pattern::number(&number), meaning.content))
+        let is_as_written = DialPlan::without_trunk_prefix(&number, DialPlan::allows).is_none();
+        (is_as_written && !is_shared).then_some((number, meaning.content))
     }
 
     /// `rn` and `content` are what `line` was read as, with no help from its number.

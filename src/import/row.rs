@@ -2,10 +2,10 @@
 
 use arrayvec::ArrayVec;
 
-use super::Format;
-use super::dates::parse_time;
-use super::faults::{needs_guard, quoted};
-use super::numbers::{parse_cic, parse_number, parse_prefix, parse_rn, parse_target};
+use super::faults::quoted;
+use super::fields::trim;
+use super::habits::Habits;
+use super::numbers::{parse_cic, parse_prefix, parse_rn, parse_target, read_number, read_prefix, read_span};
 use super::template::Field;
 use crate::number::{Code, MAX_DIGITS, Number, RnPattern};
 use crate::snapshot::{MAX_TEXT_BYTES, Pattern, Record, Timestamp};
@@ -21,6 +21,8 @@ pub struct RowBuilder<'a> {
     /// With whether it is a prefix.
     number: Option<(Number, bool)>,
     last: Option<Number>,
+    /// The end of a range that the number's own field gives.
+    last_in_number: Option<Number>,
     rn: Option<RnPattern>,
     cic: Option<Code>,
     target: Option<ArrayVec<u8, MAX_DIGITS>>,
@@ -30,22 +32,25 @@ pub struct RowBuilder<'a> {
 
 impl<'a> RowBuilder<'a> {
     #[inline]
-    pub fn set(&mut self, field: Field, value: &'a [u8], format: &Format) -> Result<(), FieldError> {
-        // The last two are how databases export a missing value.
-        if matches!(value, b"" | b"NULL" | b"\\N") {
+    pub fn set(&mut self, field: Field, value: &'a [u8], habits: &mut Habits) -> Result<(), FieldError> {
+        if value.is_empty() {
             return Ok(());
         }
-        self.read(field, value, format).map_err(|reason| (field, format!("{} {reason}", quoted(value))))
+        self.read(field, value, habits).map_err(|reason| (field, format!("{} {reason}", quoted(value))))
     }
 
     #[inline]
-    fn read(&mut self, field: Field, value: &'a [u8], format: &Format) -> Result<(), String> {
-        let plan = format.country;
+    fn read(&mut self, field: Field, value: &'a [u8], habits: &mut Habits) -> Result<(), String> {
+        let plan = habits.format.country;
         match (field, value) {
-            (Field::Number, [digits @ .., b'*']) => self.number = Some((parse_prefix(digits, plan)?, true)),
-            (Field::Number, _) => self.number = Some((parse_number(value, plan)?, false)),
-            (Field::Last, _) => self.last = Some(parse_number(value, plan)?),
-            (Field::Rn | Field::RnOrCarrier, b"=" | b"'=") => {}
+            (Field::Number, [digits @ .., b'*']) => self.number = Some((read_prefix(digits, habits)?, true)),
+            (Field::Number, _) => {
+                let (first, last) = read_span(value, habits)?;
+                let is_prefix = last.is_none() && habits.format.prefix_digits == Some(first.length());
+                (self.number, self.last_in_number) = (Some((first, is_prefix)), last);
+            }
+            (Field::Last, _) => self.last = Some(read_number(value, habits)?),
+            (Field::Rn | Field::RnOrCarrier, b"=") => {}
             (Field::Rn | Field::RnOrCarrier, b"!") => self.record.rn = value,
             (Field::Rn, _) => self.rn = Some(parse_rn(value)?),
             // Many short names are valid hex, so only a value with no letters counts as an RN here.
@@ -62,16 +67,15 @@ impl<'a> RowBuilder<'a> {
             (Field::RateCode, _) => self.record.rate_code = text(value)?,
             (Field::Tenant, _) => self.record.tenant = text(value)?,
             (Field::Cic, _) => self.cic = Some(parse_cic(value)?),
-            (Field::Target, b"!") => self.record.target = value,
-            (Field::Target, b"=" | b"'=") => self.record.target = b"=",
+            (Field::Target, b"!" | b"=") => self.record.target = value,
             (Field::Target, _) => self.target = Some(parse_target(value, plan)?),
             (Field::Caller, [digits @ .., b'*'] | digits) => self.caller = Some(parse_prefix(digits, plan)?),
             (Field::Hosted, _) => self.record.hosted = Some(yes_or_no(value)?),
             (Field::ValidFrom, _) => {
-                self.record.valid_from = time(value, format)?.unwrap_or(self.record.valid_from)
+                self.record.valid_from = time(value, habits)?.unwrap_or(self.record.valid_from)
             }
             (Field::ValidUntil, _) => {
-                self.record.valid_until = time(value, format)?.unwrap_or(self.record.valid_until)
+                self.record.valid_until = time(value, habits)?.unwrap_or(self.record.valid_until)
             }
             (Field::Action, _) => self.action = Some(action(value)?),
         }
@@ -81,13 +85,18 @@ impl<'a> RowBuilder<'a> {
     /// Whether the columns other than the number mean the same beside any number. A range's
     /// end and an RN pattern do not. Ask before [`Self::finish`].
     pub fn is_independent_of_number(&self) -> bool {
-        self.last.is_none() && self.rn.as_ref().is_none_or(|rn| !rn.as_bytes().ends_with(b"x"))
+        self.last.is_none()
+            && self.last_in_number.is_none()
+            && self.rn.as_ref().is_none_or(|rn| !rn.as_bytes().ends_with(b"x"))
     }
 
     #[inline]
     pub fn finish(&mut self) -> Result<Row<'_>, FieldError> {
         let fault = |field, reason: &str| (field, reason.to_owned());
-        let pattern = match (self.number, self.last) {
+        if self.last.zip(self.last_in_number).is_some_and(|(one, other)| one != other) {
+            return Err(fault(Field::Last, "the number is a range already, with another end"));
+        }
+        let pattern = match (self.number, self.last.or(self.last_in_number)) {
             (None, _) => {
                 return Err(fault(Field::Number, "the number is empty; fill it in or remove the row"));
             }
@@ -126,7 +135,6 @@ impl<'a> RowBuilder<'a> {
 }
 
 fn text(value: &[u8]) -> Result<&[u8], String> {
-    let value = value.strip_prefix(b"'").filter(|rest| needs_guard(rest)).unwrap_or(value);
     if value.len() > MAX_TEXT_BYTES {
         return Err(format!("is longer than the limit of {MAX_TEXT_BYTES} bytes"));
     }
@@ -138,15 +146,15 @@ fn text(value: &[u8]) -> Result<&[u8], String> {
     if text.contains(char::is_control) {
         return Err("holds a line break or another control character; remove it".to_owned());
     }
-    Ok(value)
+    Ok(trim(value))
 }
 
-fn time(value: &[u8], format: &Format) -> Result<Option<Timestamp>, String> {
+fn time(value: &[u8], habits: &mut Habits) -> Result<Option<Timestamp>, String> {
     // MySQL's "no date".
     if value.starts_with(b"0000-00-00") {
         return Ok(None);
     }
-    parse_time(&String::from_utf8_lossy(value), format.date_order).map(Some)
+    habits.time(&String::from_utf8_lossy(value)).map(Some)
 }
 
 fn yes_or_no(value: &[u8]) -> Result<bool, String> {
@@ -160,5 +168,7 @@ fn yes_or_no(value: &[u8]) -> Result<bool, String> {
 fn action(value: &[u8]) -> Result<Action, String> {
     let actions = [(&b"set"[..], Action::Set), (b"delete", Action::Delete), (b"cancel", Action::Cancel)];
     let found = actions.into_iter().find(|(name, _)| value.eq_ignore_ascii_case(name));
-    found.map(|(_, action)| action).ok_or_else(|| "is not set, delete or cancel".to_owned())
+    found
+        .map(|(_, action)| action)
+        .ok_or_else(|| "is not set, delete or cancel; --value action:FROM=TO says what it means".to_owned())
 }

@@ -2,6 +2,8 @@
 
 use super::fields::Fields;
 
+const MAX_PADDING: usize = 32;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Field {
     Number,
@@ -48,8 +50,30 @@ impl Field {
         FIELD_NAMES[self as usize].1
     }
 
+    /// Those that a header can name.
+    pub fn of_table() -> impl Iterator<Item = Self> {
+        FIELD_NAMES[..Self::RnOrCarrier as usize].iter().map(|(field, _)| *field)
+    }
+
     pub fn list() -> String {
-        FIELD_NAMES[..Self::RnOrCarrier as usize].iter().map(|(_, name)| *name).collect::<Vec<_>>().join(", ")
+        Self::of_table().map(Self::name).collect::<Vec<_>>().join(", ")
+    }
+
+    /// As [`Self::named`], for a flag.
+    pub fn parse(name: &str) -> Result<Self, String> {
+        Self::named(name).ok_or_else(|| format!("{name:?} is not a field; the fields are {}", Self::list()))
+    }
+
+    /// It holds free text, whose length says nothing.
+    pub fn is_text(self) -> bool {
+        matches!(
+            self,
+            Self::Carrier | Self::RateCode | Self::Tenant | Self::RnOrCarrier | Self::Hosted | Self::Action
+        )
+    }
+
+    pub fn is_time(self) -> bool {
+        matches!(self, Self::ValidFrom | Self::ValidUntil)
     }
 }
 
@@ -102,7 +126,8 @@ impl Column {
 #[derive(Clone, Debug)]
 pub enum Part<C> {
     Text(String),
-    Column(C),
+    /// With the width that zeros pad it to.
+    Column(C, usize),
 }
 
 /// Text and columns to be joined, such as `+44{1}*`.
@@ -116,7 +141,8 @@ impl Template {
             let (part, rest) = match text.strip_prefix('{') {
                 Some(inside) => {
                     let (column, rest) = inside.split_once('}').ok_or("a { is not closed")?;
-                    (Part::Column(Column::parse(column)?), rest)
+                    let (column, width) = split_padding(column)?;
+                    (Part::Column(Column::parse(column)?, width), rest)
                 }
                 None => {
                     let (literal, rest) = text.split_at(text.find('{').unwrap_or(text.len()));
@@ -132,7 +158,7 @@ impl Template {
     pub fn resolve(&self, names: &[String], width: usize) -> Result<Template<usize>, String> {
         let resolve = |part: &Part<Column>| match part {
             Part::Text(text) => Ok(Part::Text(text.clone())),
-            Part::Column(column) => column.resolve(names, width).map(Part::Column),
+            Part::Column(column, padding) => Ok(Part::Column(column.resolve(names, width)?, *padding)),
         };
         self.0.iter().map(resolve).collect::<Result<_, _>>().map(Template)
     }
@@ -140,7 +166,7 @@ impl Template {
 
 impl<C> Template<C> {
     pub fn columns(&self) -> impl Iterator<Item = &C> {
-        self.0.iter().filter_map(|part| if let Part::Column(column) = part { Some(column) } else { None })
+        self.0.iter().filter_map(|part| if let Part::Column(column, _) = part { Some(column) } else { None })
     }
 }
 
@@ -148,21 +174,40 @@ impl Template<usize> {
     /// Empty when all its columns are, so that `+44{1}*` never turns an empty cell into every UK number.
     #[inline]
     pub fn fill<'a>(&self, fields: &'a Fields, scratch: &'a mut Vec<u8>) -> &'a [u8] {
-        if let [Part::Column(only)] = self.0[..] {
-            return fields.get(only);
+        if let [Part::Column(only, 0)] = self.0[..] {
+            return fields.value(only);
         }
         scratch.clear();
         let has_content =
-            |&column: &usize| fields.get(column).iter().any(|byte| !b" \"'*-.()".contains(byte));
+            |&column: &usize| fields.value(column).iter().any(|byte| !b" \"'*-.()".contains(byte));
         if self.columns().next().is_some() && !self.columns().any(has_content) {
             return scratch;
         }
         for part in &self.0 {
-            scratch.extend_from_slice(match part {
-                Part::Text(text) => text.as_bytes(),
-                Part::Column(column) => fields.get(*column),
-            });
+            match *part {
+                Part::Text(ref text) => scratch.extend_from_slice(text.as_bytes()),
+                Part::Column(column, width) => {
+                    let value = fields.value(column);
+                    // An empty cell is not a zero.
+                    let zeros = if value.is_empty() { 0 } else { width.saturating_sub(value.len()) };
+                    scratch.extend(std::iter::repeat_n(b'0', zeros));
+                    scratch.extend_from_slice(value);
+                }
+            }
         }
-        scratch
+        // `+{1}` is for a column whose numbers may have a + already.
+        scratch.strip_prefix(b"+").filter(|rest| rest.starts_with(b"+")).unwrap_or(scratch)
+    }
+}
+
+/// `3:04` is column 3, padded to four characters.
+fn split_padding(text: &str) -> Result<(&str, usize), String> {
+    let is_width = |width: &str| !width.is_empty() && width.bytes().all(|byte| byte.is_ascii_digit());
+    match text.rsplit_once(':').filter(|(_, width)| is_width(width)) {
+        None => Ok((text, 0)),
+        Some((column, width)) => match width.strip_prefix('0').map(str::parse) {
+            Some(Ok(width @ 1..=MAX_PADDING)) => Ok((column, width)),
+            _ => Err(format!("write padding as in {{3:04}}, with a width from 1 to {MAX_PADDING}")),
+        },
     }
 }

@@ -21,10 +21,13 @@ pub enum Alarm {
     FleetLag,
     /// Its content is not what the log or another node has.
     FleetDiverged,
+    /// A feed cannot be fetched, or a file of its is refused or held.
+    FeedFailing,
+    FeedStale,
 }
 
 impl Alarm {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 10] = [
         Self::StaleGeneration,
         Self::RefusedDelta,
         Self::RefusedConfig,
@@ -33,6 +36,8 @@ impl Alarm {
         Self::OrderStuck,
         Self::FleetLag,
         Self::FleetDiverged,
+        Self::FeedFailing,
+        Self::FeedStale,
     ];
 
     pub fn name(self) -> String {

@@ -34,6 +34,16 @@ pub struct FleetFollower {
     /// By instance, with when each was heard.
     others: Arc<Mutex<BTreeMap<u64, (Report, Instant)>>>,
     sync: Mutex<SyncState>,
+    offered_feeds: Mutex<Vec<String>>,
+}
+
+/// Which node of a fleet fetches a feed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fetcher {
+    ThisNode,
+    Other(String),
+    /// This node has not heard the others for long enough to say.
+    Unknown,
 }
 
 #[derive(Debug)]
@@ -41,6 +51,8 @@ struct SyncState {
     /// When what is live was last known to be all that the log has.
     in_sync_at: Instant,
     has_been_in_sync: bool,
+    /// Since when every look at the log has succeeded.
+    connected_at: Option<Instant>,
     last_error: Option<String>,
     has_log_mismatch: bool,
     reported: Option<Position>,
@@ -78,6 +90,7 @@ impl FleetFollower {
         let sync = SyncState {
             in_sync_at: Instant::now(),
             has_been_in_sync: false,
+            connected_at: None,
             last_error: None,
             has_log_mismatch: false,
             reported: None,
@@ -91,6 +104,7 @@ impl FleetFollower {
             new_entries: Mutex::new(new_entries),
             others,
             sync: Mutex::new(sync),
+            offered_feeds: Mutex::default(),
         })
     }
 
@@ -111,6 +125,7 @@ impl FleetFollower {
         if last_error.is_none() {
             (sync.in_sync_at, sync.has_been_in_sync) = (started, true);
         }
+        sync.connected_at = sync.connected_at.or(Some(started)).filter(|_| last_error.is_none());
         (sync.last_error, sync.has_log_mismatch) =
             (last_error, caught_up.as_ref().is_err_and(|error| error.is::<LogMismatch>()));
         let reported = sync.reported;
@@ -144,6 +159,9 @@ impl FleetFollower {
             (live.as_ref().map(|live| live.number()), live.and_then(|live| live.manifest.position));
         let alarms = self.alarms.raised().into_keys().map(Alarm::name).collect();
         self.sync.lock().reported = position;
+        // A node that cannot publish must leave the feeds to one that can.
+        let is_connected = self.sync.lock().connected_at.is_some();
+        let feeds = if is_connected { self.offered_feeds.lock().clone() } else { Vec::new() };
         // `follow` logs what is wrong with NATS.
         let _ = self.fleet.report(&Report {
             node: self.fleet.settings.node.clone(),
@@ -153,7 +171,27 @@ impl FleetFollower {
             position,
             digest: position.and_then(|position| self.digest_at(position.id)),
             alarms,
+            feeds,
         });
+    }
+
+    /// Says which feeds this node is able to fetch.
+    pub fn offer_feeds(&self, feeds: Vec<String>) {
+        *self.offered_feeds.lock() = feeds;
+    }
+
+    /// It only spares the server: if two nodes fetch a file, the log still takes it once.
+    pub fn fetcher_of(&self, feed: &str) -> Fetcher {
+        let has_listened = self.sync.lock().connected_at.is_some_and(|since| since.elapsed() > 2 * HEARTBEAT);
+        let others = self.others.lock();
+        let able = others.values().filter(|(report, heard)| {
+            heard.elapsed() < SILENT_AFTER && report.feeds.iter().any(|offered| offered == feed)
+        });
+        match able.map(|(report, _)| &report.node).min().filter(|&node| *node < self.fleet.settings.node) {
+            Some(node) => Fetcher::Other(node.clone()),
+            None if has_listened => Fetcher::ThisNode,
+            None => Fetcher::Unknown,
+        }
     }
 
     pub fn status(&self) -> FleetStatus {

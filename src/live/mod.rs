@@ -5,6 +5,7 @@
 //! `alarms` holds what needs an operator.
 
 mod alarms;
+mod feed_board;
 mod fleet_checkpoints;
 mod fleet_follower;
 mod merger;
@@ -13,11 +14,12 @@ mod submit;
 mod table;
 
 pub use alarms::{Alarm, Alarms};
+pub use feed_board::{FeedBoard, FeedState, FeedStatus};
 pub use fleet_checkpoints::Checkpointer;
-pub use fleet_follower::{FleetFollower, FleetStatus, HEARTBEAT, SILENT_AFTER};
+pub use fleet_follower::{Fetcher, FleetFollower, FleetStatus, HEARTBEAT, SILENT_AFTER};
 pub use merger::Merger;
 pub use routing::LiveRouting;
-pub use submit::{Change, Submitter};
+pub use submit::{Change, FeedReading, Submitter};
 pub use table::{LiveTable, numbering};
 
 /// The wall clock, in seconds since 1970.

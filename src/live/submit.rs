@@ -1,18 +1,31 @@
 //! The one way in which a running router changes its table: in its own directory, or through its fleet.
 
+use std::fs::File;
 use std::io::Seek;
 use std::sync::Arc;
 
 use super::{LiveTable, now};
-use crate::fleet::{Fleet, Following, Publication, random_key};
+use crate::fleet::{Fleet, Publication, random_key};
 use crate::import::{Faults, Format, Import, Input};
-use crate::store::{Changes, Commit, Difference, Options, Proposal, Receipt};
+use crate::store::{
+    Changes, Commit, Delivery, Difference, Generation, Options, Proposal, Receipt, Verification,
+};
 
 pub enum Change<'a> {
     /// In Portway's own columns, and the configuration's country.
     Delta(Input<'a>),
+    FeedFile(&'a File, FeedReading<'a>),
     /// To this generation, or of the latest change.
     Rollback(Option<u64>),
+}
+
+/// How a feed's file is read.
+pub struct FeedReading<'a> {
+    pub delivery: Delivery,
+    pub format: &'a Format,
+    pub skips_bad_rows: bool,
+    /// A last line with no line end means that it is cut.
+    pub needs_line_end: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -22,30 +35,28 @@ pub struct Submitter {
     pub fleet: Option<Arc<Fleet>>,
 }
 
+type Propose<'a> = Box<dyn FnMut() -> anyhow::Result<Proposal> + 'a>;
+
 impl Submitter {
     /// Returns once the change is durable. [`LiveTable::refresh`] then makes it live.
     pub fn submit(&self, change: Change, receipt: Option<Receipt>) -> anyhow::Result<Commit> {
         let name = match &change {
             Change::Delta(input) => format!("{:?}", input.name),
+            Change::FeedFile(_, FeedReading { delivery, .. }) => {
+                format!("{:?} of feed {:?}", delivery.file.name, delivery.feed)
+            }
             Change::Rollback(_) => "a rollback".to_owned(),
         };
-        let Following { checked_base, keep_generations } = self.table.following();
-        let commit = match (&self.fleet, change) {
-            (Some(fleet), change) => self.publish(fleet, change, receipt)?,
-            (None, change) => {
-                let options = Options { receipt, checked_base, keep_generations, ..Options::default() };
-                match change {
-                    Change::Delta(input) => self.table.store.apply(self.read(input)?, options)?,
-                    Change::Rollback(target) => self.table.store.rollback(target, now(), options)?,
-                }
-            }
+        let commit = match &self.fleet {
+            Some(fleet) => self.publish(fleet, change, receipt)?,
+            None => self.make(change, Options { receipt, ..self.table.following().options() })?,
         };
+        let event = &commit.event;
         if !commit.is_replay {
-            tracing::info!(
-                "{name} is applied as generation {}: {}",
-                commit.event.generation,
-                commit.event.counts
-            );
+            for note in &event.notes {
+                if note.contains("warning: ") { tracing::warn!("{note}") } else { tracing::info!("{note}") }
+            }
+            tracing::info!("{name} is applied as generation {}: {}", event.generation, event.counts);
         }
         if let Some(error) = &commit.cleanup_error {
             tracing::warn!("cannot remove old generations: {error}");
@@ -55,20 +66,33 @@ impl Submitter {
 
     /// What a delta would do; nothing is changed.
     pub fn dry_run(&self, delta: Input) -> anyhow::Result<Commit> {
-        let mut ignore = |_: &Difference| {};
-        let options = Options {
-            checked_base: self.table.live_base(),
-            dry_run: Some(&mut ignore),
-            ..Options::default()
-        };
-        Ok(self.table.store.apply(self.read(delta)?, options)?)
+        self.make(Change::Delta(delta), self.dry_run_options(&mut |_| {}))
+    }
+
+    pub fn dry_run_rollback(&self, target: Option<u64>) -> anyhow::Result<Commit> {
+        self.make(Change::Rollback(target), self.dry_run_options(&mut |_| {}))
+    }
+
+    fn dry_run_options<'a>(&self, observer: &'a mut dyn FnMut(&Difference)) -> Options<'a> {
+        Options { checked_base: self.table.live_base(), dry_run: Some(observer), ..Options::default() }
+    }
+
+    /// In this directory alone.
+    fn make(&self, change: Change, options: Options) -> anyhow::Result<Commit> {
+        let store = &self.table.store;
+        Ok(match change {
+            Change::Delta(input) => store.apply(self.read(input, None)?, options),
+            Change::FeedFile(file, reading) => store.apply(self.read_feed_file(file, &reading)?, options),
+            Change::Rollback(target) => store.rollback(target, now(), options),
+        }?)
     }
 
     fn publish(&self, fleet: &Fleet, change: Change, mut receipt: Option<Receipt>) -> anyhow::Result<Commit> {
-        let mut propose: Box<dyn FnMut() -> anyhow::Result<Proposal>> = match change {
+        let mut propose: Propose = match change {
             Change::Rollback(target) => {
                 Box::new(move || Ok(self.table.store.propose_rollback(target, now())?))
             }
+            Change::FeedFile(file, reading) => self.proposer_of_feed_file(file, reading)?,
             Change::Delta(Input { name, bytes, arrival }) => {
                 // A file in incoming/ is tried again after a failure that may have been a success.
                 let of_arrival = |arrival| format!("incoming {} {arrival}", fleet.settings.node);
@@ -78,9 +102,8 @@ impl Submitter {
                 std::io::copy(bytes, &mut copy)?;
                 Box::new(move || {
                     copy.rewind()?;
-                    let changes =
-                        self.read(Input { name: name.clone(), bytes: &mut copy, arrival: arrival.clone() })?;
-                    Ok(self.table.store.propose_delta(changes, self.table.live_base())?)
+                    let input = Input { name: name.clone(), bytes: &mut copy, arrival: arrival.clone() };
+                    Ok(self.table.store.propose_delta(self.read(input, None)?, self.table.live_base())?)
                 })
             }
         };
@@ -93,16 +116,48 @@ impl Submitter {
         })
     }
 
-    fn read(&self, input: Input) -> anyhow::Result<Changes> {
-        let mut format = Format::default();
-        format.country = self.table.routing.policy().network.plan;
-        let (mut changes, mut faults) = (self.table.store.changes(now())?, Faults::default());
-        let mut import =
-            Import { format: &format, changes: &mut changes, faults: &mut faults, progress: &|_| {} };
-        for note in import.read(input)? {
-            tracing::info!("{note}");
-        }
-        faults.finish()?;
+    /// The file is read before this node's other changes are held up, and again only if it must be.
+    fn proposer_of_feed_file<'a>(
+        &'a self,
+        file: &'a File,
+        reading: FeedReading<'a>,
+    ) -> anyhow::Result<Propose<'a>> {
+        let (store, mut changes) = (&self.table.store, Some(self.read_feed_file(file, &reading)?));
+        let mut earlier: Option<(Proposal, Generation)> = None;
+        Ok(Box::new(move || {
+            let current = store.load_newest(
+                self.table.live_base().map_or(Verification::Checksums, Verification::Trusting),
+            )?;
+            if let Some(((proposal, then), current)) = earlier.as_ref().zip(current.as_ref())
+                && let Some(carried) = store.carry_over(proposal, [then, current])?
+            {
+                return Ok(carried);
+            }
+            let changes = changes.take().map_or_else(|| self.read_feed_file(file, &reading), Ok)?;
+            let proposal = store.propose_delta_after(current.as_ref(), changes)?;
+            earlier = current.map(|current| (proposal.clone(), current));
+            Ok(proposal)
+        }))
+    }
+
+    fn read_feed_file(&self, mut file: &File, reading: &FeedReading) -> anyhow::Result<Changes> {
+        file.rewind()?;
+        let delivered = &reading.delivery.file;
+        let arrival = reading.needs_line_end.then(|| delivered.version.clone());
+        self.read(Input { name: delivered.name.clone(), bytes: &mut file, arrival }, Some(reading))
+    }
+
+    fn read(&self, input: Input, feed: Option<&FeedReading>) -> anyhow::Result<Changes> {
+        let (store, usual) = (&self.table.store, Format::for_policy(&self.table.routing.policy()));
+        let mut changes = store.changes(now())?;
+        feed.inspect(|feed| changes.deliver(feed.delivery.clone()));
+        let mut faults = match feed.is_some_and(|feed| feed.skips_bad_rows) {
+            true => Faults::set_aside_under(store.root()),
+            false => Faults::default(),
+        };
+        let format = feed.map_or(&usual, |feed| feed.format);
+        Import { format, changes: &mut changes, faults: &mut faults, progress: &|_| {} }.read(input)?;
+        faults.settle(&mut changes)?;
         Ok(changes)
     }
 }

@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use super::{Alarm, Alarms, LiveRouting};
 use crate::fleet::Following;
 use crate::route::Numbering;
-use crate::store::{Generation, Manifest, Position, Store, StoreError, Verification};
+use crate::store::{FeedLog, Generation, Manifest, Position, Store, StoreError, Verification};
 
 /// A generation's number, with its manifest if that can be read.
 type OnDisk = Option<(u64, Option<Manifest>)>;
@@ -28,6 +28,7 @@ struct State {
     /// The generation that last failed to load, so that polling does not read it all again.
     unloadable: OnDisk,
     keep_generations: Option<u32>,
+    keep_seconds: Option<u64>,
 }
 
 impl LiveTable {
@@ -117,10 +118,20 @@ impl LiveTable {
         self.state.lock().keep_generations = keep_generations;
     }
 
+    pub fn set_keep_seconds(&self, keep_seconds: Option<u64>) {
+        self.state.lock().keep_seconds = keep_seconds;
+    }
+
     /// What a writer of the next generation needs to know.
     pub fn following(&self) -> Following {
-        let keep_generations = self.state.lock().keep_generations;
-        Following { checked_base: self.live_base(), keep_generations }
+        let State { keep_generations, keep_seconds, .. } = *self.state.lock();
+        Following { checked_base: self.live_base(), keep_generations, keep_seconds }
+    }
+
+    /// As of the live generation.
+    pub fn feed_log(&self, feed: &str) -> FeedLog {
+        let state = self.state.lock();
+        state.generation.as_ref().and_then(|live| live.manifest.feeds.get(feed).cloned()).unwrap_or_default()
     }
 
     fn swap_in(&self, generation: &Generation) {

@@ -15,8 +15,10 @@ pub struct DialPlan {
     exit_prefixes: &'static [&'static str],
     /// Bit n is set when a fixed or mobile national number may have n digits.
     national_lengths: u32,
-    /// The same, for national numbers of every kind.
+    /// The same, for national numbers of every kind, in any country with this code.
     possible_lengths: u32,
+    /// `possible_lengths`, by a national number's first two digits.
+    lengths_by_start: &'static [u16; 100],
     /// By the first two digits dialled: bit n is set when n digits are a short code.
     short_code_lengths: &'static [u16; 100],
 }
@@ -29,6 +31,7 @@ impl DialPlan {
     }
 
     /// The plan of the main country that uses a country code.
+    #[inline]
     pub fn for_code(code: &[u8]) -> Option<&'static Self> {
         static BY_CODE: LazyLock<[Option<&DialPlan>; 1000]> = LazyLock::new(|| {
             let mut by_code = [None; 1000];
@@ -38,7 +41,9 @@ impl DialPlan {
                 .for_each(|plan| by_code[plan.code.parse::<usize>().unwrap_or(0) % 1000] = Some(plan));
             by_code
         });
-        let index = Number::from_digits(code)?.value() as usize;
+        let index = code.iter().take(3).try_fold(0, |value, digit| {
+            digit.is_ascii_digit().then(|| value * 10 + usize::from(digit - b'0'))
+        })?;
         BY_CODE.get(index).copied().flatten().filter(|plan| plan.code.len() == code.len())
     }
 
@@ -59,12 +64,63 @@ impl DialPlan {
         }
     }
 
+    /// The plan of a number's country code, and the digits after that code.
+    #[inline]
+    fn of(number: &Number) -> Option<(&'static Self, &[u8])> {
+        let code = number.country_code()?;
+        Some((Self::for_code(code)?, &number.digits()[code.len()..]))
+    }
+
     /// False if no country with the number's code has numbers of its length.
     pub fn allows_length_of(number: &Number) -> bool {
-        let code = number.country_code().unwrap_or_default();
-        let mut plans = PLANS.iter().filter(|plan| plan.code.as_bytes() == code).peekable();
-        plans.peek().is_none()
-            || plans.any(|plan| plan.possible_lengths >> (number.length() - code.len()) & 1 == 1)
+        Self::of(number).is_none_or(|(plan, national)| plan.possible_lengths >> national.len() & 1 == 1)
+    }
+
+    /// Whether the plan has numbers that start as this one does, and have its length.
+    #[inline]
+    pub fn allows(number: &Number) -> bool {
+        Self::of(number).is_some_and(|(plan, national)| plan.allows_national(national))
+    }
+
+    /// Whether the plan has numbers with these leading digits, as far as the first two after the country code tell.
+    pub fn allows_prefix(prefix: &Number) -> bool {
+        Self::of(prefix).is_some_and(|(plan, national)| plan.lengths_from(national) >> national.len() != 0)
+    }
+
+    /// As [`Self::allows`], but a range that is newer than the plan may have any of its country's lengths.
+    #[inline]
+    pub fn is_possible(number: &Number) -> bool {
+        Self::of(number).is_none_or(|(plan, national)| {
+            let known = Some(plan.lengths_from(national)).filter(|&lengths| lengths != 0);
+            known.unwrap_or(plan.possible_lengths) >> national.len() & 1 == 1
+        })
+    }
+
+    /// The number less a trunk prefix after its country code, as in +44 07700 900123, where only that is one that
+    /// `is_allowed`.
+    #[inline]
+    pub fn without_trunk_prefix(number: &Number, is_allowed: fn(&Number) -> bool) -> Option<Number> {
+        let (plan, national) = Self::of(number)?;
+        let shorter = plan.national(plan.after_trunk_prefix(national)?)?;
+        (!is_allowed(number) && is_allowed(&shorter)).then_some(shorter)
+    }
+
+    #[inline]
+    fn allows_national(&self, national: &[u8]) -> bool {
+        national.len() < 16 && self.lengths_from(national) >> national.len() & 1 == 1
+    }
+
+    /// Bit n is set when a national number with this start may have n digits.
+    #[inline]
+    fn lengths_from(&self, start: &[u8]) -> u32 {
+        let starts = match *start {
+            [first @ b'0'..=b'9', second @ b'0'..=b'9', ..] => {
+                return self.lengths_by_start[usize::from((first - b'0') * 10 + (second - b'0'))].into();
+            }
+            [first @ b'0'..=b'9'] => &self.lengths_by_start[usize::from(first - b'0') * 10..][..10],
+            _ => self.lengths_by_start,
+        };
+        starts.iter().fold(0, |all, &lengths| all | u32::from(lengths))
     }
 
     /// Reads a whole number that has no `+`.
@@ -84,9 +140,28 @@ impl DialPlan {
             && (self.trunk_prefix == "0" || !is_national(digits) || digits.len() > 10);
         let too_long_for_national = digits.len() >= 32 || self.national_lengths >> digits.len() == 0;
         if has_our_code || too_long_for_national && digits.first() != Some(&b'0') {
-            return Number::from_digits(digits);
+            // Service numbers can be longer than any subscriber's, as Australia's 1800 numbers are.
+            let is_only_national =
+                |international: &Number| self.allows_national(digits) && !Self::allows(international);
+            return match Number::from_digits(digits) {
+                Some(international) if !has_our_code && is_only_national(&international) => {
+                    self.national(digits)
+                }
+                international => international,
+            };
         }
         self.national(digits)
+    }
+
+    /// Digits with no `+` as a national number or prefix, with or without the trunk prefix, if that `is_allowed`.
+    pub fn as_national(&self, digits: &[u8], is_allowed: fn(&Number) -> bool) -> Option<Number> {
+        // In North America the trunk prefix is the country code, so that reading is the international one.
+        let after_trunk = self.after_trunk_prefix(digits).filter(|_| self.trunk_prefix != self.code);
+        [Some(digits), after_trunk]
+            .into_iter()
+            .flatten()
+            .filter_map(|rest| self.national(rest))
+            .find(is_allowed)
     }
 
     /// Reads the leading digits of numbers, where length says nothing about the form.
@@ -124,7 +199,7 @@ impl DialPlan {
         Number::join(self.code.as_bytes(), significant).filter(|_| !significant.is_empty())
     }
 
-    fn after_exit_prefix<'a>(&self, digits: &'a [u8]) -> Option<&'a [u8]> {
+    pub fn after_exit_prefix<'a>(&self, digits: &'a [u8]) -> Option<&'a [u8]> {
         let after = |prefix: &&str| digits.strip_prefix(prefix.as_bytes());
         // Where the exit prefix can open a national number too (810 in Russia), only length tells.
         self.exit_prefixes.iter().find_map(after).filter(|rest| digits[0] == b'0' || rest.len() > 8)
@@ -162,6 +237,8 @@ mod tests {
             ("FR", "07000111000000", "+337000111000000"),
             ("TW", "980002", "+886980002"),
             ("AU", "0011447700900123", "+447700900123"),
+            ("AU", "1800160401", "+611800160401"),
+            ("AU", "12025550143", "+12025550143"),
         ] {
             let number = DialPlan::for_country(country).unwrap().number(dialled.as_bytes());
             assert_eq!(number.unwrap().to_string(), expected, "{dialled} in {country}");

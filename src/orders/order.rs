@@ -80,6 +80,13 @@ pub struct Order {
     pub error: Option<String>,
 }
 
+impl Order {
+    /// Its port is still to come.
+    pub fn is_open(&self, now: Timestamp) -> bool {
+        self.state == OrderState::Pending || self.state == OrderState::Confirmed && self.due > now
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Step {
@@ -114,9 +121,7 @@ impl StoredOrder {
 
     /// The number can then have no other order.
     pub fn blocks_its_number(&self, now: Timestamp) -> bool {
-        let Order { state, due, .. } = self.order;
-        let has_a_delta_to_come = self.steps.iter().any(|step| !step.is_a_message());
-        state == OrderState::Pending || state == OrderState::Confirmed && due > now || has_a_delta_to_come
+        self.order.is_open(now) || self.steps.iter().any(|step| !step.is_a_message())
     }
 
     /// A ruling that is repeated changes nothing.

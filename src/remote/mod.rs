@@ -1,10 +1,11 @@
 //! Asks other services about numbers, on a thread of its own, so that none that is slow, down or lying can
 //! hold up a worker. `dip_client` shares and bounds the queries, `sources` tries each service in turn, the
-//! three clients speak to them, and `finding` checks what they say.
+//! three clients speak to them, and `finding` checks what they say. `download` fetches a feed's files.
 
 mod datagrams;
 mod digest;
 mod dip_client;
+mod download;
 mod enum_client;
 mod finding;
 mod http_client;
@@ -15,6 +16,7 @@ mod sources;
 mod web;
 
 pub use dip_client::{DipClient, SourceStatus};
+pub use download::{FileServer, Inbox, Offer, answer_ssh_prompt};
 pub use names::{Lookup, RETRY_LOOKUP_AFTER, Resolved, look_up, name_resolver};
 pub use sources::Sources;
 pub use web::{WebClient, read_token};

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::Response;
-use hyper::body::Bytes;
+use hyper::body::{Bytes, Incoming};
 use hyper::header::{ACCEPT, AUTHORIZATION, HeaderValue, USER_AGENT};
 use hyper::http::request::Builder;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -64,6 +64,16 @@ impl WebClient {
 
     /// The caller sets the deadline.
     pub async fn send(&self, request: Builder, body: Bytes) -> Result<Response<Bytes>, Failure> {
+        let (head, body) = self.start(request, body).await?.into_parts();
+        let body = Limited::new(body, MAX_BODY_BYTES)
+            .collect()
+            .await
+            .map_err(|_| Failure::Invalid("its body is cut short, or over 64 KiB"))?;
+        Ok(Response::from_parts(head, body.to_bytes()))
+    }
+
+    /// Returns as soon as the response's head has come.
+    pub async fn start(&self, request: Builder, body: Bytes) -> Result<Response<Incoming>, Failure> {
         let refused = |error: anyhow::Error| Failure::Refused(error.root_cause().to_string());
         let mut request = request.header(USER_AGENT, concat!("portway/", env!("CARGO_PKG_VERSION")));
         if let Some(headers) = request.headers_mut() {
@@ -73,13 +83,7 @@ impl WebClient {
             request = request.header(AUTHORIZATION, authorization);
         }
         let request = request.body(Full::new(body)).map_err(|error| refused(error.into()))?;
-        let (head, body) =
-            self.client.request(request).await.map_err(|error| refused(error.into()))?.into_parts();
-        let body = Limited::new(body, MAX_BODY_BYTES)
-            .collect()
-            .await
-            .map_err(|_| Failure::Invalid("its body is cut short, or over 64 KiB"))?;
-        Ok(Response::from_parts(head, body.to_bytes()))
+        self.client.request(request).await.map_err(|error| refused(error.into()))
     }
 }
 

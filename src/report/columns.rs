@@ -8,6 +8,7 @@ use serde_json::{Map, Value};
 use crate::import::defuse_formula;
 use crate::number::Number;
 use crate::snapshot::{ALWAYS, FOREVER, Pattern, PatternKind, Record, Timestamp};
+use crate::store::Action;
 
 pub const COLUMNS: [&str; 13] = [
     "number",
@@ -111,6 +112,17 @@ impl Columns {
         row
     }
 
+    pub fn of_action(pattern: Pattern, record: &Record, action: Action) -> Self {
+        let mut row = Self::of(pattern, record);
+        row.0[COLUMNS.len() - 1] = match action {
+            Action::Set => "",
+            Action::Delete => "delete",
+            Action::Cancel => "cancel",
+        }
+        .to_owned();
+        row
+    }
+
     /// Each value with its column's name.
     fn named(&self) -> impl Iterator<Item = (&str, &str)> {
         COLUMNS.into_iter().zip(self.0.iter().map(String::as_str))
@@ -138,7 +150,7 @@ impl Display for Columns {
     }
 }
 
-fn time_text(time: Timestamp) -> String {
+pub(super) fn time_text(time: Timestamp) -> String {
     match time {
         ALWAYS | FOREVER => String::new(),
         _ => jiff::Timestamp::from_second(time).map(|time| time.to_string()).unwrap_or_default(),

@@ -3,9 +3,11 @@
 mod columns;
 mod interconnects;
 mod lookup;
+mod pending;
 mod route;
 mod steps;
 
 pub use columns::{COLUMNS, Columns, table_file};
 pub use lookup::{Lookup, parse_at};
+pub use pending::describe_scheduled;
 pub use route::{Explanation, RouteError, RouteQuestion};

@@ -4,10 +4,13 @@
 use std::io;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use crate::io::Listener;
 use crate::live::{Alarm, Alarms, Checkpointer, FleetFollower, HEARTBEAT, LiveTable, Merger};
+use crate::store::{FileLimits, Store};
 use crate::watch::Exports;
 
 /// How often the data directory is polled for work that nobody has announced.
@@ -41,6 +44,24 @@ pub fn follow_fleet(table: &Arc<LiveTable>, follower: &Arc<FleetFollower>) -> io
     every(Duration::ZERO, "follower", move || reader.follow())?;
     every(HEARTBEAT, "reporter", move || reporter.report())?;
     every(2 * TICK, "checkpointer", move || checkpointer.step())
+}
+
+pub fn remove_old_files(store: Store, limits: Arc<Mutex<FileLimits>>) -> io::Result<()> {
+    let mut last_error = None;
+    every(Duration::from_secs(1), "housekeeping", move || {
+        let (limits, started) = (*limits.lock(), Instant::now());
+        let removed = if limits == FileLimits::default() { Ok(0) } else { store.remove_old_files(limits) };
+        let error = removed.as_ref().err().map(ToString::to_string);
+        match (removed, std::mem::replace(&mut last_error, error.clone()) != error) {
+            (Ok(count @ 1..), _) => {
+                tracing::info!("{count} old file(s) are removed from done/, rejects/ and replaced/")
+            }
+            (Err(error), true) => tracing::warn!("cannot remove old files: {error}"),
+            _ => {}
+        }
+        // However many files there are, it takes a small share of a core.
+        thread::sleep(started.elapsed() * 50);
+    })
 }
 
 /// Starts a thread with this name that does `work` for ever, and sleeps for `interval` after each time.

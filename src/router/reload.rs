@@ -4,14 +4,17 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 
 use super::ConfigFiles;
 use super::next_hops::NextHops;
 use crate::config::Config;
+use crate::feeds::Feeds;
 use crate::http::Access;
 use crate::live::LiveTable;
 use crate::orders::OrderService;
 use crate::remote::DipClient;
+use crate::store::FileLimits;
 use crate::watch::{CallRecords, Exports, PeerSlots};
 
 /// The parts that a reload can change.
@@ -22,6 +25,8 @@ pub struct Reloadable {
     pub dip_client: DipClient,
     pub exports: Arc<Exports>,
     pub orders: Arc<OrderService>,
+    pub feeds: Arc<Feeds>,
+    pub file_limits: Arc<Mutex<FileLimits>>,
     pub access: Arc<ArcSwap<Access>>,
     pub peer_slots: PeerSlots,
 }
@@ -39,6 +44,9 @@ impl Reloadable {
             self.orders.set_clearing_house(clearing_house);
             self.peer_slots.assign(&config.policy.peers);
             self.table.set_keep_generations(config.keep_generations);
+            self.table.set_keep_seconds(config.keep_seconds);
+            self.feeds.configure(&config.feeds);
+            *self.file_limits.lock() = config.file_limits;
             self.table.routing.replace_tls(tls);
             Ok(())
         })

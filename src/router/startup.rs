@@ -17,7 +17,7 @@ use super::settings::store_of;
 use super::systemd::DescriptorStore;
 use crate::config::{Config, IoMode, MAX_WORKERS, Startup};
 use crate::engine::{Addresses, Caches, Counters, Engine, Shard};
-use crate::feeds::{Incoming, Learner};
+use crate::feeds::{Feeds, Incoming, Learner};
 use crate::http::{self, Api};
 use crate::io::{
     Backend, IoSettings, KeptPrograms, Listener, Mail, StreamListener, StreamThreads, Workers, Xdp,
@@ -71,11 +71,13 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
         dip_client: DipClient::start(Arc::clone(&caches), mail.clone())?,
         exports: Arc::new(Exports::start()?),
         orders: Arc::new(OrderService::new(submitter.clone())),
+        feeds: Arc::new(Feeds::new(submitter.clone(), follower.clone(), alarms.clone())),
+        file_limits: Arc::default(),
         access: Arc::default(),
         peer_slots: Default::default(),
     };
     reloadable.apply(&config)?;
-    let Reloadable { next_hops, dip_client, exports, orders, access, .. } = &reloadable;
+    let Reloadable { next_hops, dip_client, exports, orders, feeds, file_limits, access, .. } = &reloadable;
 
     let mut learner = Learner::new(submitter.clone(), Arc::clone(&caches));
     let service = |index, worker, counters| {
@@ -91,10 +93,12 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
         WorkerService::new(live.clone(), engine, Some(helpers))
     };
     let (workers, streams) = start_workers(io, (&listeners, &bound.streams), (mail.clone(), count), service)?;
+    feeds.step();
     let watched = Watched {
         table: Arc::clone(&table),
         alarms: alarms.clone(),
         follower: follower.clone(),
+        feeds: feeds.board.clone(),
         dip_client: dip_client.clone(),
         caches,
         listeners: Arc::clone(&listeners),
@@ -124,7 +128,10 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
     every(TICK, "icmp", move || report_icmp_errors(&listened, &mail))?;
     every(5 * TICK, "learner", move || learner.step())?;
     follower.iter().try_for_each(|follower| background::follow_fleet(&table, follower))?;
+    let feeds = Arc::clone(feeds);
+    every(TICK, "feeds", move || feeds.step())?;
     if control.is_some() {
+        background::remove_old_files(table.store.clone(), Arc::clone(file_limits))?;
         let mut incoming = Incoming::new(submitter, alarms.clone());
         every(TICK, "incoming", move || while incoming.apply_next() {})?;
     }

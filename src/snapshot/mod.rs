@@ -23,6 +23,6 @@ pub use interner::Interner;
 pub use past::{Version, VersionKind, versions};
 pub use pattern::{Pattern, PatternKind};
 pub use reader::{Entry, Snapshot};
-pub use record::{ALWAYS, FOREVER, MAX_TEXT_BYTES, Record, Records, Timestamp};
+pub use record::{ALWAYS, FOREVER, MAX_TEXT_BYTES, Origin, Record, Records, Timestamp};
 pub use table::{Found, Hit, Joined, Query, Table, Validity, join};
 pub use writer::{MAX_RANGES, Writer};

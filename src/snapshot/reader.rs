@@ -175,6 +175,11 @@ impl Snapshot {
             .get(bounds as u32 as usize..(bounds >> 32) as usize)
     }
 
+    /// Each distinct cell.
+    pub fn cells(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.distinct_cells()).filter_map(|id| self.cell(id))
+    }
+
     fn distinct_cells(&self) -> u32 {
         (self.cell_bounds().len() / 4).saturating_sub(1) as u32
     }

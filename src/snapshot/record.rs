@@ -16,6 +16,16 @@ const HOSTED: u16 = 1 << 10;
 const NOT_HOSTED: u16 = 1 << 11;
 const DELETED: u16 = 1 << 12;
 const NO_ROW: u16 = 1 << 13;
+const HAS_ORIGIN: u16 = 1 << 14;
+
+/// What a full feed needs to know of a row, in order to change only its own. It has no part in routing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Origin {
+    /// The id of the full feed that gave the row, or 0.
+    pub feed: u32,
+    /// A hash of the full feed's row that this one took the place of, or 0.
+    pub overrules: u32,
+}
 
 /// One version of one key. An empty text is an empty column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +49,7 @@ pub struct Record<'a> {
     pub deleted: bool,
     /// In a [past](Self::is_past) record: the key had no row then.
     pub had_no_row: bool,
+    pub origin: Origin,
 }
 
 impl Default for Record<'_> {
@@ -77,9 +88,13 @@ impl<'a> Record<'a> {
         Number::join(fixed, &number.digits()[number.length().saturating_sub(wildcards)..])
     }
 
-    /// Whether format 1 cannot hold it.
-    pub(super) fn needs_format_2(&self) -> bool {
-        self.target == b"=" || self.target.ends_with(b"x")
+    /// The oldest version of the file format that can hold it.
+    pub(super) fn format_version(&self) -> u32 {
+        match self.target {
+            _ if self.origin != Origin::default() => 3,
+            b"=" | [.., b'x'] => 2,
+            _ => 1,
+        }
     }
 
     fn target_parts(&self) -> (&'a [u8], usize) {
@@ -134,6 +149,12 @@ impl<'a> Record<'a> {
                 cell.extend_from_slice(&time.to_le_bytes());
             }
         }
+        if self.origin != Origin::default() {
+            flags |= HAS_ORIGIN;
+            cell.extend_from_slice(
+                [self.origin.feed, self.origin.overrules].map(u32::to_le_bytes).as_flattened(),
+            );
+        }
         cell[start..start + 2].copy_from_slice(&flags.to_le_bytes());
     }
 
@@ -176,6 +197,7 @@ impl<'a> Record<'a> {
             hosted,
             deleted,
             had_no_row: flags & NO_ROW != 0,
+            origin: Origin::default(),
         }
     }
 }
@@ -189,7 +211,7 @@ impl<'a> Records<'a> {
     /// The cell's one record, if that holds always and for everyone, and neither bars nor translates. Nearly all do.
     #[inline(always)]
     pub(super) fn only_plain(mut self) -> Option<Record<'a>> {
-        const PLAIN: u16 = 0b1111 | HOSTED | NOT_HOSTED;
+        const PLAIN: u16 = 0b1111 | HOSTED | NOT_HOSTED | HAS_ORIGIN;
         let flags = u16::from_le_bytes(*self.0.first_chunk()?);
         if flags & !PLAIN != 0 {
             return None;
@@ -214,8 +236,14 @@ impl<'a> Records<'a> {
                 (*time, rest) = (Timestamp::from_le_bytes(*bytes), after_time);
             }
         }
+        let mut origin = Origin::default();
+        if flags & HAS_ORIGIN != 0 {
+            let (bytes, after_origin) = rest.split_first_chunk()?;
+            let both = u64::from_le_bytes(*bytes);
+            (origin, rest) = (Origin { feed: both as u32, overrules: (both >> 32) as u32 }, after_origin);
+        }
         self.0 = rest;
-        Some(Record::assemble(texts, times, flags))
+        Some(Record { origin, ..Record::assemble(texts, times, flags) })
     }
 }
 

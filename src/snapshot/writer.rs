@@ -101,7 +101,7 @@ impl<W: Write + Seek> Writer<W> {
         for record in Records(cells.bytes()) {
             self.header.flags |= if record.is_bar() { HAS_BARS } else { 0 };
             self.header.flags |= if record.caller.is_empty() { 0 } else { HAS_CALLERS };
-            self.header.version = self.header.version.max(if record.needs_format_2() { 2 } else { 1 });
+            self.header.version = self.header.version.max(record.format_version());
         }
         self.header.file_length = self.flushed;
         self.header.body_checksum = self.checksum.finish();

@@ -1,14 +1,17 @@
 //! The rows of a build or a delta: gathered in any order, and handed back
 //! pattern by pattern in the order in which they take effect.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::iter::Peekable;
 use std::path::{Path, PathBuf};
 
 use super::error::At;
+use super::feed_log::Delivery;
+use super::line_index::LineIndex;
 use super::sorter::{Sorted, Sorter};
 use super::timeline::without_old_dates;
-use super::{Action, Source, StoreError};
+use super::{Action, Sighting, Source, StoreError};
 use crate::snapshot::{ALWAYS, Interner, MAX_RANGES, Pattern, PatternKind, Record, Records, Timestamp};
 
 #[derive(Clone, Copy, Debug)]
@@ -27,12 +30,19 @@ pub struct RowContent(Payload);
 type Payload = u64;
 
 const FILE_BYTES: usize = 4;
+/// They travel in the manifest and in a fleet's log.
+const MAX_NOTE_BYTES: usize = 128 << 10;
+const TOO_MANY_NOTES: &str = "further notes are left out";
+const CONFLICTS_SHOWN: usize = 5;
 
 #[derive(Debug)]
 pub struct Changes {
     scratch_directory: PathBuf,
     pub(super) now: Timestamp,
     pub(super) sources: Vec<Source>,
+    pub(super) delivery: Option<Delivery>,
+    notes: Vec<String>,
+    lines: LineIndex,
     rows: u64,
     interned: Interner,
     encoded: Vec<u8>,
@@ -47,11 +57,41 @@ impl Changes {
             scratch_directory,
             now,
             sources: Vec::new(),
+            delivery: None,
+            notes: Vec::new(),
+            lines: LineIndex::default(),
             rows: 0,
             interned: Interner::default(),
             encoded: Vec::new(),
             ranges: Vec::new(),
         }
+    }
+
+    /// Makes it the change of one file that a feed has brought. No row may have been added yet.
+    pub fn deliver(&mut self, delivery: Delivery) {
+        self.delivery = Some(delivery);
+    }
+
+    /// Adds to what the change's event will say.
+    pub fn note(&mut self, note: String) {
+        match self.notes.iter().map(String::len).sum::<usize>() {
+            used if used + note.len() < MAX_NOTE_BYTES => self.notes.push(note),
+            _ if self.notes.last().is_some_and(|last| last == TOO_MANY_NOTES) => {}
+            _ => self.notes.push(TOO_MANY_NOTES.to_owned()),
+        }
+    }
+
+    /// Says where in its file the next row is.
+    #[inline]
+    pub fn at_line(&mut self, line: u64) {
+        self.lines.go_to(line);
+    }
+
+    /// What the change's event would say of its rows alone, whatever the table holds.
+    pub fn into_notes(self) -> Result<Vec<String>, StoreError> {
+        let mut sorted = self.into_sorted()?;
+        while sorted.next_group()?.is_some() {}
+        sorted.finish()
     }
 
     pub fn push(&mut self, row: &Row) -> Result<RowContent, StoreError> {
@@ -63,6 +103,7 @@ impl Changes {
     #[inline]
     pub fn push_again(&mut self, pattern: Pattern, content: RowContent) -> Result<(), StoreError> {
         self.rows += 1;
+        self.lines.push(pattern.key, &self.scratch_directory).at(&self.scratch_directory)?;
         match pattern.kind() {
             PatternKind::Range if self.ranges.len() == MAX_RANGES => {
                 Err(io::Error::other(format!("one change holds at most {MAX_RANGES} ranges")))
@@ -78,6 +119,8 @@ impl Changes {
 
     /// Closes the file that the rows so far came from. A later file's rows follow all of them.
     pub fn end_file(&mut self, source: Source) {
+        self.delivery.iter_mut().for_each(|delivery| delivery.set_hash(&source.sha256));
+        self.lines.end_file();
         self.sources.push(source);
     }
 
@@ -102,7 +145,7 @@ impl Changes {
         // A row that has already expired leaves its key with nothing, just as a delete does.
         let expired = row.action == Action::Set && given.valid_until <= self.now;
         let action = if expired { Action::Delete } else { row.action };
-        let record = match action {
+        let mut record = match action {
             Action::Set => *given,
             _ => Record {
                 tenant: given.tenant,
@@ -112,6 +155,7 @@ impl Changes {
                 ..Record::default()
             },
         };
+        record.origin.feed = self.delivery.as_ref().and_then(Delivery::feed_id).unwrap_or(0);
         self.encoded.clear();
         self.encoded.extend_from_slice(&(self.sources.len() as u32).to_be_bytes());
         self.encoded.push(action as u8);
@@ -127,6 +171,10 @@ impl Changes {
             interned: self.interned,
             ranges: self.ranges.into_iter().peekable(),
             group: Vec::new(),
+            files: self.sources.into_iter().map(|source| source.name).collect(),
+            notes: self.notes,
+            lines: self.lines,
+            conflicts: (0, Vec::new()),
         })
     }
 }
@@ -173,6 +221,11 @@ pub(super) struct SortedChanges {
     sorted: Sorted,
     ranges: Peekable<std::vec::IntoIter<(Pattern, Payload)>>,
     group: Vec<Payload>,
+    files: Vec<String>,
+    notes: Vec<String>,
+    lines: LineIndex,
+    /// How many patterns have rows that disagree, and the first of them with their files.
+    conflicts: (u64, Vec<(Pattern, usize)>),
 }
 
 impl SortedChanges {
@@ -195,7 +248,48 @@ impl SortedChanges {
         if self.group.len() > 1 {
             self.group
                 .sort_by_key(|&payload| (&self.interned.get(payload as u32)[..FILE_BYTES], payload >> 32));
+            if let Some(file) = self.file_with_conflict() {
+                self.conflicts.0 += 1;
+                self.conflicts
+                    .1
+                    .extend((self.conflicts.1.len() < CONFLICTS_SHOWN).then_some((pattern, file)));
+            }
         }
         Ok(Some((pattern, Group { interned: &self.interned, payloads: &self.group })))
+    }
+
+    /// The file, if any, that sets one key of the group to two things for the same time.
+    fn file_with_conflict(&self) -> Option<usize> {
+        let file_of = |payload: Payload| {
+            self.interned.get(payload as u32).first_chunk().map(|file| u32::from_be_bytes(*file))
+        };
+        let mut at_one_time = self.group.chunk_by(|&a, &b| (file_of(a), a >> 32) == (file_of(b), b >> 32));
+        let conflicting = at_one_time.find(|payloads| {
+            let mut latest = BTreeMap::new();
+            Group { interned: &self.interned, payloads }.steps().any(|step| {
+                let is_set = step.action == Action::Set;
+                let earlier = latest.insert(step.record().scope(), is_set.then_some(step.id)).flatten();
+                is_set && earlier.is_some_and(|id| id != step.id)
+            })
+        });
+        file_of(conflicting?[0]).map(|file| file as usize)
+    }
+
+    /// The notes on the files, once every group has been taken.
+    pub fn finish(mut self) -> Result<Vec<String>, StoreError> {
+        let (count, first) = self.conflicts;
+        if count > 0 {
+            let places: Vec<_> = first.iter().map(|(pattern, file)| (pattern.key, *file)).collect();
+            let lines = self.lines.lines_of(&places).at(&self.scratch_directory)?;
+            let describe = |((pattern, file), lines): (&(Pattern, usize), Sighting)| {
+                format!("{pattern} in {} {lines}", self.files.get(*file).map_or("", String::as_str))
+            };
+            let examples: Vec<String> = first.iter().zip(lines).map(describe).collect();
+            self.notes.push(format!(
+                "warning: {count} number(s) have duplicate rows that conflict, and the later row is used: {}",
+                examples.join("; ")
+            ));
+        }
+        Ok(self.notes)
     }
 }

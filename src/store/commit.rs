@@ -1,28 +1,13 @@
 //! The two changes that make a generation from rows: build and apply.
 
 use super::draft::{Draft, Sink};
-use super::rewrite::{Product, Rewrite};
+use super::heading::{Provenance, new_event, refuse_shrinking};
+use super::rewrite::{Product, Rewrite, Totals};
 use super::{
-    Census, Changes, Counts, DEFAULT_KEEP_GENERATIONS, Difference, Event, EventKind, Generation,
-    MAX_OVERLAY_PATTERNS, Manifest, Receipt, Store, StoreError, Verification,
+    Changes, Event, EventKind, Generation, MAX_OVERLAY_PATTERNS, Manifest, Options, Store, StoreError,
+    Verification,
 };
-use crate::snapshot::{Table, Timestamp};
-
-#[derive(Default)]
-pub struct Options<'a> {
-    /// Let a build shrink the table by more than half.
-    pub force: bool,
-    /// The id of a base that a running router has checked, so that a small delta need not read all of it.
-    pub checked_base: Option<u64>,
-    /// `None` keeps the directory's current setting.
-    pub keep_generations: Option<u32>,
-    /// If history has a change with this key, that one is returned and none is made.
-    pub receipt: Option<Receipt>,
-    /// Write nothing, and tell this of each key that would change.
-    pub dry_run: Option<&'a mut dyn FnMut(&Difference)>,
-    /// Hears how many rows have been written.
-    pub progress: Option<&'a dyn Fn(u64)>,
-}
+use crate::snapshot::Table;
 
 /// A change that is durable, or in a dry run one that would be made.
 #[derive(Debug)]
@@ -58,6 +43,10 @@ impl Store {
         let _lock = self.lock()?;
         if let Some(earlier) = self.screen(&options)? {
             return Ok(earlier);
+        }
+        if changes.delivery.as_ref().is_some_and(|delivery| delivery.feed_id().is_some()) {
+            let proposal = self.propose_delta(changes, options.checked_base)?;
+            return self.commit(self.install_proposal(proposal, None, &options)?);
         }
         let load = |verification| {
             self.load_newest(verification).map_err(|error| StoreError::UnsoundCurrent(error.into()))
@@ -95,9 +84,12 @@ impl Store {
         options: Options,
     ) -> Result<Commit, StoreError> {
         let generation = self.newest()?.map_or(1, |newest| newest + 1);
-        let (now, files) = (changes.now, std::mem::take(&mut changes.sources));
+        let (now, origin) =
+            (changes.now, Provenance::take(&mut changes, kind, self.newest_manifest()?.as_ref())?);
         let overlaid = current.filter(|_| matches!(product, Product::Overlay(_)));
         let is_dry_run = options.dry_run.is_some();
+        let (keep_generations, keep_seconds) =
+            options.retention_after(current.map(|current| &current.manifest));
         let rewrite = |sink: &mut Sink| {
             let census = overlaid.map(|current| current.manifest.census.clone()).unwrap_or_default();
             let mut rewrite = Rewrite::new(product, now, census, sink);
@@ -111,68 +103,43 @@ impl Store {
                 }
             }
         };
-        let receipt = options.receipt;
-        let event = |counts, census: &Census| Event {
-            files,
-            receipt,
-            ..new_event(generation, now, kind, counts, census)
+        let conclude = |mut totals: Totals| {
+            if kind == EventKind::Apply && generation == 1 && !is_dry_run {
+                totals
+                    .notes
+                    .push("the data directory held no table, so this delta has started a new one".to_owned());
+            }
+            let (event, census) = new_event(generation, now, kind, totals);
+            (origin.describe(Event { receipt: options.receipt, ..event }), census)
         };
         if is_dry_run {
-            let (census, counts) = rewrite(&mut Sink::default())?;
-            return Ok(Commit { event: event(counts, &census), is_replay: false, cleanup_error: None });
+            let ((event, _), _) = conclude(rewrite(&mut Sink::default())?);
+            return Ok(Commit { event, is_replay: false, cleanup_error: None });
         }
 
         let draft = Draft::create(self.tables().join("draft.tmp"))?;
-        let (snapshot, (census, counts)) = draft.write_snapshot(rewrite)?;
+        let (snapshot, totals) = draft.write_snapshot(rewrite)?;
+        let ((event, feeds), census) = conclude(totals);
         if kind == EventKind::Build && !options.force {
             refuse_shrinking(census.rows, current.map_or(0, |current| current.manifest.census.rows))?;
         }
         draft.install(&self.snapshot_path(snapshot.id()))?;
-        let inherited_keep = current.map(|current| current.manifest.keep_generations);
         self.commit(Manifest {
-            event: event(counts, &census),
+            event,
             base: overlaid.map_or(snapshot.id(), |current| current.manifest.base),
             overlay: overlaid.map(|_| snapshot.id()),
             census,
             change: generation,
             undo_to: current.map(Generation::number),
-            keep_generations: options.keep_generations.or(inherited_keep).unwrap_or(DEFAULT_KEEP_GENERATIONS),
+            keep_generations,
+            keep_seconds,
+            feeds,
             position: None,
         })
     }
 
     pub(super) fn commit(&self, manifest: Manifest) -> Result<Commit, StoreError> {
         self.write_manifest(&manifest)?;
-        Ok(Commit {
-            cleanup_error: self.prune(manifest.keep_generations).err(),
-            is_replay: false,
-            event: manifest.event,
-        })
-    }
-}
-
-/// A cut download or a wrong file most often shows as a table that is far too small.
-pub(super) fn refuse_shrinking(new: u64, current: u64) -> Result<(), StoreError> {
-    if new * 2 < current { Err(StoreError::Shrinks { new, current }) } else { Ok(()) }
-}
-
-pub(super) fn new_event(
-    generation: u64,
-    now: Timestamp,
-    kind: EventKind,
-    counts: Counts,
-    census: &Census,
-) -> Event {
-    let time = jiff::Timestamp::from_second(now).unwrap_or_default();
-    Event {
-        generation,
-        time,
-        kind,
-        files: Vec::new(),
-        counts,
-        rows: census.rows,
-        restored: None,
-        undid: Vec::new(),
-        receipt: None,
+        Ok(Commit { cleanup_error: self.prune(&manifest).err(), is_replay: false, event: manifest.event })
     }
 }

@@ -2,8 +2,8 @@
 
 use super::Counts;
 use super::manifest::count_keys;
-use super::timeline::{is_dated, settled};
-use crate::snapshot::{ALWAYS, Pattern, Record, Table, Timestamp, join};
+use super::timeline::{bare, is_dated, settled};
+use crate::snapshot::{Pattern, Record, Table, Timestamp, join};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -99,11 +99,11 @@ pub(super) fn cell_differences<'a>(
     let mut scopes: Vec<_> = before.iter().chain(&after).map(Record::scope).collect();
     scopes.sort_unstable();
     scopes.dedup();
-    // When a row was applied is not one of its columns.
+    // When a row was applied, and from where, are not among its columns.
     let rows_of = |records: &[Record<'a>], scope| -> Vec<Record<'a>> {
         let from_scope = &records[records.partition_point(|record| record.scope() < scope)..];
         let in_scope = from_scope.iter().take_while(|record| record.scope() == scope);
-        in_scope.map(|record| Record { applied_at: ALWAYS, ..*record }).collect()
+        in_scope.map(|record| Record { valid_from: record.valid_from, ..bare(*record) }).collect()
     };
     scopes
         .into_iter()

@@ -6,14 +6,15 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use super::StoreError;
+use super::changes::Step;
 use super::error::At;
-use crate::snapshot::{Pattern, Snapshot, Writer};
+use crate::snapshot::{Pattern, Record, Snapshot, Timestamp, Writer};
 
 /// Takes a snapshot's entries, in order. The default one discards them.
 #[derive(Default)]
 pub(super) struct Sink<'a, 'f> {
     writer: Option<(&'a mut Writer<&'f File>, &'a Path)>,
-    /// The writer's number for each cell that [`Self::push_known`] has seen.
+    /// The writer's number for each cell that [`Self::push_new`] has seen.
     known_cells: Vec<Option<u32>>,
 }
 
@@ -22,21 +23,31 @@ impl Sink<'_, '_> {
         self.writer.as_mut().map_or(Ok(()), |(writer, path)| writer.push(pattern, cell).at(path))
     }
 
-    /// `id` is small, and always comes with the same cell, which spares making and hashing it again.
+    /// Adds a pattern whose only row is that of `step`. With `new_at`, and unless the row has a date, the cell
+    /// remembers that there was none until then.
     #[inline]
-    pub fn push_known<'c>(
+    pub fn push_new(
         &mut self,
         pattern: Pattern,
-        id: usize,
-        cell: impl FnOnce() -> &'c Vec<u8>,
+        step: &Step,
+        new_at: Option<Timestamp>,
+        scratch: &mut Vec<u8>,
     ) -> Result<(), StoreError> {
+        let new_at = new_at.filter(|_| !step.dated);
+        // It always comes with the same cell, which spares making and hashing that again.
+        let id = 2 * step.id as usize + usize::from(new_at.is_some());
         let Some((writer, path)) = &mut self.writer else { return Ok(()) };
         if self.known_cells.len() <= id {
             self.known_cells.resize(id + 1, None);
         }
         let cell = match &mut self.known_cells[id] {
             Some(known) => *known,
-            unknown => *unknown.insert(writer.intern(cell()).at(path)?),
+            unknown => {
+                scratch.clear();
+                new_at.inspect(|&now| Record::past(step.record().scope(), None, now).encode(scratch));
+                scratch.extend_from_slice(step.encoded_record);
+                *unknown.insert(writer.intern(scratch).at(path)?)
+            }
         };
         writer.push_interned(pattern, cell).at(path)
     }

@@ -36,6 +36,11 @@ pub enum StoreError {
     Shrinks { new: u64, current: u64 },
     #[error("{0} has more than {MAX_RECORDS_PER_PATTERN} rows across tenants, callers and dates")]
     Crowded(Pattern),
+    #[error("the file is applied already, as generation {0}")]
+    AppliedAlready(u64),
+    /// A feed's file that someone must accept.
+    #[error("{0}")]
+    Held(String),
     #[error("{0}; `portway rollback GENERATION` or `portway build` makes a sound generation")]
     UnsoundCurrent(Box<StoreError>),
 }
@@ -65,4 +70,10 @@ impl<T> At<T> for io::Result<T> {
     fn at(self, path: &Path) -> Result<T, StoreError> {
         self.map_err(|cause| StoreError::Io { path: path.to_owned(), cause })
     }
+}
+
+/// A file that is not there is no error.
+pub(super) fn unless_absent<T: Default>(result: io::Result<T>) -> io::Result<T> {
+    result
+        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(T::default()) } else { Err(error) })
 }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use super::directory::list;
 use super::draft::write_whole;
 use super::error::At;
-use super::{Event, Receipt, Store, StoreError};
+use super::{Event, MAX_KEPT_GENERATIONS, Manifest, Receipt, Store, StoreError};
 
 /// Past this size the older half of the log is dropped.
 const MAX_LOG_BYTES: u64 = 8 << 20;
@@ -35,13 +35,7 @@ impl Store {
 
     /// The change that this request has made already, if history remembers one.
     pub fn made_for(&self, receipt: &Receipt) -> Result<Option<Event>, StoreError> {
-        let kept = self.generations()?.into_iter().filter_map(|kept| Some(self.manifest(kept).ok()?.event));
-        let kept: Vec<Event> = kept.collect();
-        // Parsing the whole log would take longer than the change does.
-        let (log, spelled) = (self.read_log()?, serde_json::Value::from(&*receipt.key).to_string());
-        let finder = memchr::memmem::Finder::new(&spelled);
-        let logged = log.split(|&byte| byte == b'\n').filter(|line| finder.find(line).is_some());
-        let mut events = kept.into_iter().chain(logged.filter_map(|line| serde_json::from_slice(line).ok()));
+        let mut events = self.events_with(&receipt.key)?.into_iter();
         match events.find(|event| event.receipt.as_ref().is_some_and(|own| own.key == receipt.key)) {
             Some(event) if event.receipt.as_ref() != Some(receipt) => {
                 Err(StoreError::KeyReused { key: receipt.key.clone(), generation: event.generation })
@@ -50,11 +44,43 @@ impl Store {
         }
     }
 
-    /// Removes all but the newest `keep` generations, and each file that none of those needs.
+    /// The change that a file in `incoming/` has made already, by the id of its arrival.
+    pub fn made_from(&self, arrival: &str) -> Result<Option<Event>, StoreError> {
+        let is_its = |event: &Event| event.files.iter().any(|file| file.arrival.as_deref() == Some(arrival));
+        Ok(self.events_with(arrival)?.into_iter().find(is_its))
+    }
+
+    /// Those that hold a certain text. Parsing every manifest and the whole log would take longer than a change does.
+    fn events_with(&self, text: &str) -> Result<Vec<Event>, StoreError> {
+        let spelled = serde_json::Value::from(text).to_string();
+        let finder = memchr::memmem::Finder::new(&spelled);
+        let has_it =
+            |kept: &u64| fs::read(self.manifest_path(*kept)).is_ok_and(|text| finder.find(&text).is_some());
+        let kept = self.generations()?.into_iter().filter(has_it);
+        let kept: Vec<Event> = kept.filter_map(|kept| Some(self.manifest(kept).ok()?.event)).collect();
+        let log = self.read_log()?;
+        let logged = log.split(|&byte| byte == b'\n').filter(|line| finder.find(line).is_some());
+        Ok(kept.into_iter().chain(logged.filter_map(|line| serde_json::from_slice(line).ok())).collect())
+    }
+
+    /// Removes the generations that the newest manifest does not have kept, and each file that no other needs.
     /// The caller holds the writer lock.
-    pub(super) fn prune(&self, keep: u32) -> Result<(), StoreError> {
+    pub(super) fn prune(&self, newest: &Manifest) -> Result<(), StoreError> {
         let generations = self.generations()?;
-        let (old, kept) = generations.split_at(generations.len().saturating_sub(keep.max(1) as usize));
+        let beyond = |count: u32| generations.len().saturating_sub(count.max(1) as usize);
+        let mut expired = beyond(newest.keep_generations);
+        if newest.keep_seconds > 0 {
+            let since = newest.event.time.as_second().saturating_sub_unsigned(newest.keep_seconds);
+            let is_older =
+                |&next: &u64| self.manifest(next).is_ok_and(|next| next.event.time.as_second() < since);
+            let replaced_earlier = generations.get(1..=expired).unwrap_or_default().partition_point(is_older);
+            expired = replaced_earlier.max(beyond(MAX_KEPT_GENERATIONS));
+            // What follows reads every manifest, so where there are many it waits until it is worth while.
+            if expired < generations.len() / 64 {
+                return Ok(());
+            }
+        }
+        let (old, kept) = generations.split_at(expired);
         let events: Vec<Event> = old.iter().filter_map(|&old| Some(self.manifest(old).ok()?.event)).collect();
         if !events.is_empty() {
             self.append_to_log(&events)?;

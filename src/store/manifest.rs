@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::StoreError;
+use super::feed_log::FeedLogs;
 use crate::snapshot::{Pattern, Records};
 
 const MANIFEST_VERSION: u64 = 1;
@@ -23,6 +24,11 @@ pub struct Manifest {
     /// The generation that was current before that change, which a plain rollback restores.
     pub undo_to: Option<u64>,
     pub keep_generations: u32,
+    /// A generation is also kept for this long after the next one is made.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub keep_seconds: u64,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub feeds: FeedLogs,
     /// For a generation that came from a fleet's log.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<Position>,
@@ -62,6 +68,16 @@ pub struct Event {
     pub undid: Vec<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub receipt: Option<Receipt>,
+    /// The feed that brought its file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub feed: Option<String>,
+    /// What was assumed in its files, and what it did that may not be meant.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<String>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 impl Event {
@@ -75,6 +91,10 @@ impl Event {
     pub fn as_dry_run(&self) -> serde_json::Value {
         let mut summary = serde_json::json!(self.counts);
         (summary["rows"], summary["dry_run"]) = (self.rows.into(), true.into());
+        let whole = serde_json::json!(self);
+        for key in ["files", "notes", "restored", "undid"] {
+            whole.get(key).inspect(|&value| summary[key] = value.clone());
+        }
         summary
     }
 }
@@ -106,6 +126,33 @@ pub struct Source {
     /// Identifies one arrival in `incoming/`, so that it is not applied again after a crash.
     #[serde(rename = "receipt", default, skip_serializing_if = "Option::is_none")]
     pub arrival: Option<String>,
+    /// `None` if it has nothing but a header and rows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lines: Option<LineCounts>,
+}
+
+/// What became of a file's lines. Each is counted once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LineCounts {
+    pub rows: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub header: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub title: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub comment: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub footer: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub blank: u64,
+    /// The further lines of rows that have a line break inside quotes.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub continued: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub filtered: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub bad: u64,
 }
 
 /// What a change did, counted in keys.

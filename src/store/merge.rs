@@ -6,7 +6,7 @@ use std::fs::{File, TryLockError};
 use super::draft::Draft;
 use super::error::At;
 use super::past::are_alike;
-use super::rewrite::{Product, Rewrite};
+use super::rewrite::{Product, Rewrite, Totals};
 use super::{Census, Generation, Manifest, Store, StoreError, Verification};
 use crate::snapshot::{Snapshot, Timestamp, join};
 
@@ -37,7 +37,7 @@ impl Store {
         // By the log's clock, so that what a node holds does not depend on when it merged.
         let now = if from.manifest.position.is_some() { from.manifest.event.time.as_second() } else { now };
         let draft = Draft::create(self.tables().join("merge.tmp"))?;
-        let (base, (census, _)) = draft.write_snapshot(|sink| {
+        let (base, Totals { census, .. }) = draft.write_snapshot(|sink| {
             let rewrite = Rewrite::new(Product::Base, now, Census::default(), sink);
             rewrite.run(from.table.entries(), self.changes(now)?.into_sorted()?)
         })?;
@@ -80,7 +80,7 @@ impl Store {
         }
         let manifest = Manifest { base, overlay, census, ..current.manifest };
         self.write_manifest(&manifest)?;
-        self.prune(manifest.keep_generations)?;
+        self.prune(&manifest)?;
         Ok(true)
     }
 }

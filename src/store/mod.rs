@@ -11,28 +11,42 @@ mod digest;
 mod directory;
 mod draft;
 mod error;
+mod feed_log;
+mod findings;
+mod full_feed;
+mod heading;
 mod history;
+mod housekeeping;
+mod install;
+mod line_index;
 mod manifest;
 mod merge;
+mod options;
 mod past;
 mod proposal;
 mod replica;
 mod rewrite;
 mod rollback;
+mod schedule;
 mod scratch;
 mod sorter;
 mod timeline;
 
 pub use changes::{Changes, Row, RowContent};
-pub use commit::{Commit, Options};
+pub use commit::Commit;
 pub use diff::{Difference, KeyChange, differences};
 pub use digest::Digester;
 pub use directory::{Generation, Store, Verification};
 pub use draft::create_durably;
 pub use error::StoreError;
-pub use manifest::{Census, Counts, Event, EventKind, Manifest, Position, Receipt, Source};
+pub use feed_log::{Delivery, FeedFile, FeedLog, FeedLogs, Fetched, file_order};
+pub use findings::Sighting;
+pub use housekeeping::FileLimits;
+pub use manifest::{Census, Counts, Event, EventKind, LineCounts, Manifest, Position, Receipt, Source};
 pub use merge::Merged;
+pub use options::Options;
 pub use proposal::{Content, GenerationHeader, Proposal};
+pub use schedule::{Schedule, ScheduledChange};
 pub use timeline::{Action, settled};
 
 use crate::snapshot::Timestamp;
@@ -49,6 +63,15 @@ pub const DATE_HORIZON_SECONDS: Timestamp = 7 * 24 * 3600;
 
 /// How many generations keep their content unless the configuration says otherwise.
 pub const DEFAULT_KEEP_GENERATIONS: u32 = 32;
+
+/// The most generations that are kept, by count or by age.
+pub const MAX_KEPT_GENERATIONS: u32 = 10_000;
+
+/// The folders of a data directory for files that are applied, rows that were left out, and tables that a fleet's
+/// has displaced.
+pub const DONE: &str = "done";
+pub const REJECTS: &str = "rejects";
+pub const REPLACED: &str = "replaced";
 
 /// The records of one number, prefix or range, across tenants, callers and dates; a lookup reads them all.
 pub const MAX_RECORDS_PER_PATTERN: usize = 4096;

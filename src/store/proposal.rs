@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::commit::{new_event, refuse_shrinking};
 use super::diff::cell_pairs;
+use super::feed_log::FeedLogs;
+use super::full_feed::FullFeed;
+use super::heading::{Provenance, new_event, refuse_shrinking};
 use super::past::are_alike;
-use super::rewrite::{Product, Rewrite};
+use super::rewrite::{Product, Rewrite, Totals};
 use super::rollback::Rollback;
 use super::{
     Census, Changes, Counts, Event, EventKind, Generation, Manifest, Store, StoreError, Verification,
@@ -24,6 +26,8 @@ pub struct GenerationHeader {
     pub census: Census,
     /// The identity of the generation before it.
     pub follows: Option<u64>,
+    #[serde(default, skip_serializing_if = "FeedLogs::is_empty")]
+    pub feeds: FeedLogs,
 }
 
 #[derive(Clone, Debug)]
@@ -41,50 +45,126 @@ pub struct Proposal {
 
 impl GenerationHeader {
     pub fn of(manifest: Manifest, follows: Option<u64>) -> Self {
-        let Manifest { event, change, undo_to, census, .. } = manifest;
-        Self { event, change, undo_to, census, follows }
+        let Manifest { event, change, undo_to, census, feeds, .. } = manifest;
+        Self { event, change, undo_to, census, follows, feeds }
     }
 
-    fn after(
-        current: Option<&Generation>,
-        kind: EventKind,
-        now: Timestamp,
-        (census, counts): (Census, Counts),
-    ) -> Self {
+    fn after(current: Option<&Generation>, kind: EventKind, now: Timestamp, totals: Totals) -> Self {
         let generation = current.map_or(1, |current| current.number() + 1);
+        let (event, census) = new_event(generation, now, kind, totals);
         Self {
-            event: new_event(generation, now, kind, counts, &census),
+            event,
             change: generation,
             undo_to: current.map(Generation::number),
             census,
             follows: current.map(|current| current.manifest.identity()),
+            feeds: current.map(|current| current.manifest.feeds.clone()).unwrap_or_default(),
         }
+    }
+
+    fn with(self, origin: Provenance) -> Self {
+        let (event, feeds) = origin.describe(self.event);
+        Self { event, feeds, ..self }
     }
 }
 
 impl Store {
     /// `checked_base` is as in [`super::Options`].
-    pub fn propose_delta(
+    pub fn propose_delta(&self, changes: Changes, checked_base: Option<u64>) -> Result<Proposal, StoreError> {
+        let current =
+            self.load_newest(checked_base.map_or(Verification::Checksums, Verification::Trusting))?;
+        self.propose_delta_after(current.as_ref(), changes)
+    }
+
+    pub fn propose_delta_after(
         &self,
+        current: Option<&Generation>,
         mut changes: Changes,
-        checked_base: Option<u64>,
     ) -> Result<Proposal, StoreError> {
-        let Some(current) =
-            self.load_newest(checked_base.map_or(Verification::Checksums, Verification::Trusting))?
-        else {
-            return self.propose_whole(EventKind::Apply, None, changes);
+        let full_feed = changes.delivery.as_ref().and_then(|delivery| {
+            let limit = if delivery.is_accepted { 100 } else { delivery.max_removed_percent? };
+            Some((delivery.feed_id()?, limit))
+        });
+        let manifest = current.map(|current| &current.manifest);
+        let now = manifest.map_or(changes.now, |manifest| not_before(manifest, changes.now));
+        let (origin, content, totals) = match (full_feed, current) {
+            (None, None) => return self.propose_whole(EventKind::Apply, None, changes),
+            (None, Some(Generation { manifest, table: before })) => {
+                let origin = Provenance::take(&mut changes, EventKind::Apply, Some(manifest))?;
+                let (overlay, totals) = self.write_scratch(|sink| {
+                    let rewrite =
+                        Rewrite::new(Product::Overlay(&before.base), now, manifest.census.clone(), sink);
+                    rewrite.run(before.overlay_entries(), changes.into_sorted()?)
+                })?;
+                let after = Table { base: Arc::clone(&before.base), overlay: Some(overlay) };
+                (origin, self.patch_between(before, &after, now)?, totals)
+            }
+            (Some((feed, max_removed_percent)), _) => {
+                let origin = Provenance::take(&mut changes, EventKind::Apply, manifest)?;
+                let (cells, totals) = self.write_scratch(|sink| {
+                    let existing = current.iter().flat_map(|current| current.table.entries());
+                    let census = manifest.map(|manifest| manifest.census.clone());
+                    FullFeed::new(feed, now, census, sink).run(
+                        existing,
+                        changes.into_sorted()?,
+                        max_removed_percent,
+                    )
+                })?;
+                let content = match current {
+                    Some(_) => Content::Patch(cells),
+                    None => Content::Whole(Table { base: cells, overlay: None }),
+                };
+                (origin, content, totals)
+            }
         };
-        let (before, now) = (&current.table, not_before(&current.manifest, changes.now));
-        let files = std::mem::take(&mut changes.sources);
-        let (overlay, totals) = self.write_scratch(|sink| {
-            let rewrite =
-                Rewrite::new(Product::Overlay(&before.base), now, current.manifest.census.clone(), sink);
-            rewrite.run(before.overlay_entries(), changes.into_sorted()?)
+        Ok(Proposal {
+            heading: GenerationHeader::after(current, EventKind::Apply, now, totals).with(origin),
+            content,
+        })
+    }
+
+    /// A feed's proposal that was worked out after `then`, for the generation that is current now. The changes in
+    /// between keep the patterns that they touched. It spares reading a large file again, which takes so long that
+    /// another change would always come first. `None` if more than other deltas has come between.
+    pub fn carry_over(
+        &self,
+        Proposal { heading, content }: &Proposal,
+        [then, current]: [&Generation; 2],
+    ) -> Result<Option<Proposal>, StoreError> {
+        let (Some(feed), Content::Patch(patch)) = (&heading.event.feed, content) else { return Ok(None) };
+        let between: Vec<Event> = self
+            .history()?
+            .into_iter()
+            .map(|(event, _)| event)
+            .filter(|event| event.generation > then.number())
+            .collect();
+        let are_other_deltas =
+            between.iter().all(|event| event.kind == EventKind::Apply && event.feed.as_ref() != Some(feed));
+        if !are_other_deltas || between.is_empty() || then.number() + between.len() as u64 != current.number()
+        {
+            return Ok(None);
+        }
+        let now = not_before(&current.manifest, heading.event.time.as_second());
+        let (mut census, mut counts) = (current.manifest.census.clone(), Counts::default());
+        let (patch, ()) = self.write_scratch(|sink| {
+            patch.entries().try_for_each(|(pattern, new)| {
+                let old = current.table.cell(pattern);
+                if !are_alike(then.table.cell(pattern), old, now) {
+                    return Ok(());
+                }
+                census.replace(pattern, old, new);
+                counts.count_cells(pattern, old, new, now);
+                sink.push(pattern, new)
+            })
         })?;
-        let mut heading = GenerationHeader::after(Some(&current), EventKind::Apply, now, totals);
-        heading.event.files = files;
-        let after = Table { base: Arc::clone(&before.base), overlay: Some(overlay) };
-        Ok(Proposal { heading, content: self.patch_between(before, &after, now)? })
+        counts.unchanged = heading.event.counts.unchanged;
+        let totals = Totals { census, counts, notes: heading.event.notes.clone() };
+        let mut moved = GenerationHeader::after(Some(current), EventKind::Apply, now, totals);
+        (moved.event.files, moved.event.feed) = (heading.event.files.clone(), Some(feed.clone()));
+        let mut log = heading.feeds.get(feed).cloned().unwrap_or_default();
+        log.files.last_mut().into_iter().for_each(|file| file.generation = moved.event.generation);
+        moved.feeds.insert(feed.clone(), log);
+        Ok(Some(Proposal { heading: moved, content: Content::Patch(patch) }))
     }
 
     pub fn propose_table(&self, changes: Changes, force: bool) -> Result<Proposal, StoreError> {
@@ -104,13 +184,14 @@ impl Store {
         let current = self.current(Verification::Checksums)?;
         let census = current.manifest.census.clone();
         let counts = Counts { unchanged: census.rows, ..Counts::default() };
-        let heading = GenerationHeader::after(Some(&current), EventKind::Build, now, (census, counts));
+        let totals = Totals { census, counts, notes: Vec::new() };
+        let heading = GenerationHeader::after(Some(&current), EventKind::Build, now, totals);
         Ok(Proposal { heading, content: Content::Whole(current.table) })
     }
 
     pub fn propose_rollback(&self, target: Option<u64>, now: Timestamp) -> Result<Proposal, StoreError> {
         let now = self.newest_manifest()?.map_or(now, |newest| not_before(&newest, now));
-        let Rollback { mut manifest, restored, current } = self.plan_rollback(target, now)?;
+        let Rollback { mut manifest, restored, current } = self.plan_rollback(target, now, &mut |_| {})?;
         let content = match &current {
             Some(current) => {
                 let restored = self.with_past_of(&current.table, restored, &mut manifest)?;
@@ -128,7 +209,8 @@ impl Store {
         current: Option<&Generation>,
         mut changes: Changes,
     ) -> Result<Proposal, StoreError> {
-        let (now, files) = (changes.now, std::mem::take(&mut changes.sources));
+        let (now, origin) =
+            (changes.now, Provenance::take(&mut changes, kind, current.map(|current| &current.manifest))?);
         let product = if kind == EventKind::Build { Product::Replacement } else { Product::Base };
         let (base, totals) = self.write_scratch(|sink| {
             let existing = current.iter().flat_map(|old| old.table.entries());
@@ -136,8 +218,7 @@ impl Store {
             rewrite.is_first_table = current.is_none();
             rewrite.run(existing, changes.into_sorted()?)
         })?;
-        let mut heading = GenerationHeader::after(current, kind, now, totals);
-        heading.event.files = files;
+        let heading = GenerationHeader::after(current, kind, now, totals).with(origin);
         Ok(Proposal { heading, content: Content::Whole(Table { base, overlay: None }) })
     }
 

@@ -1,18 +1,12 @@
 //! A directory that follows a fleet: it makes no change of its own, and adopts the fleet's under the same numbers.
 
 use std::fs;
-use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use super::directory::list;
-use super::draft::{Draft, create_durably};
-use super::error::At;
-use super::rewrite::{Product, Rewrite};
-use super::{
-    Census, Content, DEFAULT_KEEP_GENERATIONS, Event, MAX_OVERLAY_PATTERNS, Manifest, Options, Position,
-    Proposal, Store, StoreError, Verification,
-};
-use crate::snapshot::{Snapshot, Table, Timestamp, join};
+use super::draft::create_durably;
+use super::error::{At, unless_absent};
+use super::{Event, Manifest, Options, Position, Proposal, REPLACED, Store, StoreError};
 
 impl Store {
     /// While it follows a fleet, [`Store::build`], [`Store::apply`] and [`Store::rollback`] refuse.
@@ -48,7 +42,7 @@ impl Store {
     /// returns false, unless the newest one's identity is still `expected`. `past` joins the history.
     pub fn adopt(
         &self,
-        Proposal { heading, content }: Proposal,
+        proposal: Proposal,
         (position, past): (Position, &[Event]),
         expected: Option<u64>,
         options: &Options,
@@ -58,27 +52,12 @@ impl Store {
         if own.as_ref().map(Manifest::identity) != expected {
             return Ok(false);
         }
+        let heading = &proposal.heading;
         let (generation, newest) = (heading.event.generation, self.newest()?);
         let is_of_our_line = expected.is_some() && heading.follows == expected
             || own.as_ref().is_some_and(|own| own.position.is_some());
         let displaces = newest.is_some_and(|newest| !is_of_our_line || newest >= generation);
-        let (base, overlay) = match content {
-            Content::Whole(table) => {
-                (self.install(&table.base)?, table.overlay.map(|file| self.install(&file)).transpose()?)
-            }
-            Content::Patch(patch) => self.install_patched(&patch, heading.event.time.as_second(), options)?,
-        };
-        let inherited_keep = own.map(|own| own.keep_generations);
-        let manifest = Manifest {
-            event: heading.event,
-            base,
-            overlay,
-            census: heading.census,
-            change: heading.change,
-            undo_to: heading.undo_to,
-            keep_generations: options.keep_generations.or(inherited_keep).unwrap_or(DEFAULT_KEEP_GENERATIONS),
-            position: Some(position),
-        };
+        let manifest = self.install_proposal(proposal, Some(position), options)?;
         if displaces {
             self.set_aside()?;
         }
@@ -92,45 +71,10 @@ impl Store {
         self.commit(manifest).map(|_| true)
     }
 
-    fn install_patched(
-        &self,
-        patch: &Snapshot,
-        now: Timestamp,
-        options: &Options,
-    ) -> Result<(u64, Option<u64>), StoreError> {
-        let unsound = |error: StoreError| {
-            if error.may_pass() { error } else { StoreError::UnsoundCurrent(error.into()) }
-        };
-        let Table { base, overlay } = self
-            .current(options.checked_base.map_or(Verification::Checksums, Verification::Trusting))
-            .map_err(unsound)?
-            .table;
-        let (overlay, ()) = self.write_scratch(|sink| {
-            join(overlay.iter().flat_map(|overlay| overlay.entries()), patch.entries())
-                .filter(|(pattern, _, new)| {
-                    new.is_none_or(|new| new != base.get(*pattern).unwrap_or_default())
-                })
-                .try_for_each(|(pattern, old, new)| sink.push(pattern, new.or(old).unwrap_or_default()))
-        })?;
-        if overlay.patterns() <= MAX_OVERLAY_PATTERNS {
-            return Ok((base.id(), Some(self.install(&overlay)?)));
-        }
-        // Damage must never be copied into a new base, under a fresh checksum.
-        base.check()
-            .map_err(|cause| unsound(StoreError::Snapshot { path: self.snapshot_path(base.id()), cause }))?;
-        let (table, draft) =
-            (Table { base, overlay: Some(overlay) }, Draft::create(self.tables().join("draft.tmp"))?);
-        let (merged, _) = draft.write_snapshot(|sink| {
-            Rewrite::new(Product::Base, now, Census::default(), sink)
-                .run(table.entries(), self.changes(now)?.into_sorted()?)
-        })?;
-        draft.install(&self.snapshot_path(merged.id())).map(|()| (merged.id(), None))
-    }
-
     /// Keeps the generations that a fleet's table displaces, as a data directory of their own under `replaced/`.
     fn set_aside(&self) -> Result<(), StoreError> {
         let name = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.6fZ").to_string();
-        let aside = Store::new(self.root().join("replaced").join(name));
+        let aside = Store::new(self.root().join(REPLACED).join(name));
         for (from, to) in [(self.tables(), aside.tables()), (self.manifests(), aside.manifests())] {
             create_durably(&to).at(&to)?;
             for name in list(&from)?.into_iter().filter(|name| !name.ends_with(".tmp")) {
@@ -177,8 +121,4 @@ impl Store {
             _ => Ok(()),
         }
     }
-}
-
-fn unless_absent(result: io::Result<()>) -> io::Result<()> {
-    result.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::changes::{Group, SortedChanges, Step};
 use super::diff::cell_differences;
 use super::draft::Sink;
+use super::findings::Findings;
 use super::manifest::count_keys;
 use super::past::{Past, aged, in_force};
 use super::timeline::{self, settled};
@@ -22,11 +23,20 @@ pub(super) enum Product<'a> {
     Overlay(&'a Snapshot),
 }
 
+/// What a change comes to, besides its cells.
+#[derive(Debug, Default)]
+pub(super) struct Totals {
+    pub census: Census,
+    pub counts: Counts,
+    pub notes: Vec<String>,
+}
+
 pub(super) struct Rewrite<'a, 's, 'f> {
     product: Product<'a>,
     now: Timestamp,
     census: Census,
     counts: Counts,
+    findings: Findings,
     sink: &'a mut Sink<'s, 'f>,
     /// Hears of each key that the rows change.
     pub observer: Option<&'a mut dyn FnMut(&Difference)>,
@@ -46,6 +56,7 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             now,
             census,
             counts: Counts::default(),
+            findings: Findings::default(),
             sink,
             observer: None,
             progress: None,
@@ -58,7 +69,7 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
         mut self,
         existing: impl Iterator<Item = Entry<'e>>,
         mut changes: SortedChanges,
-    ) -> Result<(Census, Counts), StoreError> {
+    ) -> Result<Totals, StoreError> {
         let mut existing = existing.peekable();
         let mut scratch = Vec::new();
         let mut rows_done = 0;
@@ -81,7 +92,9 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             self.carry(pattern, cell, &mut scratch)?;
         }
         self.flush_census();
-        Ok((self.census, self.counts))
+        let mut notes = changes.finish()?;
+        notes.extend(self.findings.notes());
+        Ok(Totals { census: self.census, counts: self.counts, notes })
     }
 
     /// Nearly every row of a whole table: the only one for its pattern, with no recent date, and new or unchanged.
@@ -104,15 +117,8 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
     ) -> Result<(), StoreError> {
         *if existing.is_some() { &mut self.counts.unchanged } else { &mut self.counts.added } += 1;
         self.count_in(pattern, 1);
-        let (has_past, now) = (existing.is_none() && !self.is_first_table && !only.dated, self.now);
-        self.sink.push_known(pattern, 2 * only.id as usize + usize::from(has_past), || {
-            scratch.clear();
-            if has_past {
-                Record::past(only.record().scope(), None, now).encode(scratch);
-            }
-            scratch.extend_from_slice(only.encoded_record);
-            scratch
-        })
+        let new_at = (existing.is_none() && !self.is_first_table).then_some(self.now);
+        self.sink.push_new(pattern, only, new_at, scratch)
     }
 
     fn carry(&mut self, pattern: Pattern, cell: &[u8], scratch: &mut Vec<u8>) -> Result<(), StoreError> {
@@ -120,7 +126,9 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             Product::Replacement => {
                 self.compare(pattern, cell, &[]);
                 let (mut past, now) = (Past::of(cell, self.now), self.now);
-                past.add_changes(&settled(cell, now), &mut [], |_| now);
+                let earlier = settled(cell, now);
+                self.findings.compare_schedules(pattern, [&earlier, &[]], now);
+                past.add_changes(&earlier, &mut [], |_| now);
                 past.encode_with(&[], scratch);
                 self.put_in_base(pattern, scratch)
             }
@@ -179,6 +187,10 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
                     past.add(record.scope(), replaced, record.valid_from);
                 }
             }
+            let is_scheduled = |other: &Record| other.scope() == record.scope() && other.valid_from > now;
+            if step.action == Action::Cancel && !records.iter().any(is_scheduled) {
+                self.findings.add_idle_cancel(pattern, record.scope(), before, now);
+            }
             let stamps = is_delta && !step.dated && !self.is_first_table;
             timeline::play(&mut records, step.action, record, now, stamps);
             if records.len() > MAX_RECORDS_PER_PATTERN {
@@ -186,6 +198,9 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             }
         }
         timeline::drop_idle_deletes(&mut records);
+        if !is_delta {
+            self.findings.compare_schedules(pattern, [&earlier, &records], now);
+        }
         if !self.is_first_table {
             past.add_changes(&earlier, &mut records, |scope| {
                 named.get(&scope).copied().flatten().unwrap_or(now)

@@ -1,11 +1,14 @@
 //! Brings back an earlier generation's content, as a new generation.
 
-use super::commit::new_event;
 use super::diff::cell_pairs;
+use super::feed_log::undone_after;
+use super::findings::Findings;
+use super::heading::new_event;
 use super::past::{are_alike, restore};
+use super::rewrite::Totals;
 use super::{
-    Commit, Counts, Event, EventKind, Generation, Manifest, Options, Store, StoreError, Verification,
-    differences,
+    Commit, Counts, Difference, Event, EventKind, Generation, Manifest, Options, Store, StoreError,
+    Verification, differences,
 };
 use crate::snapshot::{Table, Timestamp, join};
 
@@ -23,14 +26,18 @@ impl Store {
         &self,
         target: Option<u64>,
         now: Timestamp,
-        options: Options,
+        mut options: Options,
     ) -> Result<Commit, StoreError> {
         self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()))?;
         let _lock = self.lock()?;
         if let Some(earlier) = self.screen(&options)? {
             return Ok(earlier);
         }
-        let Rollback { mut manifest, restored, current } = self.plan_rollback(target, now)?;
+        if let Some(observer) = options.dry_run.take() {
+            let event = self.plan_rollback(target, now, observer)?.manifest.event;
+            return Ok(Commit { event, is_replay: false, cleanup_error: None });
+        }
+        let Rollback { mut manifest, restored, current } = self.plan_rollback(target, now, &mut |_| {})?;
         if let Some(current) = current {
             let mut with_past = manifest.clone();
             let table = self.with_past_of(&current.table, restored, &mut with_past);
@@ -42,12 +49,18 @@ impl Store {
                 }
             }
         }
+        (manifest.keep_generations, manifest.keep_seconds) = options.retention_after(Some(&manifest));
         manifest.event.receipt = options.receipt;
-        manifest.keep_generations = options.keep_generations.unwrap_or(manifest.keep_generations);
         self.commit(manifest)
     }
 
-    pub(super) fn plan_rollback(&self, target: Option<u64>, now: Timestamp) -> Result<Rollback, StoreError> {
+    /// `observer` hears of each key that it changes.
+    pub(super) fn plan_rollback(
+        &self,
+        target: Option<u64>,
+        now: Timestamp,
+        observer: &mut dyn FnMut(&Difference),
+    ) -> Result<Rollback, StoreError> {
         let newest = self.newest()?.ok_or_else(|| StoreError::Empty(self.root().to_owned()))?;
         let from = match self.manifest(newest) {
             Err(error) if error.is_newer_format() => return Err(error),
@@ -61,19 +74,28 @@ impl Store {
         let restored = self.load(target, Verification::Checksums)?;
 
         // A damaged generation can be rolled back too; only the counts are then unknown.
-        let mut counts = Counts::default();
+        let (mut counts, mut findings) = (Counts::default(), Findings::default());
         let current = self.load(newest, Verification::Beyond(&restored.table)).ok();
         if let Some(current) = &current {
-            differences(&current.table, &restored.table, now).for_each(|key| counts.count(key.change()));
+            for key in differences(&current.table, &restored.table, now) {
+                counts.count(key.change());
+                findings.compare_schedules(key.pattern, [&key.before, &key.after], now);
+                observer(&key);
+            }
         }
         let still_in = self.lineage(target);
+        let totals =
+            Totals { census: restored.manifest.census.clone(), counts, notes: findings.notes().collect() };
         let event = Event {
             restored: Some(target),
             undid: self.lineage(newest).into_iter().filter(|change| !still_in.contains(change)).collect(),
-            ..new_event(newest + 1, now, EventKind::Rollback, counts, &restored.manifest.census)
+            ..new_event(newest + 1, now, EventKind::Rollback, totals).0
         };
-        let keep_generations = from.as_ref().unwrap_or(&restored.manifest).keep_generations;
-        let manifest = Manifest { event, keep_generations, position: None, ..restored.manifest };
+        let latest = from.as_ref().unwrap_or(&restored.manifest);
+        let (keep_generations, keep_seconds) = (latest.keep_generations, latest.keep_seconds);
+        let feeds = undone_after(&latest.feeds, target);
+        let manifest =
+            Manifest { event, keep_generations, keep_seconds, feeds, position: None, ..restored.manifest };
         Ok(Rollback { manifest, restored: restored.table, current })
     }
 

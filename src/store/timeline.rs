@@ -1,7 +1,9 @@
 //! What `set`, `delete` and `cancel` do to the records of one pattern, and what time does to them.
 
+use twox_hash::XxHash32;
+
 use super::DATE_HORIZON_SECONDS;
-use crate::snapshot::{ALWAYS, Record, Records, Timestamp};
+use crate::snapshot::{ALWAYS, Origin, Record, Records, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -61,6 +63,11 @@ pub(super) fn play<'a>(
         let same_rn = found.ok().map(|at| records[at]).filter(|current| current.rn == row.rn);
         row.applied_at = same_rn.map_or(now, |current| current.ported_at());
     }
+    if action == Action::Set && row.origin.feed == 0 {
+        let in_force =
+            records.iter().find(|record| record.scope() == row.scope() && record.valid_from <= now);
+        row.origin.overrules = in_force.map_or(0, overruled_by_replacing);
+    }
     let leaves_a_record = action == Action::Set || row.valid_from > now;
     match found {
         Ok(at) if leaves_a_record => records[at] = row,
@@ -68,6 +75,21 @@ pub(super) fn play<'a>(
         Err(at) if leaves_a_record => records.insert(at, row),
         Err(_) => {}
     }
+}
+
+/// What a row says, without when it came and from where.
+pub(super) fn bare(record: Record<'_>) -> Record<'_> {
+    Record { valid_from: ALWAYS, applied_at: ALWAYS, origin: Origin::default(), ..record }
+}
+
+/// [`Origin::overrules`] for a row that takes this one's place.
+pub(super) fn overruled_by_replacing(record: &Record) -> u32 {
+    if record.origin.feed == 0 {
+        return record.origin.overrules;
+    }
+    let mut encoded = Vec::new();
+    bare(*record).encode(&mut encoded);
+    XxHash32::oneshot(record.origin.feed, &encoded).max(1)
 }
 
 /// Drops each scheduled delete that has no row before it to delete.

@@ -9,7 +9,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::{Monitor, Status};
-use crate::live::Alarm;
+use crate::live::{Alarm, FeedState, FeedStatus};
 
 const LATENCY_BOUNDS_US: [u64; 14] =
     [10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 50_000, 250_000, 1_000_000, u64::MAX];
@@ -58,6 +58,7 @@ impl Metrics {
         metrics.add_table(&status);
         metrics.add_counters(&status);
         metrics.add_parts(&status);
+        metrics.add_feeds(&status.feeds);
         metrics
     }
 
@@ -146,6 +147,24 @@ impl Metrics {
         );
         self.gauge("open_connections", "Open TCP and TLS connections.", Some(status.open_connections as u64));
         self.gauge("cached_dips", "Answers of remote dips that are kept.", Some(status.dips_cached as u64));
+    }
+
+    fn add_feeds(&mut self, feeds: &[FeedStatus]) {
+        let label = |feed: &FeedStatus| ("feed", feed.name.clone());
+        let states = feeds.iter().flat_map(|feed| {
+            FeedState::ALL
+                .map(|state| (vec![label(feed), ("state", state.name())], f64::from(feed.state == state)))
+        });
+        self.add(MetricType::Gauge, "feed_state", "Whether a feed is in each state.", states);
+        let ages = feeds.iter().map(|feed| (vec![label(feed)], feed.age_seconds as f64));
+        self.add(MetricType::Gauge, "feed_age_seconds", "Since a feed's latest file was applied.", ages);
+        let waiting = feeds.iter().map(|feed| (vec![label(feed)], feed.waiting as f64));
+        self.add(
+            MetricType::Gauge,
+            "feed_waiting_files",
+            "A feed's files that are not applied yet.",
+            waiting,
+        );
     }
 
     fn add_parts(&mut self, status: &Status) {

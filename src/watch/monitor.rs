@@ -11,7 +11,7 @@ use super::{Latency, Sample};
 use crate::config::HttpListener;
 use crate::engine::{Addresses, Caches, Counters};
 use crate::io::{Latencies, Listener, StreamThreads, WorkerHandle, Workers};
-use crate::live::{Alarms, FleetFollower, LiveTable};
+use crate::live::{Alarms, FeedBoard, FleetFollower, LiveTable};
 use crate::remote::DipClient;
 
 const SAMPLES_KEPT: usize = 300;
@@ -24,6 +24,7 @@ pub struct Watched {
     pub table: Arc<LiveTable>,
     pub alarms: Alarms,
     pub follower: Option<Arc<FleetFollower>>,
+    pub feeds: FeedBoard,
     pub dip_client: DipClient,
     pub caches: Arc<Caches>,
     pub listeners: Arc<[Listener]>,

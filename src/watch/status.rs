@@ -8,7 +8,7 @@ use super::reading::{Counts, Reading};
 use super::{Latency, Monitor, Sample};
 use crate::engine::{Addresses, Counter, CounterGroup, Endpoint, Protocol};
 use crate::io::{Backend, InterfaceStatus, Latencies, Xdp};
-use crate::live::{Alarm, FleetStatus};
+use crate::live::{Alarm, FeedStatus, FleetStatus};
 use crate::remote::SourceStatus;
 
 /// Counts by group, then by name.
@@ -38,6 +38,8 @@ pub struct Status {
     pub alarms: BTreeMap<Alarm, String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fleet: Option<FleetStatus>,
+    #[serde(default)]
+    pub feeds: Vec<FeedStatus>,
     pub open_connections: usize,
     #[serde(default)]
     pub peers: Vec<PeerStatus>,
@@ -129,6 +131,7 @@ impl Monitor {
             overlay_entries: generation.map_or(0, |live| live.table.overlay_patterns()),
             alarms: watched.alarms.raised(),
             fleet,
+            feeds: watched.feeds.read(),
             open_connections: self.streams.links.count(),
             peers: peers(&reading, before, last),
             next_hops: next_hops.collect(),

@@ -1,51 +1,12 @@
 //! Table files as operators receive them.
 
-use std::io::Write;
-
-use flate2::Compression;
-use flate2::write::GzEncoder;
 use serde_json::json;
 
+use crate::support::tables::{built, gzip, refused, rows, zip};
 use crate::support::{PORTWAY, Ran, Site};
 
 const PLAIN: &str = "number,rn,carrier\n+447700900123,+447992000,Télécom\n+441632960123,050456,0123\n";
 const ROWS: [&str; 2] = ["+441632960123,,050456,0123", "+447700900123,,+447992000,Télécom"];
-
-fn built(bytes: impl AsRef<[u8]>, flags: &[&str]) -> (Site, Ran) {
-    let site = Site::new();
-    site.write("table", bytes);
-    let ran = site.run(&[&["build", "table"], flags].concat());
-    (site, ran)
-}
-
-#[track_caller]
-fn rows(bytes: impl AsRef<[u8]>, flags: &[&str]) -> Vec<String> {
-    let (site, ran) = built(bytes, flags);
-    ran.ok();
-    site.rows()
-}
-
-#[track_caller]
-fn refused(bytes: impl AsRef<[u8]>, flags: &[&str], needles: &[&str]) -> String {
-    let (site, ran) = built(bytes, flags);
-    assert_eq!(site.list("data/generations"), [""; 0]);
-    ran.refused(needles)
-}
-
-pub fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
-}
-
-fn zip(files: &[(&str, &[u8])]) -> Vec<u8> {
-    let mut archive = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
-    for (name, bytes) in files {
-        archive.start_file(*name, zip::write::SimpleFileOptions::default()).unwrap();
-        archive.write_all(bytes).unwrap();
-    }
-    archive.finish().unwrap().into_inner()
-}
 
 #[test]
 fn encodings_and_containers_need_no_flags() {
@@ -179,56 +140,6 @@ fn a_file_with_no_header_is_read_only_where_that_is_safe() {
 }
 
 #[test]
-fn the_layouts() {
-    for (layout, text, expected) in [
-        ("pdbt", "4477009;007\n4478;123\n", &["+4478*,,,123", "+4477009*,,,007"][..]),
-        (
-            "portabilling",
-            "destination,origin,i_env,rate_match_code,effective_to\n18295557777,18097262222,NULL,1809,NULL\n1809,=,,,\n1809200,!,,,\n47,Netcom,2,,2090-01-01 00:00:00\n",
-            &[
-                "+47*,,,Netcom,,,,,,2090-01-01T00:00:00Z,2",
-                "+1809*",
-                "+1809200*,,!",
-                "+18295557777*,,18097262222,,,1809",
-            ],
-        ),
-        ("portabilling", "1809,=\n", &["+1809*"]),
-        (
-            "ofcom",
-            "SABC,Status,Provider,Length,Date\n7700 9,Allocated,Acme,10,01/02/2003\n7700 8,Free,,,\n",
-            &["+4477009*,,,Acme"],
-        ),
-        (
-            "arcep",
-            "A;Debut;Fin;Mnemo;T;D\n01990;0199000000;0199009999;ACME;\"A, B\";01/02/2003\n",
-            &["+33199000000,+33199009999,,ACME"],
-        ),
-        (
-            "npac",
-            "1|2025550143|2025550000|0123|20200615120000|x|\r2|2025550144|2025550001|X9|20900615120000|x|\r",
-            &["+12025550143,,+12025550000,0123", "+12025550144,,+12025550001,X9,,,,,2090-06-15T12:00:00Z"],
-        ),
-        (
-            "bdpn",
-            "Number,OwnerId,MNC,Route,RegionCode,PortDate,RowCount\n8120000001,mONE,02,D2502,25,2020-06-15T12:00:00+03:00,2\n9000000002,mTWO,01,D7701,77,2020-06-15T12:00:00+03:00\n",
-            &["+78120000001,,D2502,mONE", "+79000000002,,D7701,mTWO"],
-        ),
-        (
-            "jerasoft",
-            "range_from;range_to;prefix;owner;effective_date;end_date\n447700900000;447700900099;500123;Acme;2020-06-15 00:00:00 +0000;2090-06-15 00:00:00 +0100\n447700900200;;500124;;;\n",
-            &["+447700900200,,500124", "+447700900000,+447700900099,500123,Acme,,,,,,2090-06-14T23:00:00Z"],
-        ),
-        (
-            "brazil",
-            "# TIPO;BP;TN;REC;REC;DOA;DOA;DATA;ST;ST;PO\n1;7;2155550100;0123;A;0121;B;01/02/2090 00:00:00;1;Ativo;Nao\n",
-            &["+552155550100,,,0123,,,,,2090-02-01T03:00:00Z"],
-        ),
-    ] {
-        assert_eq!(rows(text, &["--layout", layout]), expected, "{layout}");
-    }
-}
-
-#[test]
 fn map_and_where_read_any_layout() {
     let text = "Area,Local,Target,State,Carrier\n202,5550143,2025550000,live,A\n202,5550144,2025550000,NEW,B\n202,5550145,2025550000,gone,C\n";
     let flags = [
@@ -256,39 +167,6 @@ fn map_and_where_read_any_layout() {
         &["line 3, column 1 (number): the number is empty", "line 4"],
     );
     assert_eq!(built(text, &["--map", "numbr={1}"]).1.code, Some(2));
-}
-
-#[test]
-fn a_workbook_is_read_by_its_cells_types() {
-    use rust_xlsxwriter::{ExcelDateTime, Format, Workbook};
-    let mut workbook = Workbook::new();
-    let sheet = workbook.add_worksheet();
-    sheet.write(0, 0, "Ports").unwrap().write_row(2, 1, ["Number", "RN", "Carrier", "Valid from"]).unwrap();
-    sheet
-        .write(3, 1, 447_700_900_123.0)
-        .unwrap()
-        .write(3, 2, "050456")
-        .unwrap()
-        .write(3, 3, "A, \"B\"")
-        .unwrap();
-    let due = ExcelDateTime::parse_from_str("2090-02-01T09:30:00").unwrap();
-    sheet.write_with_format(3, 4, due, &Format::new().set_num_format("dd/mm/yyyy")).unwrap();
-    workbook.add_worksheet();
-    assert_eq!(
-        rows(workbook.save_to_buffer().unwrap(), &[]),
-        [r#"+447700900123,,050456,"A, ""B""",,,,,2090-02-01T09:30:00Z"#]
-    );
-
-    workbook
-        .worksheet_from_index(0)
-        .unwrap()
-        .write(6, 1, 4477009001.0)
-        .unwrap()
-        .write(6, 2, 1.234_567_890_123_456e17)
-        .unwrap();
-    refused(workbook.save_to_buffer().unwrap(), &[], &["line 7, column 3 (rn)", "spreadsheet"]);
-    workbook.worksheet_from_index(1).unwrap().write(0, 0, "more").unwrap();
-    refused(workbook.save_to_buffer().unwrap(), &[], &["both hold data"]);
 }
 
 #[test]

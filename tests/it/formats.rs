@@ -2,8 +2,10 @@
 //!
 //! `fixtures/format-1` is `every-column.csv` built together with the dense rows below, and then
 //! one delta. `fixtures/format-2` is [`FORMAT_2_ROWS`] and then [`FORMAT_2_DELTA`], both on 2026-12-24.
+//! `fixtures/format-3` is a full feed's file of two rows, and then a delta that changes the second.
 //! They must never be made again; a new version gets a new directory.
 
+use crate::feeds::{drop_in, wait_for_feed};
 use crate::support::router::Router;
 use crate::support::{Ran, SAMPLE, Site, project_file};
 
@@ -50,14 +52,27 @@ fn format_2_opens_whole_and_is_written_only_where_it_is_needed() {
 }
 
 #[test]
+fn format_3_opens_whole_and_still_knows_whose_rows_are_whose() {
+    let site = Site::new();
+    Ran::of(site.tool("cp").arg("-r").arg(project_file("tests/fixtures/format-3")).arg("data"), b"").ok();
+    assert_eq!(site.rows(), ["+447700900001,,1", "+447700900002,,9"]);
+    site.write("portway.toml", "[[feed]]\nname = 'ports'\nkind = 'full'");
+    drop_in(&site, "ports/1.csv", "number,rn\n+447700900001,1\n+447700900002,2\n");
+    drop_in(&site, "ports/2.csv", "number,rn\n+447700900002,2\n+447700900003,3\n+447700900004,4\n");
+    wait_for_feed(&Router::start(&site, &["--config", "portway.toml"]), "ports", ("file", "2.csv"));
+    assert_eq!(site.rows(), ["+447700900002,,9", "+447700900003,,3", "+447700900004,,4"]);
+    assert_eq!(site.run(&["verify", "--json"]).json().len(), 3);
+}
+
+#[test]
 fn a_damaged_cut_or_newer_file_is_refused_by_name() {
     let newer: fn(&mut Vec<u8>) = |bytes| {
-        bytes[8] = 3;
+        bytes[8] = 99;
         let checksum = twox_hash::XxHash3_64::oneshot(&bytes[..120]);
         bytes[120..128].copy_from_slice(&checksum.to_le_bytes());
     };
     for (directory, change, reason) in [
-        ("data/tables", newer, "format version 3"),
+        ("data/tables", newer, "format version 99"),
         ("data/tables", |bytes| bytes[130] ^= 1, "checksum does not match"),
         ("data/tables", |bytes| bytes[8] = 2, "header's checksum"),
         ("data/tables", |bytes| bytes.truncate(200), "cut short"),

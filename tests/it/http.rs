@@ -16,7 +16,7 @@ fn every_operation_is_served_as_it_is_described() {
     let site = Site::with_table(SAMPLE);
     let (_router, api) =
         serve(&site, "[network]\nrn = ['+447991']\n[clearing_house]\nurl = 'http://127.0.0.1:1/'");
-    for path in ["/healthz", "/v1/status", "/v1/numbers/1", "/v1/route?uri=1", "/v1/history"] {
+    for path in ["/healthz", "/v1/status", "/v1/numbers/1", "/v1/route?uri=1", "/v1/history", "/v1/pending"] {
         api.get(path).ok();
     }
     wait_for("a sample", || api.get("/v1/samples").ok()["samples"].get(0).cloned());

@@ -131,7 +131,7 @@ fn each_part_of_a_table_file_has_its_size() {
         try_bound(&site, "build --data data input", text, [most, most + 1], needle);
     }
     let titled = |lines: u64| "title\n".repeat(lines as usize - 1) + "number,rn\n+441,1\n";
-    try_bound(&site, "build --data data input", titled, [64, 65], "header");
+    try_bound(&site, "build --data data input", titled, [1000, 1001], "header");
     let rows =
         |count: u64| (0..count).fold("number,tenant\n".to_owned(), |rows, n| rows + &format!("+441,t{n}\n"));
     site.write("input", rows(4097));

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::process::Stdio;
 use std::time::Duration;
 
-use crate::files::gzip;
+use crate::support::tables::gzip;
 use crate::support::web::{WRITE_TOKEN, serve};
 use crate::support::{PORTWAY, SAMPLE, Site};
 

@@ -45,6 +45,7 @@ fn history_counts_each_change_and_names_its_file() {
     let mut event = site.run(&["history", "--json"]).json().remove(1);
     let time: jiff::Timestamp = event["time"].take().as_str().unwrap().parse().unwrap();
     assert!(jiff::Timestamp::now().duration_since(time).as_secs() < 600);
+    assert!(event.as_object_mut().unwrap().remove("notes").unwrap().to_string().contains("impossible"));
     let sha256 = Ran::of(site.tool("sha256sum").arg("delta.csv"), b"").ok()[..64].to_owned();
     assert_eq!(
         event,

@@ -41,7 +41,7 @@ fn every_configuration_passes_check() {
         for token in example
             .split('"')
             .filter_map(|text| text.strip_prefix("/etc/portway/"))
-            .filter(|name| name.ends_with(".token"))
+            .filter(|name| name.ends_with(".token") || name.starts_with("npdb."))
         {
             site.write(token, format!("0123456789abcdef{token}"));
         }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::support::router::{Process, Router};
 use crate::support::sip::Phone;
-use crate::support::web::{Api, serve};
+use crate::support::web::{Api, WRITE_TOKEN, serve};
 use crate::support::{Ran, SAMPLE, Site, own_address, project_file, wait_for};
 
 const ODD_NAME: &str = r#"<img src=x onerror="document.title='run'"> \ b"#;
@@ -58,7 +58,8 @@ fn while_dipping<T>(router: &Router, work: impl FnOnce() -> T) -> T {
 fn metrics_pass_promtool_and_traffic_adds_no_series() {
     let site = Site::with_table(SAMPLE);
     let config = peers()
-        + "[[dip]]\nprefixes = ['+1']\nsource = [{ enum = '127.0.0.1:1' }, { enum = '127.0.0.1:1' }]\n";
+        + "[[dip]]\nprefixes = ['+1']\nsource = [{ enum = '127.0.0.1:1' }, { enum = '127.0.0.1:1' }]\n"
+        + "[[feed]]\nname = 'ports'\n";
     let (router, api) = serve(&site, &config);
     scrape(&site, &api);
     let before = scrape(&site, &api);
@@ -259,7 +260,8 @@ impl<'a> Browser<'a> {
 #[test]
 fn the_status_page_follows_the_router_and_shows_names_as_text() {
     let site = Site::with_table(SAMPLE);
-    let (router, api) = serve(&site, &peers());
+    let (router, api) =
+        serve(&site, &format!("{}\n[network]\nranges = ['+4416329605']\n[[feed]]\nname = 'ports'", peers()));
     let browser = Browser::open(&site, &api.url);
     browser.wait_for_text("peers", ODD_NAME);
     browser.wait_for_text("peers", " down");
@@ -274,6 +276,19 @@ fn the_status_page_follows_the_router_and_shows_names_as_text() {
     site.write(ODD_NAME, format!("number,carrier\n+447700900125,\"{}\"\n", ODD_NAME.replace('"', "\"\"")));
     site.run(&["apply", ODD_NAME]).ok();
     browser.wait_for_text("history", ODD_NAME);
+    site.apply("number,rn,valid_from\n+447700900126,D012,2090-01-01\n");
+    browser.wait_for_text("pending", "2090-01-01T00:00:00Zset+447700900126D012");
+    let due = (jiff::Timestamp::now() + jiff::SignedDuration::from_hours(48))
+        .strftime("%F 09:00 Asia/Tokyo")
+        .to_string();
+    let order = api
+        .post(WRITE_TOKEN, "/v1/port-outs", json!({"number": "+441632960500", "rn": "1", "due": due}))
+        .ok();
+    assert!(order["due"].as_str().unwrap().ends_with("T00:00:00Z"), "{order}");
+    browser.wait_for_text("orders", "T00:00:00Zport-out+441632960500confirmed");
+    crate::feeds::drop_in(&site, &format!("ports/{ODD_NAME}"), "number,rn\n+447700900127,1\n");
+    browser.wait_for_text("feeds", &format!("portsdeltaok{ODD_NAME}"));
+    assert_eq!(browser.evaluate("document.querySelectorAll('section[hidden]').length"), 0);
     browser.submit("+447700900125");
     browser.wait_for_text("steps", &format!("carrier={ODD_NAME}"));
     browser.evaluate("document.querySelector('select').value = 'proxied'");

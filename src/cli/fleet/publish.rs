@@ -8,12 +8,12 @@ use serde_json::json;
 
 use super::connect::fleet_of;
 use super::status::is_silent;
-use crate::cli::change::{self, live_base};
+use crate::cli::change::{self, following, warn};
 use crate::cli::files::{CommonArgs, read_files};
 use crate::cli::output::tell;
-use crate::cli::{Location, Output};
+use crate::cli::{Location, Output, rollback};
 use crate::config::Config;
-use crate::fleet::{Fleet, Following, Publication, random_key};
+use crate::fleet::{Fleet, Publication, random_key};
 use crate::live::now;
 use crate::router::{Command, Routers};
 use crate::store::{Commit, EventKind, Proposal, Receipt, Store};
@@ -40,7 +40,7 @@ pub struct Args {
     #[arg(long)]
     full: bool,
     /// Bring back this generation, or undo the latest change not yet undone
-    #[arg(long, value_name = "GENERATION", conflicts_with_all = ["files", "full", "dry_run"])]
+    #[arg(long, value_name = "GENERATION", conflicts_with_all = ["files", "full"])]
     rollback: Option<Option<u64>>,
     /// Give every node this node's table as it stands, to start a fleet or to mend one
     #[arg(long, conflicts_with_all = ["files", "full", "dry_run", "rollback"])]
@@ -60,22 +60,25 @@ fn parse_key(text: &str) -> Result<String, String> {
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
     let fleet = fleet_of(&config, store.clone())?;
-    if args.common.dry_run {
+    if let Some(generation) = args.rollback.filter(|_| args.common.dry_run) {
+        return rollback::run(&rollback::Args { generation, dry_run: true }, location, output);
+    } else if args.common.dry_run {
         let kind = if args.full { EventKind::Build } else { EventKind::Apply };
         return change::run(kind, &args.common, args.force, location, output);
     }
     let commit = publish(args, &config, &store, &fleet)?;
     let event = &commit.event;
+    event.notes.iter().for_each(tell);
+    let mut summary = json!(event);
     if let Err(error) = Routers::of(store.root()).ask::<Option<u64>>(Command::Refresh) {
-        tell(format_args!("warning: {error:#}"));
+        warn(format!("{error:#}"), &mut summary);
     }
     let (live, behind) = wait_for_nodes(&fleet, event.generation)
-        .inspect_err(|error| tell(format_args!("warning: it is not known which nodes have it: {error:#}")))
+        .inspect_err(|error| warn(format!("it is not known which nodes have it: {error:#}"), &mut summary))
         .unwrap_or_default();
     if !behind.is_empty() {
-        tell(format_args!("warning: it is not live yet on {}; each takes it when it can", behind.join(", ")));
+        warn(format!("it is not live yet on {}; each takes it when it can", behind.join(", ")), &mut summary);
     }
-    let mut summary = json!(event);
     (summary["replayed"], summary["live_on"], summary["behind"]) =
         (commit.is_replay.into(), json!(live), json!(behind));
     output.result(
@@ -93,7 +96,7 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
 }
 
 fn publish(args: &Args, config: &Config, store: &Store, fleet: &Fleet) -> anyhow::Result<Commit> {
-    let (format, checked_base) = (args.common.format(config)?, live_base(store));
+    let (format, following) = (args.common.format(config)?, following(config, store));
     // A delta is read again if another change comes first.
     let is_piped = !args.full && args.common.files.iter().any(|file| file == Path::new("-"));
     let piped = is_piped.then(|| {
@@ -131,7 +134,7 @@ fn publish(args: &Args, config: &Config, store: &Store, fleet: &Fleet) -> anyhow
         Ok(if args.full {
             store.propose_table(changes, args.force)
         } else {
-            store.propose_delta(changes, checked_base)
+            store.propose_delta(changes, following.checked_base)
         }?)
     };
     fleet.publish(Publication {
@@ -139,7 +142,7 @@ fn publish(args: &Args, config: &Config, store: &Store, fleet: &Fleet) -> anyhow
         // --current and a plain --rollback are never repeats: each does something new.
         may_repeat_the_latest: args.key.is_none() && !args.current && args.rollback != Some(None),
         force: args.force,
-        following: Following { checked_base, keep_generations: config.keep_generations },
+        following,
         propose: &mut propose,
     })
 }

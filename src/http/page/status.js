@@ -5,14 +5,20 @@
  * @typedef {{count: number, p50: number, p99: number}} Latency
  * @typedef {{time: string, served: number, refused: number, dropped: number, latency_us: Latency}} Sample
  * @typedef {{name: string, served: number, refused: number, requests_per_second: number}} Peer
+ * @typedef {{name: string, kind: string, state: string, file: string | null, age_seconds: number, waiting: number,
+ *   fetched: string | null, fetched_by: string | null}} Feed
+ * @typedef {{at: string, change: string, number: string, last?: string, rn?: string, carrier?: string}} Scheduled
+ * @typedef {{kind: string, state: string, number: string, due: string, error: string | null}} Order
  * @typedef {{version: string, io: string, listen: string[], workers: unknown[], generation: number | null,
  *   generation_age_seconds: number | null, rows: number, alarms: Record<string, string>, dips: Record<string, number>,
- *   peers: Peer[], next_hops: {peer: string, address: string, in_service: boolean}[], last_second: Sample}} Status
+ *   peers: Peer[], next_hops: {peer: string, address: string, in_service: boolean}[], last_second: Sample,
+ *   feeds: Feed[]}} Status
  * @typedef {{generation: number, time: string, kind: string, files: {name: string}[], restored?: number,
- *   added: number, changed: number, removed: number, rows: number}} Change
+ *   added: number, changed: number, removed: number, rows: number, notes?: string[]}} Change
  */
 
 const CHART = { left: 52, right: 552, top: 8, bottom: 150, seconds: 300 };
+const LISTED = 20;
 const COLOURS = ["first", "second", "third"];
 
 /** @param {string} id */
@@ -148,9 +154,40 @@ function showPeers({ peers, next_hops: hops }) {
 function showHistory(history) {
   const rows = history.map((change) => {
     const what = change.kind === "rollback" ? `to ${change.restored}` : change.files.map((file) => file.name).join(", ");
-    return row([change.generation, change.time, `${change.kind} ${what}`, change.added, change.changed, change.removed, change.rows]);
+    const told = element("div", "", `${change.kind} ${what}`, ...(change.notes ?? []).map((note) => element("div", "quiet", note)));
+    return row([change.generation, change.time, told, change.added, change.changed, change.removed, change.rows]);
   });
   byId("history").replaceChildren(...rows);
+}
+
+/** A section with no rows is not shown. @param {string} id @param {HTMLElement[]} rows */
+function showSection(id, rows, hasMore = false) {
+  byId(id).replaceChildren(...rows, ...(hasMore ? [row(["and more"])] : []));
+  byId(id).closest("section")?.toggleAttribute("hidden", !rows.length);
+}
+
+/** @param {Feed[]} feeds */
+function showFeeds(feeds) {
+  const rows = feeds.map((feed) => {
+    const state = element("span", feed.state === "ok" ? "good" : "bad", feed.state);
+    const fetched = feed.fetched_by ? `by ${feed.fetched_by}` : (feed.fetched ?? "");
+    return row([feed.name, feed.kind, state, feed.file ?? "none yet", feed.file ? age(feed.age_seconds) : "", feed.waiting, fetched]);
+  });
+  showSection("feeds", rows);
+}
+
+async function showComingPorts() {
+  /** @type {[{pending: Scheduled[], more: boolean}, {orders: Order[]}]} */
+  const [{ pending, more }, { orders }] = await Promise.all([get(`v1/pending?limit=${LISTED}`), get("v1/orders?open=true&limit=1000")]);
+  const changes = pending.map(({ at, change, number, last, rn, carrier }) =>
+    row([at, change, last ? `${number} to ${last}` : number, rn ?? carrier ?? ""]),
+  );
+  showSection("pending", changes, more);
+  const soonest = orders.sort((a, b) => a.due.localeCompare(b.due)).slice(0, LISTED);
+  const open = soonest.map(({ due, kind, number, state, error }) =>
+    row([due, kind.replace("_", "-"), number, error ? element("span", "bad", `${state}: ${error}`) : state]),
+  );
+  showSection("orders", open, orders.length > LISTED);
 }
 
 /** @param {SubmitEvent} event */
@@ -169,6 +206,7 @@ async function explain(event) {
 
 /** @type {number | null | undefined} */
 let generationShown;
+let portsShownAt = 0;
 
 async function refresh() {
   /** @type {[Status, {samples: Sample[]}]} */
@@ -177,8 +215,14 @@ async function refresh() {
   showPeers(status);
   drawChart("rate", samples, (sample) => [sample.served, sample.refused, sample.dropped], compact);
   drawChart("latency", samples, ({ latency_us: latency }) => (latency.count ? [latency.p50, latency.p99] : []), duration);
+  showFeeds(status.feeds);
+  if (status.generation !== generationShown || Date.now() - portsShownAt > 5000) {
+    portsShownAt = Date.now();
+    // Not awaited: the first look at a very large table takes longer than the figures can wait.
+    showComingPorts().catch((error) => showSection("pending", [row([element("span", "bad", error.message)])]));
+  }
   if (status.generation !== generationShown) {
-    showHistory((await get("v1/history?limit=20")).history);
+    showHistory((await get(`v1/history?limit=${LISTED}`)).history);
     generationShown = status.generation;
   }
 }

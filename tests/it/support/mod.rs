@@ -8,6 +8,7 @@ pub mod peers;
 pub mod router;
 pub mod routes;
 pub mod sip;
+pub mod tables;
 pub mod web;
 
 // The benchmarks' load generator, which checks every answer.
