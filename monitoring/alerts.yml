@@ -39,7 +39,7 @@ groups:
           summary: "Feed {{ $labels.feed }} on {{ $labels.instance }} is {{ $labels.state }}; `portway status` says why."
 
       - alert: PortwayAlarm
-        expr: portway_alarm{alarm!~"refused_delta|feed_.*"} == 1
+        expr: portway_alarm{alarm!~"refused_delta|route_down|feed_.*"} == 1
         for: 1m
         labels: { severity: warning }
         annotations:
@@ -59,6 +59,23 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} is refusing calls for want of time or memory."
+
+      - alert: PortwayRouteIsDown
+        expr: portway_alarm{alarm="route_down"} == 1
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "A route on {{ $labels.instance }} has no next hop that is up; `portway status` names it."
+
+      # These are the calls that the router ended with its own 408 or 500.
+      - alert: PortwayFailsCalls
+        expr: >
+          sum without (event) (rate(portway_proxy_events_total{event=~"timed_out|no_next_hop"}[5m]))
+          > 0.05 * sum without (event) (rate(portway_proxy_events_total{event=~"served|refused"}[5m]))
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "Over 5% of the requests that {{ $labels.instance }} proxies find no next hop that takes them."
 
       - alert: PortwayPeerIsDead
         expr: max without (address) (portway_next_hop_up) == 0

@@ -76,6 +76,7 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
     let policy = Config::parse(CONFIG, "test".as_ref()).unwrap().policy;
     let live = LiveRouting::new(Routing {
         is_draining: false,
+        is_lagging: false,
         policy,
         hops: Arc::default(),
         numbering: Some(numbering(&store.current(Verification::Checksums).unwrap())),
@@ -85,7 +86,7 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
         let listeners = [Listener::bind(
             Endpoint::sip((Transport::Udp, "0.0.0.0:0".parse().unwrap())),
             1,
-            Features { timestamps: true, shared_sends: true, drops_acks: true },
+            Features { floating: false, timestamps: true, shared_sends: true, drops_acks: true },
         )
         .unwrap()];
         let (count, settings) =

@@ -45,6 +45,7 @@ impl Bench {
         let generation = Store::new(data).current(Verification::Checksums)?;
         let routing = Routing {
             is_draining: false,
+            is_lagging: false,
             policy: Config::parse("[[peer]]\nname = 'load'\nfrom = ['0.0.0.0/0']", Path::new(""))?.policy,
             numbering: Some(numbering(&generation)),
             hops: Arc::default(),

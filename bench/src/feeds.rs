@@ -17,6 +17,8 @@ const OTHER_RN: u64 = 447_980_000;
 
 struct Update {
     seconds: f64,
+    /// The most that the router had allocated, and the most that it held with its mapped tables.
+    own_bytes: f64,
     peak_bytes: f64,
 }
 
@@ -31,16 +33,18 @@ fn next_day(table: Generated) -> impl Iterator<Item = (u64, u64)> {
     table.rows().flat_map(change).flatten()
 }
 
-/// Returns the seconds until it is live, which is when it is moved to `done/`.
-fn deliver(file: &Path, data: &Path, name: &str) -> anyhow::Result<f64> {
+/// It is live once it is moved to `done/`.
+fn deliver(server: &Server, file: &Path, data: &Path, name: &str) -> anyhow::Result<Update> {
     let (waiting, done) = (data.join("incoming/ports").join(name), data.join("done/ports").join(name));
     let started = Instant::now();
     fs::hard_link(file, waiting)?;
+    let mut own_bytes = 0.0;
     while !done.exists() {
+        own_bytes = memory(server, "RssAnon:")?.max(own_bytes);
         ensure!(started.elapsed() < Duration::from_secs(600), "the feed did not take {name}");
-        std::thread::sleep(Duration::from_millis(2));
+        std::thread::sleep(Duration::from_millis(10));
     }
-    Ok(started.elapsed().as_secs_f64())
+    Ok(Update { seconds: started.elapsed().as_secs_f64(), own_bytes, peak_bytes: memory(server, "VmHWM:")? })
 }
 
 /// On both cores, as the build is.
@@ -51,19 +55,18 @@ fn router_on(rig: &Rig, data: &Path) -> anyhow::Result<Server> {
     Ok(server)
 }
 
-/// Of all that the router holds, its mapped tables too.
-fn peak_bytes(server: &Server) -> anyhow::Result<f64> {
+fn memory(server: &Server, figure: &str) -> anyhow::Result<f64> {
     let status = fs::read_to_string(format!("/proc/{}/status", server.id()))?;
     let kilobytes = status
         .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
-    Ok(1024.0 * kilobytes.context("no VmHWM")?)
+        .find_map(|line| line.strip_prefix(figure)?.split_whitespace().next()?.parse::<f64>().ok());
+    Ok(1024.0 * kilobytes.with_context(|| format!("no {figure}"))?)
 }
 
 pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
     heading(
         "A full feed's file with 1% of its rows changed, with two cores",
-        &["rows", "build", "feed, until live", "ratio", "the router's peak memory"],
+        &["rows", "build", "feed, until live", "ratio", "peak memory", "with the mapped tables"],
     );
     for times in [10, 100] {
         let (table, data) = (Generated { ported: times * scale.numbers }, rig.path(&format!("fed-{times}")));
@@ -71,7 +74,7 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         write_csv(next_day(table), File::create(&today)?)?;
         succeed(portway_on(&data, "build").arg("/dev/stdin").stdin(header_only(rig)?))?;
         let first = router_on(rig, &data)?;
-        deliver(&contenders::csv(rig, table)?, &data, "0.csv")?;
+        deliver(&first, &contenders::csv(rig, table)?, &data, "0.csv")?;
         drop(first);
 
         let mut day = 0;
@@ -82,13 +85,16 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
                 let started = Instant::now();
                 succeed(portway_on(&built, "build").arg(&today))?;
                 pin(&[rig.load_core])?;
-                return Ok(Update { seconds: started.elapsed().as_secs_f64(), peak_bytes: 0.0 });
+                return Ok(Update {
+                    seconds: started.elapsed().as_secs_f64(),
+                    own_bytes: 0.0,
+                    peak_bytes: 0.0,
+                });
             }
             day += 1;
             succeed(portway_on(&data, "rollback").arg("2"))?;
             let server = router_on(rig, &data)?;
-            let seconds = deliver(&today, &data, &format!("{day}.csv"))?;
-            Ok(Update { seconds, peak_bytes: peak_bytes(&server)? })
+            deliver(&server, &today, &data, &format!("{day}.csv"))
         })?;
         let digest = |data: &Path| {
             let mut dump = portway_on(data, "dump").stdout(std::process::Stdio::piped()).spawn()?;
@@ -100,11 +106,12 @@ pub fn run(rig: &Rig, scale: Scale) -> anyhow::Result<()> {
         ensure!(times > 10 || digest(&data)? == digest(&built)?, "the feed's table is not the build's");
         let seconds = |index: usize| median(rounds[index].iter().map(|round| round.seconds));
         println!(
-            "| {} | {:.2} s | {:.2} s | {:.2} | {:.0} MB |",
+            "| {} | {:.2} s | {:.2} s | {:.2} | {:.0} MB | {:.0} MB |",
             table.ported,
             seconds(0),
             seconds(1),
             median_ratio(&rounds[1], &rounds[0], |round| round.seconds),
+            median(rounds[1].iter().map(|round| round.own_bytes)) / 1e6,
             median(rounds[1].iter().map(|round| round.peak_bytes)) / 1e6
         );
         fs::remove_dir_all(&data)?;

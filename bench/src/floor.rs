@@ -73,6 +73,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Endpoint::sip((Transport::Udp, args.address)),
         1,
         Features {
+            floating: false,
             timestamps: false,
             shared_sends: !args.plain,
             drops_acks: !args.plain && args.forward_to.is_none(),

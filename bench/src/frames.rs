@@ -20,7 +20,8 @@ pub struct Frames {
 impl Frames {
     /// Each source is an address of this host, and gets a port of its own. The server is reached through `interface`.
     pub fn open(interface: &str, sources: &[IpAddr], server: SocketAddr) -> io::Result<Self> {
-        let features = Features { timestamps: false, shared_sends: false, drops_acks: false };
+        let features =
+            Features { floating: false, timestamps: false, shared_sends: false, drops_acks: false };
         let bind = |&ip| Listener::bind(Endpoint::sip((Transport::Udp, SocketAddr::new(ip, 0))), 1, features);
         let listeners = sources.iter().map(bind).collect::<io::Result<Vec<_>>>()?;
         let (modes, core) = (Modes { zero_copy: true, generic: true }, nix::sched::sched_getcpu()?);

@@ -44,7 +44,7 @@ static SETTING: LazyLock<(Routing, Addresses)> = LazyLock::new(|| {
     let store = Store::new(directory.path());
     store.build(read(&store, &Format::default(), TABLE.as_bytes()).unwrap(), Options::default()).unwrap();
     let numbering = Some(numbering(&store.current(Verification::Entries).unwrap()));
-    (Routing { policy: config.policy, numbering, hops, is_draining: false }, addresses)
+    (Routing { policy: config.policy, numbering, hops, is_draining: false, is_lagging: false }, addresses)
 });
 
 pub fn read(store: &Store, format: &Format, mut file: &[u8]) -> Result<Changes, ImportError> {

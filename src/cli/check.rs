@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::output::tell;
 use super::{Location, Output};
+use crate::config::Config;
 use crate::remote::Sources;
 use crate::router::ConfigFiles;
 
@@ -19,7 +20,7 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let config = location.settings()?.load_for_serving()?;
     ConfigFiles::read(&config)?;
     config.policy.remote_dips.all.iter().try_for_each(|dip| Sources::open(dip).map(drop))?;
-    let mut warnings = config.warnings;
+    let mut warnings = [config.warnings.clone(), missing_folders(&config)].concat();
     if config.startup.data.is_none() {
         warnings.push("there is no `data` key, so every command needs --data".to_owned());
     }
@@ -29,4 +30,18 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let json = json!({"ok": true, "peers": peers, "routes": routes, "feeds": feeds, "warnings": warnings});
     let feeds = if feeds > 0 { format!(", {feeds} feed(s)") } else { String::new() };
     output.result(&json, format_args!("ok: {peers} peer(s), {routes} route(s){feeds}"))
+}
+
+/// Only warnings, since the file may be meant for another host.
+fn missing_folders(config: &Config) -> Vec<String> {
+    let records = config.call_records.as_deref().and_then(std::path::Path::parent);
+    let folders = [
+        ("data", config.startup.data.as_deref(), "there is no table until one is built"),
+        ("call_records", records, "the router cannot start"),
+    ];
+    let missing = folders.into_iter().filter_map(|(key, folder, effect)| {
+        let folder = folder.filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir())?;
+        Some(format!("the folder {} of `{key}` does not exist on this host, so {effect}", folder.display()))
+    });
+    missing.collect()
 }

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::output::tell;
 use crate::config::Config;
 use crate::router::Settings;
 use crate::store::Store;
@@ -40,6 +41,18 @@ impl Location {
     /// For a command that needs no data directory.
     pub fn config(&self) -> anyhow::Result<Config> {
         self.settings().unwrap_or_default().load()
+    }
+
+    /// For asking a running router, which does not mind that its file is half edited.
+    pub fn store_of_router(&self) -> anyhow::Result<Store> {
+        let settings = self.settings()?;
+        settings.open().map(|(_, store)| store).or_else(|error| {
+            let Some(data) = settings.data.or_else(|| Config::data_in(&settings.config_path?)) else {
+                return Err(error);
+            };
+            tell(format_args!("warning: {error:#}"));
+            Ok(Store::new(&data))
+        })
     }
 
     pub fn open(&self) -> anyhow::Result<(Config, Store)> {

@@ -32,6 +32,7 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     let (config, store) = location.open()?;
     let routing = Routing {
         is_draining: false,
+        is_lagging: false,
         policy: config.policy,
         hops: Default::default(),
         numbering: store.load_newest(Verification::Checksums)?.as_ref().map(numbering),

@@ -1,5 +1,6 @@
 //! `portway status`.
 
+use std::collections::BTreeMap;
 use std::io::IsTerminal;
 use std::time::Duration;
 
@@ -27,7 +28,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
-    let (_, store) = location.open()?;
+    let store = location.store_of_router()?;
     loop {
         let routers: Vec<Status> = Routers::of(store.root()).ask(Command::Status)?;
         ensure!(!routers.is_empty(), "no router is running on {}", store.root().display());
@@ -64,6 +65,7 @@ fn describe(status: &Status) -> String {
             None => "generation: none, so calls get 503".to_owned(),
         },
     ];
+    lines.push(format!("node: {}", status.node));
     lines
         .extend(status.generation_age_seconds.map(|seconds| format!("generation age: {}", span_of(seconds))));
     lines.extend(status.fleet.iter().map(|fleet| {
@@ -77,14 +79,36 @@ fn describe(status: &Status) -> String {
     lines.extend(status.http.iter().map(|url| format!("status page: {url}/")));
     lines.extend(status.interfaces.iter().map(|interface| format!("AF_XDP on {interface}")));
     lines.extend(status.alarms.values().map(|message| format!("ALARM: {message}")));
-    let out_of_service = status.next_hops.iter().filter(|hop| !hop.in_service);
-    lines.extend(out_of_service.map(|hop| format!("out of service: {} at {}", hop.peer, hop.address)));
+    let out_of_service = status.next_hops.iter().filter(|hop| !hop.in_service || hop.fault.is_some());
+    lines.extend(out_of_service.map(|hop| {
+        let why = hop.fault.as_ref().map(|fault| format!(", since {fault}")).unwrap_or_default();
+        format!("out of service: {} at {}{why}", hop.peer, hop.address)
+    }));
     let resting = status.dip_sources.iter().filter(|source| !source.in_service);
     lines.extend(resting.map(|source| format!("out of service: dip source {}", source.source)));
     lines.extend(status.summary());
+    lines.extend((!status.refusals.is_empty()).then(|| format!("refused: {}", counted(&status.refusals))));
+    let strangers = status.unknown_sources.iter();
+    lines.extend(
+        strangers.map(|source| format!("unknown source: {}, last at {}", source.address, source.time)),
+    );
+    lines.extend(status.next_hops.iter().filter_map(|hop| {
+        let percent = 100.0 * hop.answer_ratio?;
+        Some(format!(
+            "calls to {} at {}: {percent:.0}% answered; {}",
+            hop.peer,
+            hop.address,
+            counted(&hop.calls)
+        ))
+    }));
     lines.extend(percentiles("latency", latency));
     lines.extend(describe_the_last_second(status));
     lines.join("\n")
+}
+
+fn counted(counts: &BTreeMap<String, u64>) -> String {
+    let occurred = counts.iter().filter(|(_, count)| **count > 0);
+    occurred.map(|(name, count)| format!("{name} {count}")).collect::<Vec<_>>().join(", ")
 }
 
 fn describe_feed(feed: &FeedStatus) -> String {
@@ -123,7 +147,10 @@ fn describe_the_last_second(status: &Status) -> Vec<String> {
         let addresses = match hops().count() {
             0 => String::new(),
             all => {
-                format!("; {} of {all} address(es) in service", hops().filter(|hop| hop.in_service).count())
+                format!(
+                    "; {} of {all} address(es) in service",
+                    hops().filter(|hop| hop.fault.is_none()).count()
+                )
             }
         };
         format!(

@@ -1,12 +1,13 @@
 //! The `[fleet]` table.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::problem::{Problem, distinct, identity, path_in, problem, within};
-use super::values::{Label, text_value};
+use super::values::{Label, parse_duration, text_value};
 
 const MAX_SERVERS: usize = 16;
 const DEFAULT_SNAPSHOT_EVERY: u64 = 1000;
@@ -21,6 +22,8 @@ text_value!(
     }
 );
 
+text_value!(Lag(Duration) = |text| parse_duration(text, "3s", "30d"));
+
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FleetKeys {
@@ -28,6 +31,7 @@ pub struct FleetKeys {
     name: Option<Label>,
     node: Option<Label>,
     snapshot_every: Option<Spanned<u64>>,
+    unhealthy_after: Option<Lag>,
     credentials_file: Option<PathBuf>,
     ca: Option<PathBuf>,
     certificate: Option<PathBuf>,
@@ -41,6 +45,8 @@ pub struct FleetSettings {
     pub node: String,
     /// In generations.
     pub snapshot_every: u64,
+    /// OPTIONS and `/healthz` fail once the node has lagged for this long.
+    pub unhealthy_after: Option<Duration>,
     pub credentials_file: Option<PathBuf>,
     pub ca: Option<PathBuf>,
     /// A certificate and its key.
@@ -62,6 +68,7 @@ pub fn compile(table: Spanned<FleetKeys>, directory: &Path) -> Result<FleetSetti
         node: keys.node.map_or_else(host_name, Ok)?.0,
         snapshot_every: within(keys.snapshot_every, "snapshot_every", 2..=100_000)?
             .unwrap_or(DEFAULT_SNAPSHOT_EVERY),
+        unhealthy_after: keys.unhealthy_after.map(|lag| lag.0),
         credentials_file: path_in(directory, keys.credentials_file.as_ref()),
         ca: path_in(directory, keys.ca.as_ref()),
         identity,

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::{Config, IoMode, Startup};
-use crate::route::Transport;
+use crate::route::{Target, Transport, spell_address};
 
 impl Config {
     /// Adds any warnings, and returns what would keep a router from working.
@@ -24,11 +24,41 @@ impl Config {
             if !self.startup.listen.iter().any(|&(_, listener)| overlaps(listener, entry.bound)) {
                 self.warnings.push(format!(
                     "`advertise` has {}, which is no listener's address",
-                    entry.bound.to_string().trim_end_matches(":0")
+                    spell_address(entry.bound)
                 ));
             }
         }
+        self.warnings.extend(self.listener_for_nobody().into_iter().chain(self.peers_at_our_listeners()));
         self.conflict().map_or(Ok(()), Err)
+    }
+
+    fn listener_for_nobody(&self) -> Option<String> {
+        let sip = self.startup.listen.iter().map(|&(_, address)| address);
+        let mut all = sip.chain(self.startup.enum_listen.iter().copied());
+        let open = all.find(|address| !address.ip().is_loopback() && !self.has_peer_tables)?;
+        Some(format!(
+            "{open} listens to the network, but with no [[peer]] only loopback is served; add one with a `from`"
+        ))
+    }
+
+    fn peers_at_our_listeners(&self) -> Vec<String> {
+        let is_ours = |target: &Target| {
+            let Some(theirs) = target.address() else { return false };
+            // Only an address of this host can be bound.
+            let is_this_host = || std::net::UdpSocket::bind((theirs.ip(), 0)).is_ok();
+            self.startup.listen.iter().any(|&(transport, own)| {
+                transport == target.transport
+                    && overlaps(own, theirs)
+                    && (own.ip() == theirs.ip() || is_this_host())
+            })
+        };
+        let targets =
+            self.policy.peers.iter().flat_map(|peer| peer.to.iter().map(move |target| (&peer.name, target)));
+        let ours = targets.filter(|(_, target)| is_ours(target));
+        ours.map(|(peer, target)| {
+            format!("peer {peer:?} is at {target}, which is our own listener, so its calls loop")
+        })
+        .collect()
     }
 
     fn conflict(&self) -> Option<String> {
@@ -58,10 +88,9 @@ impl Config {
                 if let Some(own) =
                     send_from.filter(|&own| !able.any(|&(_, listener)| overlaps(listener, own)))
                 {
-                    let own = own.to_string();
                     return Some(format!(
                         "peer {peer:?} has send_from {}, and no listener there can reach {target}",
-                        own.trim_end_matches(":0")
+                        spell_address(own)
                     ));
                 }
                 (!listen.iter().any(can_send)).then(|| {

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::problem::Problem;
+use super::problem::{Problem, path_in};
 use super::{Config, hints, top_level};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -19,13 +19,7 @@ pub struct ConfigError {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let refuse = |reason: String| ConfigError { path: path.to_owned(), line: None, reason };
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)
-            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| refuse(error.to_string()))?;
-        if bytes.len() as u64 > MAX_FILE_BYTES {
-            return Err(refuse(format!("it is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20)));
-        }
+        let bytes = read_bounded(path).map_err(refuse)?;
         // Windows editors may save UTF-16, which a byte-order mark shows.
         let (text, _, has_errors) = encoding_rs::UTF_8.decode(&bytes);
         if has_errors {
@@ -48,8 +42,28 @@ impl Config {
         )
     }
 
+    /// The `data` key of a file that may be wrong everywhere else.
+    pub fn data_in(path: &Path) -> Option<PathBuf> {
+        let bytes = read_bounded(path).ok()?;
+        let text = encoding_rs::UTF_8.decode(&bytes).0;
+        text.lines().find_map(|line| {
+            let keys: toml::Table = toml::from_str(line).ok()?;
+            path_in(path.parent()?, Some(&PathBuf::from(keys.get("data")?.as_str()?)))
+        })
+    }
+
     /// What an empty file gives.
     pub fn defaults() -> Result<Self, ConfigError> {
         Self::parse("", Path::new("the default configuration"))
+    }
+}
+
+fn read_bounded(path: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    match read.map_err(|error| error.to_string())? as u64 {
+        ..=MAX_FILE_BYTES => Ok(bytes),
+        _ => Err(format!("it is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20)),
     }
 }

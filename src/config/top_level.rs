@@ -39,6 +39,7 @@ pub struct File {
     data: Option<PathBuf>,
     workers: Option<Spanned<usize>>,
     io: IoMode,
+    floating: bool,
     busy_poll: Option<BusyPoll>,
     keep_generations: Option<Spanned<u32>>,
     keep_generations_for: Option<KeepTime>,
@@ -87,6 +88,8 @@ pub struct Startup {
     /// `None` is one for each core that the process may use.
     pub workers: Option<usize>,
     pub io: IoMode,
+    /// Listeners may name addresses that this host does not have yet.
+    pub floating: bool,
     pub xdp: xdp::XdpSettings,
     pub busy_poll: Duration,
     pub dscp: u8,
@@ -112,6 +115,8 @@ pub struct Config {
     pub tls: TlsFiles,
     /// Whether the kernel may count and drop ACKs for us.
     pub drops_acks: bool,
+    /// Without one, loopback is the only peer.
+    pub has_peer_tables: bool,
     pub policy: Arc<Policy>,
     pub call_records: Option<PathBuf>,
     pub hep: Option<Hep>,
@@ -137,6 +142,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
         mode: file.sip.default_mode(),
         failover: file.sip.default_failover()?,
     };
+    let has_peer_tables = !file.peer.is_empty();
     let peers = peer::compile(file.peer, &dialects, &defaults)?;
     let routes = route::compile(file.route, &peers, &network)?;
     let sip::Sip { listen, drops_acks, advertised, dscp, redirect, proxy } =
@@ -171,6 +177,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
             data: path_in(directory, file.data.as_ref()),
             workers: within(file.workers, "workers", 1..=MAX_WORKERS)?,
             io: file.io,
+            floating: file.floating,
             xdp: xdp::compile(file.xdp)?,
             busy_poll: file.busy_poll.map_or(Duration::ZERO, |time| time.0),
             dscp,
@@ -192,6 +199,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
         resolvers,
         tls: tls::compile(file.tls.as_ref(), directory)?,
         drops_acks,
+        has_peer_tables,
         policy,
         call_records: path_in(directory, file.call_records.as_ref()),
         hep: file.hep.map(|keys| hep::compile(keys, directory)),

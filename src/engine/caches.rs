@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use quick_cache::sync::Cache;
 
 use super::loss_shares::LossShares;
+use super::strangers::Strangers;
 use crate::number::Number;
 use crate::route::{RemoteAnswer, RemoteDip};
 use crate::snapshot::Timestamp;
@@ -24,6 +25,7 @@ pub struct Caches {
     /// When the last of them expires, so that calls need not look while there are none.
     redirects_end_ms: AtomicU64,
     pub(super) loss_shares: LossShares,
+    pub strangers: Strangers,
 }
 
 #[derive(Clone, Debug)]
@@ -50,6 +52,7 @@ impl Caches {
             redirects: Cache::new(MAX_REDIRECTS),
             redirects_end_ms: AtomicU64::new(0),
             loss_shares: LossShares::default(),
+            strangers: Strangers::default(),
         }
     }
 

@@ -91,6 +91,7 @@ counters! {
         RateLimited = "rate_limited",
         Overloaded = "overloaded",
         Draining = "draining",
+        Lagging = "lagging",
         Released = "released",
         DipFailed = "dip_failed",
         ForeignCaller = "foreign_caller",
@@ -168,6 +169,9 @@ counters! {
         HeaderRemoved = "headers_removed",
         ProbeSent = "probes",
         ForgottenEarly = "forgotten_early",
+        Stateless = "stateless",
+        ProxiedServed = "served",
+        ProxiedRefused = "refused",
     }
     Connections {
         ConnectionOpened = "opened",
@@ -207,14 +211,15 @@ impl Counter {
         Self::ALL[self as usize].1
     }
 
-    /// `None` for a packet that asks for no route.
+    /// `None` for a packet that asks for no route. A request that is forwarded gets its verdict when it ends.
     #[inline]
     pub fn verdict(self) -> Option<Verdict> {
         use Counter::*;
         match self {
-            Redirected | Forwarded | Unchanged | RefusedNotPorted | Released => Some(Verdict::Served),
+            Redirected | ProxiedServed | Unchanged | RefusedNotPorted | Released => Some(Verdict::Served),
             EnumAnswered | EnumNoData | EnumNoSuchName | EnumTruncated => Some(Verdict::Served),
-            Relayed | Absorbed | Options | Ack | Cancel | KeepAlive => None,
+            Forwarded | Relayed | Absorbed | Options | Ack | Cancel | KeepAlive => None,
+            ProxiedRefused => Some(Verdict::Refused),
             _ => (self.group() == CounterGroup::Outcomes).then_some(Verdict::Refused),
         }
     }
@@ -299,19 +304,29 @@ impl Counters {
     }
 
     #[inline]
-    pub(super) fn add_for_peer(&self, peer: &Peer, verdict: Verdict) {
-        if let Some(count) = self.place_of(peer, verdict) {
+    pub(super) fn add_for_peer(&self, slot: u16, verdict: Verdict) {
+        if let Some(count) = self.place_of(slot, verdict) {
             count.store(count.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
         }
     }
 
+    /// A forwarded request of the peer at `slot` has ended.
+    #[inline]
+    pub(super) fn add_proxied(&self, slot: u16, verdict: Verdict) {
+        self.add(
+            if verdict == Verdict::Served { Counter::ProxiedServed } else { Counter::ProxiedRefused },
+            1,
+        );
+        self.add_for_peer(slot, verdict);
+    }
+
     pub fn get_for_peer(&self, peer: &Peer, verdict: Verdict) -> u64 {
-        self.place_of(peer, verdict).map_or(0, |count| count.load(Ordering::Relaxed))
+        self.place_of(peer.slot(), verdict).map_or(0, |count| count.load(Ordering::Relaxed))
     }
 
     #[inline]
-    fn place_of(&self, peer: &Peer, verdict: Verdict) -> Option<&AtomicU64> {
-        Some(&self.peers.get(usize::from(peer.counter_slot.load(Ordering::Relaxed)))?[verdict as usize])
+    fn place_of(&self, slot: u16, verdict: Verdict) -> Option<&AtomicU64> {
+        Some(&self.peers.get(usize::from(slot))?[verdict as usize])
     }
 
     /// Counts a decision's dip, and its check of the caller.

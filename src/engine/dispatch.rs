@@ -1,6 +1,7 @@
 //! One worker's engine. It hands each packet to the redirect server, the proxy or the ENUM server, and counts
 //! the outcome.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -80,6 +81,7 @@ impl Engine {
     ) -> Option<Counter> {
         self.has_proxied |= routing.policy.proxy.sends_requests();
         let Some(source) = Source::of(routing, packet, remote) else {
+            self.note_stranger(packet.source, now);
             self.context.counters.add(Counter::UnknownSource, 1);
             return Some(Counter::UnknownSource);
         };
@@ -99,7 +101,7 @@ impl Engine {
         }?;
         self.context.counters.add(outcome, 1);
         if let Some(verdict) = outcome.verdict() {
-            self.context.counters.add_for_peer(source.peer, verdict);
+            self.context.counters.add_for_peer(source.peer.slot(), verdict);
         }
         Some(outcome)
     }
@@ -129,6 +131,10 @@ impl Engine {
         }
         let mut sender = self.proxy.sender(&self.context, routing, now, packet.arrived_ns, outbox);
         self.proxy.on_message(&mut sender, source, (packet, message), call_hash)
+    }
+
+    pub fn note_stranger(&self, source: SocketAddr, now: Now) {
+        self.context.caches.strangers.note(source, now.seconds());
     }
 
     pub fn addresses(&self) -> &Addresses {

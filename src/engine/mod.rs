@@ -24,9 +24,10 @@ mod request;
 mod secret;
 mod shard;
 mod source;
+mod strangers;
 mod task;
 
-pub use branch::BranchId;
+pub use branch::{BranchId, Leg};
 pub use caches::Caches;
 pub use counters::{Counter, CounterGroup, Counters, MAX_COUNTED_PEERS, Verdict};
 pub use dispatch::Engine;

@@ -89,6 +89,14 @@ impl Endpoint {
         Self { protocol: Protocol::Sip, transport, address }
     }
 
+    /// Whether it listens on this address, as its own or through a wildcard.
+    #[inline]
+    pub fn has(&self, address: SocketAddr) -> bool {
+        let own = self.address;
+        own.port() == address.port()
+            && (own.ip() == address.ip() || own.ip().is_unspecified() && own.is_ipv4() == address.is_ipv4())
+    }
+
     /// `listener` is its position in [`Addresses`].
     pub fn local(&self, listener: usize) -> Local {
         Local { protocol: self.protocol, transport: self.transport, listener: listener as u16, address: None }
@@ -111,6 +119,11 @@ impl std::fmt::Display for Endpoint {
 pub struct Addresses(pub Arc<[Endpoint]>);
 
 impl Addresses {
+    #[inline]
+    pub fn sip(&self) -> impl Iterator<Item = &Endpoint> {
+        self.0.iter().filter(|own| own.protocol == Protocol::Sip)
+    }
+
     /// Our address as the other end knows it.
     pub fn known_as(&self, local: Local) -> Option<SocketAddr> {
         let listener = self.0.get(usize::from(local.listener))?.address;
@@ -126,11 +139,7 @@ impl Addresses {
                 && (flow.transport.is_stream()
                     || *transport == Transport::Udp && address.is_ipv4() == flow.remote.is_ipv4())
         };
-        let is_named = |address: &SocketAddr| {
-            address.port() == flow.local.port()
-                && (address.ip() == flow.local.ip() || address.ip().is_unspecified())
-        };
-        let named = self.0.iter().position(|listener| is_usable(listener) && is_named(&listener.address));
+        let named = self.0.iter().position(|listener| is_usable(listener) && listener.has(flow.local));
         let listener = named.or_else(|| self.0.iter().position(is_usable))?;
         let needs_address =
             flow.transport.is_stream() || named.is_some() && self.0[listener].address.ip().is_unspecified();
@@ -138,7 +147,7 @@ impl Addresses {
             protocol: Protocol::Sip,
             transport: flow.transport,
             listener: listener as u16,
-            address: needs_address.then(|| flow.local.ip()),
+            address: Some(flow.local.ip()).filter(|ip| needs_address && !ip.is_unspecified()),
         })
     }
 
@@ -158,8 +167,7 @@ impl Addresses {
                     && [0, listener.port()].contains(&own.port())
             })
         };
-        let sip =
-            self.0.iter().filter(|own| own.protocol == Protocol::Sip).map(|own| (own.transport, own.address));
+        let sip = self.sip().map(|own| (own.transport, own.address));
         let usable = sip.filter(|&(own, address)| {
             address.is_ipv4() == remote.is_ipv4()
                 && (own == transport || transport.is_stream())

@@ -89,6 +89,7 @@ pub(super) fn health(routing: &Routing) -> (Status, Counter) {
     match routing.numbering {
         None => refusal(Refusal::NoTable),
         Some(_) if routing.is_draining => (Status::UNAVAILABLE, Counter::Draining),
+        Some(_) if routing.is_lagging => (Status::UNAVAILABLE, Counter::Lagging),
         Some(_) => (Status::OK, Counter::Options),
     }
 }

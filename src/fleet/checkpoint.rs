@@ -3,13 +3,14 @@
 use super::Fleet;
 use super::log::Log;
 use super::objects::Objects;
+use super::publish::lineage_of;
 use super::trim::trim;
 use crate::store::{Content, Generation, GenerationHeader};
 
 const MOST_ATTEMPTS: usize = 20;
 
 impl Fleet {
-    /// Does it if it is due, and this node's turn. Returns whether it has.
+    /// Does it if it is due, and this node's turn. Returns whether it has. It also trims the log, if that is due.
     pub fn checkpoint(&self, Generation { manifest, table }: &Generation) -> anyhow::Result<bool> {
         self.connected(|connection| {
             let log = Log::open(connection)?;
@@ -20,6 +21,7 @@ impl Fleet {
             // The node that made the change goes first, so that the others do not all upload at once.
             let every = self.settings.snapshot_every * if latest.node == self.settings.node { 1 } else { 2 };
             let previous = log.last_whole()?;
+            previous.iter().for_each(|whole| trim(&log, whole));
             let latest_whole = previous.as_ref().map(|whole| whole.sequence);
             let previous = previous.filter(|whole| whole.position().sequence + 1 >= log.first);
             if previous.as_ref().is_some_and(|whole| manifest.event.generation < whole.generation() + every) {
@@ -28,11 +30,11 @@ impl Fleet {
 
             let heading = GenerationHeader::of(manifest.clone(), latest.heading.follows);
             // The base is most often the same.
-            let objects = Objects::open(connection)?;
+            let objects = Objects::open(&log)?;
             let mut stored = previous.iter().flat_map(|whole| whole.objects.clone()).collect::<Vec<_>>();
-            stored.retain(|object| objects.has(object));
-            let mut entry =
-                self.entry_for(&log, (position.id, heading), &Content::Whole(table.clone()), &mut stored)?;
+            stored.retain(|object| objects.is_whole(object));
+            let restated = (position.id, heading, lineage_of(Some(manifest), Some(&log))?);
+            let mut entry = self.entry_for(&log, restated, &Content::Whole(table.clone()), &mut stored)?;
             entry.restates = Some(position.sequence);
             for _ in 0..MOST_ATTEMPTS {
                 let log = Log::open(connection)?;
@@ -40,7 +42,7 @@ impl Fleet {
                     break;
                 }
                 if log.append(&entry)? {
-                    trim(&log, previous.as_ref());
+                    trim(&log, &entry);
                     return Ok(true);
                 }
             }

@@ -1,8 +1,10 @@
 //! One node's client of the fleet, which connects to NATS on demand.
 
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::connection::{Connection, Unreachable};
+use super::dial::Dialler;
 use super::notices::Listener;
 use crate::config::FleetSettings;
 use crate::store::Store;
@@ -19,6 +21,9 @@ pub struct Fleet {
     pub(super) store: Store,
     runtime: tokio::runtime::Runtime,
     listener: Option<Listener>,
+    dialler: Arc<Dialler>,
+    /// Those of the log, when it was last followed; 0 before that.
+    pub replicas: AtomicUsize,
     connection: Mutex<Option<Arc<Connection>>>,
     /// Held through a catch-up, so that two threads do not fetch the same table.
     pub(super) progress: Mutex<Progress>,
@@ -34,8 +39,8 @@ impl Fleet {
             .thread_name("nats")
             .enable_all()
             .build()?;
-        let (connection, progress, publishing) = Default::default();
-        Ok(Self { settings, store, runtime, listener, connection, progress, publishing })
+        let (dialler, replicas, connection, progress, publishing) = Default::default();
+        Ok(Self { settings, store, runtime, listener, dialler, replicas, connection, progress, publishing })
     }
 
     pub(super) fn connected<T>(
@@ -47,7 +52,11 @@ impl Fleet {
             Some(connection) => Arc::clone(connection),
             None => {
                 *shared = None;
-                let opened = Connection::open(&self.settings, self.runtime.handle(), self.listener.clone())?;
+                let opened = Connection::open(
+                    &self.settings,
+                    (self.runtime.handle(), &self.dialler),
+                    self.listener.clone(),
+                )?;
                 Arc::clone(shared.insert(Arc::new(opened)))
             }
         };

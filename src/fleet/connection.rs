@@ -1,26 +1,28 @@
 //! One connection to NATS, with a deadline on everything that is asked of it.
 
 use std::fmt::Display;
-use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use async_nats::jetstream::ErrorCode;
+use async_nats::jetstream::context::{CreateStreamError, CreateStreamErrorKind};
 use async_nats::jetstream::stream::{self, Stream};
-use async_nats::{Client, ConnectOptions, jetstream};
+use async_nats::{Client, jetstream};
 use futures_util::StreamExt;
+use futures_util::future::try_join_all;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
+use super::dial::Dialler;
 use super::notices::{Listener, Notice};
 use crate::config::FleetSettings;
-use crate::io::Tls;
-use crate::remote::read_token;
 
 /// Long enough for a round trip between continents, and short enough to pass over a server that has gone silent.
 pub const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 const MAX_REPLICAS: usize = 3;
-const MAX_CREDENTIALS_BYTES: u64 = 64 << 10;
+/// So that a long round trip is not paid for each of many messages.
+pub(super) const REQUESTS_AT_ONCE: usize = 32;
 
 /// NATS could not be reached, or could not do it. It is worth trying again.
 #[derive(Debug, thiserror::Error)]
@@ -42,27 +44,28 @@ pub(super) struct Connection {
     pub jetstream: jetstream::Context,
     pub runtime: Handle,
     pub fleet: String,
-    pub replicas: usize,
+    /// A new stream gets no fewer.
+    least_replicas: usize,
+    dialler: Arc<Dialler>,
     listening: Option<AbortHandle>,
     is_given_up: AtomicBool,
 }
 
 impl Connection {
-    /// It reads the credentials and the certificates afresh.
     pub fn open(
         settings: &FleetSettings,
-        runtime: &Handle,
+        (runtime, dialler): (&Handle, &Arc<Dialler>),
         listener: Option<Listener>,
     ) -> anyhow::Result<Self> {
-        let connecting = options(settings)?.connect(&settings.servers[..]);
-        let client = runtime.block_on(connecting).map_err(|error| Unreachable::error("connect", error))?;
+        let client = dialler.connect(settings, runtime)?;
         let _inside = runtime.enter();
         let mut connection = Self {
             jetstream: jetstream::new(client.clone()),
             client,
             runtime: runtime.clone(),
             fleet: settings.name.clone(),
-            replicas: settings.servers.len().min(MAX_REPLICAS),
+            least_replicas: settings.servers.len().min(MAX_REPLICAS),
+            dialler: Arc::clone(dialler),
             listening: None,
             is_given_up: AtomicBool::new(false),
         };
@@ -117,95 +120,81 @@ impl Connection {
         doing: &'static str,
         work: impl IntoFuture<Output = Result<T, E>>,
     ) -> anyhow::Result<T> {
-        match self.runtime.block_on(async { tokio::time::timeout(timeout, work).await }) {
-            Ok(result) => result.map_err(|error| Unreachable::error(doing, error)),
-            Err(_) => Err(Unreachable::error(doing, "no answer in time")),
-        }
+        let cause = match self.runtime.block_on(async { tokio::time::timeout(timeout, work).await }) {
+            Ok(Ok(answer)) => return Ok(answer),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "no answer in time".to_owned(),
+        };
+        let refusal = self.dialler.refusal().map(|refusal| format!("; it has refused: {refusal}"));
+        Err(Unreachable::error(doing, cause + &refusal.unwrap_or_default()))
     }
 
     /// With its state as of now. One that exists is taken as it is, so an operator may set it up otherwise.
+    /// A new one gets three replicas, or as many as the cluster has servers.
     pub fn stream(&self, name: &str, config: stream::Config) -> anyhow::Result<Stream> {
         let config = stream::Config {
             name: format!("{}_{name}", self.fleet),
             subjects: vec![self.subject(&format!("{name}.*"))],
-            num_replicas: self.replicas,
             ..config
         };
-        self.wait("open a stream", self.jetstream.get_or_create_stream(config))
+        self.wait("open a stream", async {
+            let mut num_replicas = MAX_REPLICAS;
+            loop {
+                match self
+                    .jetstream
+                    .get_or_create_stream(stream::Config { num_replicas, ..config.clone() })
+                    .await
+                {
+                    Err(error) if num_replicas > self.least_replicas && lacks_servers(&error) => {
+                        num_replicas -= 1
+                    }
+                    opened => return opened,
+                }
+            }
+        })
     }
 
     /// Messages go one by one, because a server before 2.9.22 that is killed can replay a purge of some as a purge
     /// of all. It is no error if another node has been first.
-    pub fn remove(&self, stream: &Stream, sequence: u64) -> anyhow::Result<()> {
+    pub fn remove(&self, stream: &Stream, sequences: impl Iterator<Item = u64>) -> anyhow::Result<()> {
         let subject = format!("STREAM.MSG.DELETE.{}", stream.cached_info().config.name);
-        let request = serde_json::json!({"seq": sequence, "no_erase": true});
-        let answer: serde_json::Value =
-            self.wait("remove a message", self.jetstream.request(subject, &request))?;
-        let refusal = answer["error"]["description"].as_str();
-        match refusal
-            .filter(|refusal| !refusal.contains("not found") && !refusal.contains("no message found"))
-        {
-            Some(refusal) => Err(Unreachable::error("remove a message", refusal)),
-            None => Ok(()),
+        let requests = sequences.map(|sequence| serde_json::json!({"seq": sequence, "no_erase": true}));
+        for batch in requests.collect::<Vec<_>>().chunks(REQUESTS_AT_ONCE) {
+            let sent =
+                try_join_all(batch.iter().map(|request| self.jetstream.request(subject.clone(), request)));
+            let answers: Vec<serde_json::Value> =
+                self.wait_for(3 * ANSWER_WITHIN, "remove a message", sent)?;
+            let mut refusals = answers.iter().filter_map(|answer| answer["error"]["description"].as_str());
+            if let Some(refusal) =
+                refusals.find(|it| !it.contains("not found") && !it.contains("no message found"))
+            {
+                return Err(Unreachable::error("remove a message", refusal));
+            }
         }
+        Ok(())
     }
+}
+
+/// With no leader any replica answers, from what it happens to have.
+pub(super) fn check_has_leader(info: &stream::Info, doing: &'static str) -> anyhow::Result<()> {
+    match info.cluster.as_ref().is_some_and(|cluster| cluster.leader.is_none()) {
+        true => Err(Unreachable::error(doing, "its servers have no leader")),
+        false => Ok(()),
+    }
+}
+
+fn lacks_servers(error: &CreateStreamError) -> bool {
+    let codes = [
+        ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED,
+        ErrorCode::CLUSTER_NO_PEERS,
+        ErrorCode::INSUFFICIENT_RESOURCES,
+        ErrorCode::NO_LIMITS,
+    ];
+    matches!(error.kind(), CreateStreamErrorKind::JetStream(error) if codes.contains(&error.error_code()))
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
         self.listening.iter().for_each(AbortHandle::abort);
     }
-}
-
-/// Reads what a connection would, and makes none.
-pub fn check_files(settings: &FleetSettings) -> anyhow::Result<()> {
-    Tls::load(settings.identity.as_ref(), settings.ca.as_deref(), false)?;
-    options(settings).map(drop)
-}
-
-fn options(settings: &FleetSettings) -> anyhow::Result<ConnectOptions> {
-    let is_tls = settings.servers.iter().any(|server| server.starts_with("tls:"));
-    let mut options =
-        (settings.credentials_file.as_deref().map_or(Ok(ConnectOptions::new()), credentials)?)
-            .name(format!("portway {}", settings.node))
-            .require_tls(is_tls || settings.ca.is_some() || settings.identity.is_some())
-            .connection_timeout(ANSWER_WITHIN)
-            .ping_interval(ANSWER_WITHIN)
-            .ignore_discovered_servers()
-            // We connect again ourselves. Left to go on trying, it would send an old request at any later time.
-            .max_reconnects(settings.servers.len())
-            .reconnect_delay_callback(|_| Duration::ZERO);
-    if let Some(ca) = &settings.ca {
-        options = options.add_root_certificates(ca.clone());
-    }
-    if let Some((certificate, key)) = &settings.identity {
-        options = options.add_client_certificate(certificate.clone(), key.clone());
-    }
-    Ok(options)
-}
-
-/// A `.creds` file, an NKey seed, `USER:PASSWORD`, or a token.
-fn credentials(path: &Path) -> anyhow::Result<ConnectOptions> {
-    let at = || format!("{}: cannot read credentials", path.display());
-    ensure!(path.metadata().with_context(at)?.len() <= MAX_CREDENTIALS_BYTES, "{}: it is too large", at());
-    let bytes = std::fs::read(path).with_context(at)?;
-    let text = encoding_rs::UTF_8.decode(&bytes).0;
-    if text.contains("BEGIN NATS USER JWT") {
-        // Its parser wants every line ended, the last too, and no space around one.
-        let tidied: String = text
-            .split(['\r', '\n'])
-            .map(str::trim)
-            .filter(|line| !line.is_empty())
-            .flat_map(|line| [line, "\n"])
-            .collect();
-        return ConnectOptions::with_credentials(&tidied).with_context(at);
-    }
-    let line = read_token(path)?;
-    Ok(match line.split_once(':') {
-        Some((user, password)) => {
-            ConnectOptions::with_user_and_password(user.to_owned(), password.to_owned())
-        }
-        None if line.starts_with("SU") && line.len() == 58 => ConnectOptions::with_nkey(line),
-        None => ConnectOptions::with_token(line),
-    })
 }

@@ -4,7 +4,7 @@ use anyhow::{Context, ensure};
 use hyper::body::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::store::{Event, GenerationHeader, Position};
+use crate::store::{Event, GenerationHeader, Lineage, Position};
 
 const FORMAT: u64 = 1;
 
@@ -36,6 +36,10 @@ pub struct Entry {
     pub restates: Option<u64>,
     /// With a whole table, the latest changes before it, so that a node that starts there knows their keys.
     pub past: Vec<Event>,
+    /// `None` from a release that keeps none.
+    pub lineage: Option<Lineage>,
+    /// With a whole table, the sequence of the one before it, from which the log is kept.
+    pub previous: Option<u64>,
     #[serde(skip)]
     pub sequence: u64,
     #[serde(skip)]

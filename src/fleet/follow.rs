@@ -2,6 +2,7 @@
 //! adopted once, whoever else is doing the same and whenever a process dies.
 
 use std::io::Write;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, ensure};
@@ -11,13 +12,14 @@ use super::log::Log;
 use super::objects::Objects;
 use super::{Fleet, Unreachable};
 use crate::snapshot::{Snapshot, Table};
-use crate::store::{Content, Manifest, Options, Proposal, StoreError};
+use crate::store::{Content, Holding, Manifest, Options, Place, Proposal, StoreError, Succession};
 
 /// The log does not lead on from this directory's table, and has no later one.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "the fleet's log does not lead on from the table that this node has; if NATS has lost data, run \
-     `portway fleet publish --current` on the node that is furthest on, with --force if the log is not empty"
+     `portway fleet publish --current` on the node that is furthest on, with --force if the log is not empty; \
+     or give this node's table up with `portway fleet rejoin`"
 )]
 pub struct LogMismatch;
 
@@ -43,12 +45,48 @@ pub(super) struct Follower<'a> {
     pub following: Following,
     /// Files that need not be fetched.
     pub local_files: &'a [Arc<Snapshot>],
+    /// The directory's table is about to be forced on the fleet, so no other force may replace it first.
+    pub keeps_own_table: bool,
+}
+
+/// Where the log has the directory's position.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Foothold {
+    At(u64),
+    /// That part has been trimmed, if this is the same log.
+    Trimmed(u64),
+    /// The log has something else there, or ends before it.
+    Lost,
+    /// The directory has no position, or the entry there cannot be read.
+    Unknown,
 }
 
 impl Fleet {
     pub fn catch_up(&self, following: Following) -> anyhow::Result<()> {
+        self.with_follower(following, |follower| follower.catch_up())
+    }
+
+    /// Takes the fleet's table, whatever this node's own has. It does nothing for a node that can follow the log.
+    pub fn rejoin(&self, following: Following) -> anyhow::Result<()> {
+        self.with_follower(following, |follower| match follower.catch_up() {
+            Err(error) if error.is::<LogMismatch>() => {
+                let whole = follower.log.last_whole()?.context("the fleet's log has no table to take")?;
+                follower.start_from(whole, follower.own()?.as_ref(), true)?;
+                follower.catch_up()
+            }
+            caught_up => caught_up,
+        })
+    }
+
+    fn with_follower(
+        &self,
+        following: Following,
+        work: impl FnOnce(&Follower) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         self.connected(|connection| {
-            Follower { fleet: self, log: &Log::open(connection)?, following, local_files: &[] }.catch_up()
+            let log = &Log::open(connection)?;
+            self.replicas.store(log.replicas(), Relaxed);
+            work(&Follower { fleet: self, log, following, local_files: &[], keeps_own_table: false })
         })
     }
 }
@@ -83,16 +121,26 @@ impl Follower<'_> {
     }
 
     fn apply_log(&self) -> anyhow::Result<()> {
-        let stopped = match self.own_sequence()?.map_or(Ok(false), |sequence| self.apply_after(sequence)) {
-            Ok(true) => return Ok(()),
-            stopped => stopped.err(),
+        let foothold = self.foothold()?;
+        if let Foothold::Trimmed(_) = foothold
+            && let Some((whole, own)) = self.log.last_whole()?.zip(self.own()?)
+            && succession(&whole, &own) == Succession::WouldLose
+        {
+            return Err(refusal(&whole, &own));
+        }
+        let stopped = match foothold {
+            Foothold::At(sequence) | Foothold::Trimmed(sequence) => match self.apply_after(sequence) {
+                Ok(true) => return Ok(()),
+                stopped => stopped.err(),
+            },
+            _ => None,
         };
         let is_damaged = matches!(
             stopped.as_ref().and_then(|error| error.downcast_ref()),
             Some(StoreError::UnsoundCurrent(_))
         );
         // An entry that cannot be read or fetched can be skipped if a whole table comes after it.
-        if self.restart_from_whole_table(is_damaged)? {
+        if self.restart_from_whole_table(foothold, is_damaged)? {
             Ok(())
         } else {
             stopped.map_or_else(|| self.check_log_is_unused(), Err)
@@ -103,17 +151,15 @@ impl Follower<'_> {
         Ok(self.fleet.store.newest_manifest()?)
     }
 
-    /// Our sequence, unless the log has something else there.
-    fn own_sequence(&self) -> anyhow::Result<Option<u64>> {
-        let Some(own) = self.own()?.and_then(|own| own.position) else { return Ok(None) };
-        let is_ours = match self.log.get(own.sequence) {
-            Ok(Some(entry)) => entry.id == own.id,
-            // It has been cut off; the next entry will say what it follows.
-            Ok(None) => own.sequence <= self.log.last,
+    fn foothold(&self) -> anyhow::Result<Foothold> {
+        let Some(own) = self.own()?.and_then(|own| own.position) else { return Ok(Foothold::Unknown) };
+        Ok(match self.log.get(own.sequence) {
+            Ok(Some(entry)) if entry.id == own.id => Foothold::At(own.sequence),
+            Ok(None) if own.sequence <= self.log.last => Foothold::Trimmed(own.sequence),
+            Ok(_) => Foothold::Lost,
             Err(error) if error.is::<Unreachable>() => return Err(error),
-            Err(_) => false,
-        };
-        Ok(is_ours.then_some(own.sequence))
+            Err(_) => Foothold::Unknown,
+        })
     }
 
     /// False if it comes to a gap.
@@ -129,7 +175,7 @@ impl Follower<'_> {
             {
                 next += 1;
             } else if follows || entry.is_whole() {
-                self.adopt(entry, Some(&own))?;
+                self.adopt(entry, Some(&own), false)?;
             } else {
                 return Ok(false);
             }
@@ -137,20 +183,44 @@ impl Follower<'_> {
         Ok(true)
     }
 
-    /// From the latest whole table. False if there is none, or it would take this node back in time.
-    fn restart_from_whole_table(&self, is_damaged: bool) -> anyhow::Result<bool> {
+    /// From the latest whole table. False if there is none, or this node has come further.
+    fn restart_from_whole_table(&self, foothold: Foothold, is_damaged: bool) -> anyhow::Result<bool> {
         let (Some(whole), own) = (self.log.last_whole()?, self.own()?) else { return Ok(false) };
-        let is_later = |own: &Manifest| {
-            whole.id != own.identity()
-                && (whole.heading.event.time, whole.generation()) >= (own.event.time, own.event.generation)
-        };
-        if !is_damaged && own.as_ref().is_some_and(|own| own.position.is_some() && !is_later(own)) {
-            return Ok(false);
+        if let Some(own) = own.as_ref().filter(|_| !is_damaged) {
+            let has_joined = own.position.is_some();
+            if succession(&whole, own) == Succession::WouldLose {
+                return Err(refusal(&whole, own));
+            } else if self.keeps_own_table && !has_joined {
+                return Ok(false);
+            }
+            let is_later = match &whole.lineage {
+                Some(theirs) if theirs.latest_run() != own.lineage.latest_run() => true,
+                // If the log has lost its tail and gone on, it lacks what we took from that tail.
+                Some(_) => whole.generation() > own.event.generation && foothold != Foothold::Lost,
+                None => {
+                    (whole.heading.event.time, whole.generation()) >= (own.event.time, own.event.generation)
+                }
+            };
+            if has_joined && !(is_later && whole.id != own.identity()) {
+                return Ok(false);
+            }
         }
+        self.start_from(whole, own.as_ref(), false)
+    }
+
+    fn start_from(&self, whole: Entry, own: Option<&Manifest>, gives_up: bool) -> anyhow::Result<bool> {
         let sequence = whole.position().sequence;
+        self.check_may_replace(&whole, own)?;
         self.fleet.store.set_catching_up(true)?;
-        self.adopt(whole, own.as_ref())?;
+        self.adopt(whole, own, gives_up)?;
         self.apply_after(sequence)
+    }
+
+    /// Returns whether the entry undoes changes that the directory has.
+    fn check_may_replace(&self, entry: &Entry, own: Option<&Manifest>) -> anyhow::Result<bool> {
+        let undoes =
+            entry.is_whole() && own.is_some_and(|own| succession(entry, own) != Succession::Continues);
+        if undoes && self.keeps_own_table { Err(LogMismatch.into()) } else { Ok(undoes) }
     }
 
     fn check_log_is_unused(&self) -> anyhow::Result<()> {
@@ -159,7 +229,8 @@ impl Follower<'_> {
     }
 
     /// It does nothing if another process has moved the directory on from `own`.
-    fn adopt(&self, entry: Entry, own: Option<&Manifest>) -> anyhow::Result<()> {
+    fn adopt(&self, entry: Entry, own: Option<&Manifest>, gives_up: bool) -> anyhow::Result<()> {
+        let undoes_changes = self.check_may_replace(&entry, own)? || gives_up;
         let fetch = |id| {
             self.fetch(&entry, id).with_context(|| format!("cannot take generation {}", entry.generation()))
         };
@@ -170,7 +241,8 @@ impl Follower<'_> {
             }
         };
         let is_next = own.is_some_and(|own| entry.heading.follows == Some(own.identity()));
-        let place = (entry.position(), if is_next { &[] } else { &entry.past[..] });
+        let (lineage, past) = (entry.lineage.as_ref(), if is_next { &[] } else { &entry.past[..] });
+        let place = Place { position: entry.position(), lineage, past, undoes_changes };
         let proposal = Proposal { heading: entry.heading.clone(), content };
         self.fleet.store.adopt(proposal, place, own.map(Manifest::identity), &self.following.options())?;
         Ok(())
@@ -186,7 +258,7 @@ impl Follower<'_> {
         let mut file = store.scratch_file()?;
         if entry.inline.is_empty() {
             let object = entry.objects.iter().find(|object| object.file == id);
-            Objects::open(self.log.connection)?.get(object.context("its entry names no object")?, &file)?;
+            Objects::open(self.log)?.get(object.context("its entry names no object")?, &file)?;
         } else {
             file.write_all(&entry.inline)?;
         }
@@ -195,4 +267,20 @@ impl Follower<'_> {
         snapshot.check()?;
         Ok(Arc::new(snapshot))
     }
+}
+
+fn succession(whole: &Entry, own: &Manifest) -> Succession {
+    let of_lineage = |lineage| Holding::of(own).succession(lineage, whole.heading.census.rows);
+    whole.lineage.as_ref().map_or(Succession::Continues, of_lineage)
+}
+
+fn refusal(whole: &Entry, own: &Manifest) -> anyhow::Error {
+    anyhow::Error::new(LogMismatch).context(format!(
+        "this node keeps its generation {}, with {} rows, since it has ports that the fleet's generation {}, with {} rows, \
+         was not made from",
+        own.event.generation,
+        own.census.rows,
+        whole.generation(),
+        whole.heading.census.rows
+    ))
 }

@@ -1,11 +1,15 @@
 //! The stream of entries. Every read goes to its leader, so none is stale.
 
+use std::ops::Range;
+
 use anyhow::ensure;
 use async_nats::jetstream::context::PublishErrorKind;
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::stream::{Config, RawMessageError, RawMessageErrorKind, Stream};
 
-use super::connection::{Connection, Unreachable};
+use futures_util::future::try_join_all;
+
+use super::connection::{ANSWER_WITHIN, Connection, REQUESTS_AT_ONCE, check_has_leader};
 use super::entry::Entry;
 
 /// Of a message's limit, for its headers.
@@ -23,12 +27,13 @@ impl<'a> Log<'a> {
     pub fn open(connection: &'a Connection) -> anyhow::Result<Self> {
         let stream = connection.stream("log", Config::default())?;
         let info = stream.cached_info();
-        // With no leader any replica answers, from what it happens to have.
-        if info.cluster.as_ref().is_some_and(|cluster| cluster.leader.is_none()) {
-            return Err(Unreachable::error("read the log", "its servers have no leader"));
-        }
+        check_has_leader(info, "read the log")?;
         let (first, last) = (info.state.first_sequence, info.state.last_sequence);
         Ok(Self { connection, stream, first, last })
+    }
+
+    pub fn replicas(&self) -> usize {
+        self.stream.cached_info().config.num_replicas.max(1)
     }
 
     /// It differs for a log that has been removed and made again.
@@ -95,8 +100,23 @@ impl<'a> Log<'a> {
         Ok(message.map(|message| message.time.unix_timestamp()))
     }
 
-    pub fn remove(&self, sequence: u64) -> anyhow::Result<()> {
-        self.connection.remove(&self.stream, sequence)
+    /// Visits those that are there, each as it decodes.
+    pub fn each_entry(
+        &self,
+        sequences: Range<u64>,
+        mut visit: impl FnMut(anyhow::Result<Entry>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        for first in sequences.clone().step_by(REQUESTS_AT_ONCE) {
+            let batch = (first..sequences.end).take(REQUESTS_AT_ONCE);
+            let requests = try_join_all(batch.map(|at| unless_absent(self.stream.get_raw_message(at))));
+            let messages = self.connection.wait_for(10 * ANSWER_WITHIN, "read the log", requests)?;
+            messages.iter().flatten().try_for_each(|it| visit(Entry::decode(it.sequence, &it.payload)))?;
+        }
+        Ok(())
+    }
+
+    pub fn remove(&self, sequences: Range<u64>) -> anyhow::Result<()> {
+        self.connection.remove(&self.stream, sequences)
     }
 
     fn read(

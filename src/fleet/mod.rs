@@ -1,15 +1,18 @@
 //! Keeps several routers' tables the same, through an ordered log in NATS JetStream. A node never needs it to route.
 //!
 //! `publish` appends a change that was worked out against the latest generation, and only if that is still the
-//! latest. `follow` adopts the entries in order. `checkpoint` adds whole tables, so that `trim` can cut the log.
+//! latest, and `losses` says what a whole table would undo. `follow` adopts the entries in order.
+//! `checkpoint` adds whole tables, so that `trim` can cut the log.
 //! `entry` is the format, and `log`, `objects` and `roster` are the three streams, over a `connection`.
 
 mod checkpoint;
 mod client;
 mod connection;
+mod dial;
 mod entry;
 mod follow;
 mod log;
+mod losses;
 mod notices;
 mod objects;
 mod publish;
@@ -17,8 +20,10 @@ mod roster;
 mod trim;
 
 pub use client::Fleet;
-pub use connection::{Unreachable, check_files};
+pub use connection::Unreachable;
+pub use dial::check_files;
 pub use follow::{Following, LogMismatch};
+pub use losses::{Loss, describe_losses};
 pub use notices::{Notice, Report};
 pub use publish::{Publication, random_key};
-pub use roster::{LastReport, MAX_NODES};
+pub use roster::{LastReport, MAX_NODES, SILENT_AFTER};

@@ -8,11 +8,13 @@ use anyhow::{anyhow, bail, ensure};
 use super::entry::{Entry, Files, Object, random};
 use super::follow::{Follower, Following};
 use super::log::Log;
+use super::losses::{Candidate, Loss, describe_losses, least_counts};
 use super::objects::Objects;
-use super::trim::trim;
 use super::{Fleet, LogMismatch, Unreachable};
 use crate::snapshot::Snapshot;
-use crate::store::{Commit, Content, Event, EventKind, GenerationHeader, Proposal, Receipt};
+use crate::store::{
+    Commit, Content, Event, EventKind, GenerationHeader, Lineage, Manifest, Proposal, Receipt, Run,
+};
 
 /// Long enough for NATS to choose a new leader. The time that a table takes to build or store does not count.
 const KEEP_TRYING_FOR: Duration = Duration::from_secs(20);
@@ -26,8 +28,10 @@ pub struct Publication<'a> {
     pub receipt: Receipt,
     /// Count the latest generation as this change if it has the same fingerprint, whatever its key.
     pub may_repeat_the_latest: bool,
-    /// Replace the fleet's table from a node that the log does not lead on from, although the log is not empty.
+    /// Replace the fleet's table, whatever the nodes lose by it.
     pub force: bool,
+    /// The change is this node's table as it stands.
+    pub is_own_table: bool,
     pub following: Following,
     /// Works the change out against the data directory. It is called again if another change comes first.
     pub propose: &'a mut dyn FnMut() -> anyhow::Result<Proposal>,
@@ -39,12 +43,13 @@ struct Attempts {
     stored: Vec<Object>,
     /// Whether the log may have it.
     has_sent: bool,
+    losses: Vec<Loss>,
     failing_since: Option<Instant>,
 }
 
 impl Fleet {
-    /// Returns once the change is in the log, and in this node's directory.
-    pub fn publish(&self, mut publication: Publication) -> anyhow::Result<Commit> {
+    /// Returns once the change is in the log, and in this node's directory. Only a forced one has losses.
+    pub fn publish(&self, mut publication: Publication) -> anyhow::Result<(Commit, Vec<Loss>)> {
         let _turn = self.publishing.lock().unwrap_or_else(PoisonError::into_inner);
         let mut attempts = Attempts::default();
         loop {
@@ -52,7 +57,8 @@ impl Fleet {
                 self.attempt(&Log::open(connection)?, &mut publication, &mut attempts)
             }) {
                 Ok(Some(event)) => {
-                    return Ok(Commit { event, is_replay: !attempts.has_sent, cleanup_error: None });
+                    let commit = Commit { event, is_replay: !attempts.has_sent, cleanup_error: None };
+                    return Ok((commit, attempts.losses));
                 }
                 Ok(None) => None,
                 Err(error) => Some(error),
@@ -89,8 +95,9 @@ impl Fleet {
     ) -> anyhow::Result<Option<Event>> {
         let local_files =
             attempts.proposal.iter().flat_map(|proposal| files_of(&proposal.content)).collect::<Vec<_>>();
-        let follower =
-            Follower { fleet: self, log, following: publication.following, local_files: &local_files };
+        let keeps_own_table = publication.force && publication.is_own_table && !attempts.has_sent;
+        let (following, local_files) = (publication.following, &local_files[..]);
+        let follower = Follower { fleet: self, log, following, local_files, keeps_own_table };
         let mismatch = match follower.catch_up() {
             Err(error) if !error.is::<Unreachable>() && (error.is::<LogMismatch>() || publication.force) => {
                 Some(error)
@@ -132,6 +139,7 @@ impl Fleet {
             return Ok(None);
         }
         let is_delta = heading.event.kind == EventKind::Apply;
+        let begins_again = mismatch.is_some() || log.last == 0;
         match (&content, mismatch) {
             // A delta on a node with no table must never replace the other nodes' table.
             (Content::Whole(_), mismatch) if is_delta => {
@@ -156,24 +164,35 @@ impl Fleet {
         }
         let mut heading = heading.clone();
         heading.event.receipt = Some(publication.receipt.clone());
+        let (id, mut lineage) = (random()?, lineage_of(own.as_ref(), (!begins_again).then_some(log))?);
         if let Content::Whole(_) = content {
-            // An unreadable last entry is no error here, since it may be why this publish is forced.
-            let head =
-                log.head().or_else(|error| if error.is::<Unreachable>() { Err(error) } else { Ok(None) })?;
+            let head = unless_unreadable(log.head())?;
             let before =
-                own.iter().map(|own| own.event.generation).chain(head.map(|head| head.generation())).max();
+                own.iter().map(|own| own.event.generation).chain(head.iter().map(Entry::generation)).max();
             put_after(&mut heading, before, identity);
+
+            let follows =
+                own.as_ref().filter(|own| own.position.is_some()).map_or(0, |own| own.event.generation);
+            let run = Run { id, follows, time: jiff::Timestamp::now(), forced: false };
+            let unforced = if begins_again { lineage.clone().then(run) } else { lineage.clone() };
+            let candidate =
+                Candidate { lineage: &unforced, follows, rows: heading.census.rows, begins_again };
+            attempts.losses = candidate.losses(log, head.as_ref())?;
+            // A node is rightly further on if another change has come first.
+            if !attempts.losses.is_empty() && Log::open(log.connection)?.last != log.last {
+                return Ok(None);
+            }
+            admit_losses(&attempts.losses, publication.force, &mut heading.event)?;
+            lineage = if publication.force { lineage.then(Run { forced: true, ..run }) } else { unforced };
         }
         let stored_before = attempts.stored.len();
-        let entry = self.entry_for(log, (random()?, heading), content, &mut attempts.stored)?;
+        let entry = self.entry_for(log, (id, heading, lineage), content, &mut attempts.stored)?;
         if attempts.stored.len() > stored_before {
             attempts.failing_since = None;
         }
-        let previous = entry.is_whole().then(|| log.last_whole().ok().flatten()).flatten();
         let had_sent = std::mem::replace(&mut attempts.has_sent, true);
         if log.append(&entry)? {
             log.connection.announce_entry();
-            trim(log, previous.as_ref());
             attempts.failing_since = None;
         } else {
             attempts.has_sent = had_sent;
@@ -185,7 +204,7 @@ impl Fleet {
     pub(super) fn entry_for(
         &self,
         log: &Log,
-        (id, heading): (u64, GenerationHeader),
+        (id, heading, lineage): (u64, GenerationHeader, Lineage),
         content: &Content,
         stored: &mut Vec<Object>,
     ) -> anyhow::Result<Entry> {
@@ -200,7 +219,11 @@ impl Fleet {
                 self.recent_past(heading.event.generation, log.room() / 2)?,
             ),
         };
+        let previous =
+            if let Files::Whole { .. } = files { unless_unreadable(log.last_whole())? } else { None };
         let mut entry = Entry {
+            lineage: Some(lineage),
+            previous: previous.map(|whole| whole.sequence),
             id,
             node,
             heading,
@@ -216,7 +239,7 @@ impl Fleet {
                 entry.inline = patch.bytes().to_vec().into()
             }
             _ => {
-                let objects = Objects::open(log.connection)?;
+                let objects = Objects::open(log)?;
                 for file in files_of(content) {
                     if !stored.iter().any(|object| object.file == file.id()) {
                         stored.push(objects.put(&file)?);
@@ -246,6 +269,35 @@ impl Fleet {
 /// For a change that was given none.
 pub fn random_key() -> anyhow::Result<String> {
     Ok(format!("{:016x}", random()?))
+}
+
+/// An entry that cannot be read may be why a publish is forced.
+fn unless_unreadable(entry: anyhow::Result<Option<Entry>>) -> anyhow::Result<Option<Entry>> {
+    entry.or_else(|error| if error.is::<Unreachable>() { Err(error) } else { Ok(None) })
+}
+
+/// A directory that an earlier release has kept up has none of its own, and takes that of the log that it follows.
+pub(super) fn lineage_of(own: Option<&Manifest>, followed: Option<&Log>) -> anyhow::Result<Lineage> {
+    let own = own.map(|own| own.lineage.clone()).unwrap_or_default();
+    let Some(log) = followed.filter(|_| own.is_empty()) else { return Ok(own) };
+    Ok(unless_unreadable(log.last_whole())?.and_then(|whole| whole.lineage).unwrap_or(own))
+}
+
+/// Refuses them, or has the event say what the fleet loses in place of what the publisher does.
+fn admit_losses(losses: &[Loss], is_forced: bool, event: &mut Event) -> anyhow::Result<()> {
+    if losses.is_empty() {
+        return Ok(());
+    }
+    let lost = describe_losses(losses);
+    ensure!(
+        is_forced,
+        "a table of {} rows from this node would undo {lost}; run `portway fleet publish --current` on the node that is \
+         furthest on, or add --force to lose its ports",
+        event.rows
+    );
+    event.counts = least_counts(losses, event.rows).unwrap_or(event.counts);
+    event.notes.push(format!("warning: the fleet loses {lost}; each node keeps its table in replaced/"));
+    Ok(())
 }
 
 /// A whole table does not depend on what it follows, so it is renumbered rather than built again.

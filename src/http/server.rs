@@ -33,9 +33,9 @@ const MAX_HEAD_BYTES: usize = 32 << 10;
 pub struct Sockets(Vec<(HttpListener, std::net::TcpListener)>);
 
 impl Sockets {
-    pub fn bind(listeners: &[HttpListener]) -> anyhow::Result<Self> {
+    pub fn bind(listeners: &[HttpListener], is_floating: bool) -> anyhow::Result<Self> {
         let bind = |listener: &HttpListener| {
-            let socket = crate::io::listen_on(listener.address)?;
+            let socket = crate::io::listen_on(listener.address, is_floating)?;
             io::Result::Ok((HttpListener { address: socket.local_addr()?, ..*listener }, socket))
         };
         let bound = listeners

@@ -51,10 +51,14 @@ pub fn is_numeric(cell: &[u8]) -> bool {
 
 /// Whether a cell may be meant as a telephone number, however badly.
 pub fn may_be_number(cell: &[u8]) -> bool {
-    let count = |is_kind: fn(&u8) -> bool| cell.iter().filter(|byte| is_kind(byte)).count();
+    // The letters that a number may be spelled with do not count against it.
+    let text =
+        unwrapped(&String::from_utf8_lossy(cell)).trim_end_matches(['x', 'X']).replacen(" to ", "-", 1);
+    let count = |is_kind: fn(&u8) -> bool| text.bytes().filter(is_kind).count();
     let (digits, letters) = (count(u8::is_ascii_digit), count(u8::is_ascii_alphabetic));
-    let is_signed = matches!(cell, [b'+', b'0'..=b'9', ..]);
-    is_spreadsheet_error(cell) || is_signed || digits >= DIGITS_OF_A_NUMBER && letters < 4 && !is_date(cell)
+    let is_signed = matches!(text.as_bytes(), [b'+', b'0'..=b'9', ..]);
+    let is_dated = || String::from_utf8_lossy(cell).split(" to ").all(|end| is_date(end.as_bytes()));
+    is_spreadsheet_error(cell) || is_signed || digits >= DIGITS_OF_A_NUMBER && letters < 4 && !is_dated()
 }
 
 /// Whether a line's only cell is a date, such as that of the file.

@@ -66,12 +66,16 @@ pub struct Features {
     pub shared_sends: bool,
     /// Have the kernel count and drop ACKs, which is right only while nothing is proxied.
     pub drops_acks: bool,
+    /// Bind an address that this host may not have yet.
+    pub floating: bool,
 }
 
 pub(super) fn explain(endpoint: Endpoint, error: &io::Error) -> io::Error {
     let cure = match error.kind() {
         io::ErrorKind::AddrInUse => "; another process has it, so stop that or choose another port",
-        io::ErrorKind::AddrNotAvailable => "; no interface of this host has that address",
+        io::ErrorKind::AddrNotAvailable => {
+            "; no interface of this host has that address; if it moves between hosts, set floating = true"
+        }
         io::ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",
         _ => "",
     };
@@ -80,8 +84,7 @@ pub(super) fn explain(endpoint: Endpoint, error: &io::Error) -> io::Error {
 
 impl Listener {
     pub fn bind(endpoint: Endpoint, workers: usize, features: Features) -> io::Result<Self> {
-        let sockets =
-            bind_group(endpoint.address, workers + usize::from(features.drops_acks), features.timestamps);
+        let sockets = bind_group(endpoint.address, workers + usize::from(features.drops_acks), features);
         sockets
             .and_then(|sockets| Self::over(endpoint, sockets, features))
             .and_then(|listener| listener.spread(&[]).map(|()| listener))
@@ -173,14 +176,14 @@ impl Listener {
     }
 }
 
-fn bind_group(address: SocketAddr, count: usize, timestamps: bool) -> io::Result<Vec<OwnedFd>> {
+fn bind_group(address: SocketAddr, count: usize, features: Features) -> io::Result<Vec<OwnedFd>> {
     // Bound before it allows sharing, so that a second router fails here and does not silently take half the calls.
-    let first = open(address, timestamps)?;
+    let first = open(address, features)?;
     first.bind(&address.into())?;
     first.set_reuse_port(count > 1)?;
     let bound = first.local_addr()?;
     let another = |_| {
-        let socket = open(address, timestamps)?;
+        let socket = open(address, features)?;
         socket.set_reuse_port(true)?;
         socket.bind(&bound).map(|()| socket.into())
     };
@@ -197,9 +200,18 @@ fn ask_for_buffers(socket: &OwnedFd) -> io::Result<()> {
     Ok(())
 }
 
-fn open(address: SocketAddr, timestamps: bool) -> io::Result<Socket> {
+pub(super) fn set_floating(socket: &Socket, address: SocketAddr, is_floating: bool) -> io::Result<()> {
+    match address {
+        _ if !is_floating => Ok(()),
+        SocketAddr::V4(_) => socket.set_freebind_v4(true),
+        SocketAddr::V6(_) => socket.set_freebind_v6(true),
+    }
+}
+
+fn open(address: SocketAddr, Features { timestamps, floating, .. }: Features) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     setsockopt(&socket, sockopt::ReceiveTimestampns, &timestamps)?;
+    set_floating(&socket, address, floating)?;
     let is_wildcard = address.ip().is_unspecified();
     if address.is_ipv6() {
         socket.set_only_v6(true)?;

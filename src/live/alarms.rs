@@ -24,10 +24,12 @@ pub enum Alarm {
     /// A feed cannot be fetched, or a file of its is refused or held.
     FeedFailing,
     FeedStale,
+    /// Every next hop of a route is down.
+    RouteDown,
 }
 
 impl Alarm {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::StaleGeneration,
         Self::RefusedDelta,
         Self::RefusedConfig,
@@ -38,6 +40,7 @@ impl Alarm {
         Self::FleetDiverged,
         Self::FeedFailing,
         Self::FeedStale,
+        Self::RouteDown,
     ];
 
     pub fn name(self) -> String {

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{FleetFollower, LiveTable};
-use crate::store::Digester;
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 
@@ -12,9 +11,8 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 pub struct Checkpointer {
     table: Arc<LiveTable>,
     follower: Arc<FleetFollower>,
-    digester: Digester,
-    /// The position id and the base that were last digested. With the base in it, a merge is verified too.
-    digested: Option<(u64, u64)>,
+    /// The position id and the base that were last seen.
+    seen: Option<(u64, u64)>,
     next_attempt: Option<Instant>,
     /// After a failure even a new generation waits for `next_attempt`, since each attempt may upload a table.
     has_failed: bool,
@@ -22,22 +20,15 @@ pub struct Checkpointer {
 
 impl Checkpointer {
     pub fn new(table: Arc<LiveTable>, follower: Arc<FleetFollower>) -> Self {
-        Self {
-            table,
-            follower,
-            digester: Digester::default(),
-            digested: None,
-            next_attempt: None,
-            has_failed: false,
-        }
+        Self { table, follower, seen: None, next_attempt: None, has_failed: false }
     }
 
     pub fn step(&mut self) {
         let Some(live) = self.table.generation() else { return };
         let Some(position) = live.manifest.position else { return };
         let identity = (position.id, live.manifest.base);
-        if self.digested.replace(identity) != Some(identity) {
-            self.follower.keep_digest(position.id, format!("{:016x}", self.digester.digest(&live)));
+        self.follower.digests.take(&live);
+        if self.seen.replace(identity) != Some(identity) {
             self.next_attempt = self.next_attempt.filter(|_| self.has_failed);
         }
         if self.follower.is_healthy() && self.next_attempt.is_none_or(|at| at <= Instant::now()) {

@@ -1,28 +1,26 @@
 //! A running router as a node of a fleet: it applies the log, reports its position to the other nodes, and raises
 //! the alarms for lag and divergence.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::fleet_digests::Digests;
 use super::{Alarm, Alarms, LiveTable};
 use crate::config::FleetSettings;
-use crate::fleet::{Fleet, LogMismatch, Notice, Report};
-use crate::store::Position;
+use crate::fleet::{Fleet, LogMismatch, Notice, Report, SILENT_AFTER};
+use crate::store::{Holding, Position};
 
 /// The log is looked at this often even with no notice of a new entry, and a report is sent as often.
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
 /// Longer than NATS takes to choose a leader.
 const LAG_TO_ALARM: Duration = Duration::from_secs(10);
-/// A node that has said nothing for this long is no longer compared with.
-pub const SILENT_AFTER: Duration = Duration::from_secs(5);
 const MAX_OTHER_NODES: usize = 1024;
-/// Others may be this many generations behind, and still be compared with.
-const DIGESTS_KEPT: usize = 64;
 
 #[derive(Debug)]
 pub struct FleetFollower {
@@ -34,6 +32,7 @@ pub struct FleetFollower {
     /// By instance, with when each was heard.
     others: Arc<Mutex<BTreeMap<u64, (Report, Instant)>>>,
     sync: Mutex<SyncState>,
+    pub(super) digests: Digests,
     offered_feeds: Mutex<Vec<String>>,
 }
 
@@ -56,8 +55,6 @@ struct SyncState {
     last_error: Option<String>,
     has_log_mismatch: bool,
     reported: Option<Position>,
-    /// By the id of the position, newest first.
-    digests: VecDeque<(u64, String)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -70,6 +67,9 @@ pub struct FleetStatus {
     pub lag_seconds: f64,
     /// Why the last look at the log failed.
     pub error: Option<String>,
+    /// The NATS servers that keep the log, once that is known.
+    #[serde(default)]
+    pub replicas: Option<usize>,
 }
 
 impl FleetFollower {
@@ -83,7 +83,7 @@ impl FleetFollower {
             Notice::Node(report) => {
                 let (mut heard, key) = (heard.lock(), report.instance);
                 if heard.len() < MAX_OTHER_NODES || heard.contains_key(&key) {
-                    heard.insert(key, (report, Instant::now()));
+                    heard.insert(key, (*report, Instant::now()));
                 }
             }
         };
@@ -94,7 +94,6 @@ impl FleetFollower {
             last_error: None,
             has_log_mismatch: false,
             reported: None,
-            digests: VecDeque::new(),
         };
         Ok(Self {
             fleet: Arc::new(Fleet::new(settings, table.store.clone(), Some(Arc::new(listener)))?),
@@ -104,6 +103,7 @@ impl FleetFollower {
             new_entries: Mutex::new(new_entries),
             others,
             sync: Mutex::new(sync),
+            digests: Digests::default(),
             offered_feeds: Mutex::default(),
         })
     }
@@ -118,7 +118,8 @@ impl FleetFollower {
         match (&last_error, &sync.last_error) {
             (Some(error), None) => tracing::warn!("{error}; routing goes on from this node's own disk"),
             (None, earlier) if earlier.is_some() || !sync.has_been_in_sync => {
-                tracing::info!("this node is level with the fleet")
+                let replicas = self.fleet.replicas.load(Relaxed);
+                tracing::info!("this node is level with the fleet, whose log has {replicas} replica(s)")
             }
             _ => {}
         }
@@ -150,11 +151,22 @@ impl FleetFollower {
         drop(sync);
         self.alarms.set(Alarm::FleetLag, lag);
         self.alarms.set(Alarm::FleetDiverged, divergence);
+        let is_lagging = self.should_be_left();
+        if self.table.routing.current().is_lagging != is_lagging {
+            self.table.routing.update(|routing| routing.is_lagging = is_lagging);
+            match is_lagging {
+                true => tracing::warn!(
+                    "OPTIONS and /healthz now fail, since this node lags; calls are still answered"
+                ),
+                false => tracing::info!("OPTIONS and /healthz succeed again"),
+            }
+        }
     }
 
     /// Tells the other nodes which generation is live here.
     pub fn report(&self) {
         let live = self.table.generation();
+        live.iter().for_each(|live| self.digests.take_if_quick(live));
         let (generation, position) =
             (live.as_ref().map(|live| live.number()), live.and_then(|live| live.manifest.position));
         let alarms = self.alarms.raised().into_keys().map(Alarm::name).collect();
@@ -169,9 +181,12 @@ impl FleetFollower {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             generation,
             position,
-            digest: position.and_then(|position| self.digest_at(position.id)),
+            digest: position.and_then(|position| self.digests.at(position.id)),
             alarms,
             feeds,
+            is_stuck: !is_connected,
+            holds: self.table.store.newest_manifest().ok().flatten().as_ref().map(Holding::of),
+            digests: self.digests.latest(),
         });
     }
 
@@ -196,7 +211,7 @@ impl FleetFollower {
 
     pub fn status(&self) -> FleetStatus {
         let (position, settings) = (self.table.live_position(), &self.fleet.settings);
-        let digest = position.and_then(|position| self.digest_at(position.id));
+        let digest = position.and_then(|position| self.digests.at(position.id));
         let sync = self.sync.lock();
         FleetStatus {
             name: settings.name.clone(),
@@ -205,14 +220,8 @@ impl FleetFollower {
             digest,
             lag_seconds: (sync.in_sync_at.elapsed().as_secs_f64() * 10.0).round() / 10.0,
             error: sync.last_error.clone(),
+            replicas: Some(self.fleet.replicas.load(Relaxed)).filter(|&count| count > 0),
         }
-    }
-
-    /// Remembers the digest of the generation with this position id, to compare with other nodes' reports.
-    pub(super) fn keep_digest(&self, id: u64, digest: String) {
-        let digests = &mut self.sync.lock().digests;
-        digests.push_front((id, digest));
-        digests.truncate(DIGESTS_KEPT);
     }
 
     /// Whether the last read of the log succeeded, and no other node has different content.
@@ -221,21 +230,32 @@ impl FleetFollower {
         !has_error && self.divergence().is_none()
     }
 
-    fn digest_at(&self, id: u64) -> Option<String> {
-        self.sync.lock().digests.iter().find(|(own, _)| *own == id).map(|(_, digest)| digest.clone())
+    /// Whether balancers should leave this node. If the others can be heard and are all as stuck, the fault is in
+    /// NATS, and there is no better node to go to.
+    fn should_be_left(&self) -> bool {
+        let lag = self.sync.lock().in_sync_at.elapsed();
+        if self.fleet.settings.unhealthy_after.is_none_or(|limit| lag <= limit) {
+            return false;
+        }
+        let others = self.others.lock();
+        let mut reports =
+            others.values().map(|(report, _)| report).filter(|it| it.instance != self.instance).peekable();
+        reports.peek().is_none() || reports.any(|report| !report.is_stuck)
     }
 
     fn divergence(&self) -> Option<String> {
         let mut others = self.others.lock();
         others.retain(|_, (_, heard)| heard.elapsed() < SILENT_AFTER);
+        self.digests.forget_all_but(|instance| others.contains_key(instance));
         others.values().filter(|(report, _)| report.instance != self.instance).find_map(|(report, _)| {
-            let (node, generation) = (&report.node, report.generation?);
+            let node = &report.node;
+            report.generation?;
             if *node == self.fleet.settings.node {
                 return Some(format!("another router is also named {node:?}, and hides this one's reports; set `node`"));
             }
-            (self.digest_at(report.position?.id)? != *report.digest.as_ref()?).then(|| {
+            self.digests.differ_from(report).then(|| {
                 format!(
-                    "node {node:?} has other content for generation {generation}; run `portway fleet publish --current` \
+                    "node {node:?} has other content for the same generation; run `portway fleet publish --current` \
                      on a node that is right"
                 )
             })

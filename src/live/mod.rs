@@ -7,6 +7,7 @@
 mod alarms;
 mod feed_board;
 mod fleet_checkpoints;
+mod fleet_digests;
 mod fleet_follower;
 mod merger;
 mod routing;
@@ -16,7 +17,7 @@ mod table;
 pub use alarms::{Alarm, Alarms};
 pub use feed_board::{FeedBoard, FeedState, FeedStatus};
 pub use fleet_checkpoints::Checkpointer;
-pub use fleet_follower::{Fetcher, FleetFollower, FleetStatus, HEARTBEAT, SILENT_AFTER};
+pub use fleet_follower::{Fetcher, FleetFollower, FleetStatus, HEARTBEAT};
 pub use merger::Merger;
 pub use routing::LiveRouting;
 pub use submit::{Change, FeedReading, Submitter};

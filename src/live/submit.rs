@@ -107,13 +107,15 @@ impl Submitter {
                 })
             }
         };
-        fleet.publish(Publication {
+        let published = fleet.publish(Publication {
             receipt: receipt.map_or_else(|| random_key().map(|key| Receipt::new(key, &[])), Ok)?,
             may_repeat_the_latest: false,
             force: false,
+            is_own_table: false,
             following: self.table.following(),
             propose: &mut propose,
-        })
+        });
+        Ok(published?.0)
     }
 
     /// The file is read before this node's other changes are held up, and again only if it must be.

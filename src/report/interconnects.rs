@@ -2,7 +2,7 @@
 
 use super::steps::Step;
 use crate::engine::Counter;
-use crate::route::{Call, Decision, Failover, Peer, Routing};
+use crate::route::{Call, Decision, Failover, Peer, Routing, spell_address};
 use crate::sip::{MAX_MESSAGE_BYTES, Out};
 
 /// Adds the steps, and returns the header rows that the redirect or the first attempt gains.
@@ -24,11 +24,8 @@ pub fn explain(
         route.iter().flat_map(|route| &route.via).filter_map(|&id| routing.policy.peers.get(id)).collect();
     for public in routing.policy.advertised.0.iter().filter(|_| !hops.is_empty()) {
         let (bound, port) =
-            (public.bound.to_string(), public.port.map(|port| format!(":{port}")).unwrap_or_default());
-        steps.push((
-            "advertise",
-            format!("Via and Record-Route say {}{port} for {}", public.host, bound.trim_end_matches(":0")),
-        ));
+            (spell_address(public.bound), public.port.map(|port| format!(":{port}")).unwrap_or_default());
+        steps.push(("advertise", format!("Via and Record-Route say {}{port} for {bound}", public.host)));
     }
     let recipients = if outcome == Counter::Redirected { vec![call.peer] } else { hops.clone() };
     steps.extend(hops.iter().flat_map(|peer| {
@@ -51,7 +48,7 @@ fn settings_of(peer: &Peer) -> Vec<String> {
     let (Failover { codes, progress_timeout_ms }, removed) =
         (&peer.failover, &peer.dialect().removed_headers);
     let settings = [
-        peer.send_from.map(|own| format!("is called from {}", own.to_string().trim_end_matches(":0"))),
+        peer.send_from.map(|own| format!("is called from {}", spell_address(own))),
         (*codes != Failover::default().codes).then(|| format!("is left for the next hop on {}", list(codes))),
         progress_timeout_ms
             .map(|ms| format!("is left for the next hop {ms} ms after a 100 with no progress")),

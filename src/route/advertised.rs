@@ -43,10 +43,6 @@ impl Advertised {
         }
     }
 
-    pub fn spelled(&self, local: SocketAddr) -> String {
-        String::from_utf8_lossy(self.write(&mut Out::new(&mut [0; 300]), local).written()).into_owned()
-    }
-
     /// Whether a URI names the listener at `bound` by what is advertised for it.
     pub fn names(&self, uri: &Uri, bound: SocketAddr) -> bool {
         self.of(bound).is_some_and(|public| {
@@ -54,4 +50,10 @@ impl Advertised {
                 && uri.port.unwrap_or(DEFAULT_PORT) == public.port.unwrap_or(bound.port())
         })
     }
+}
+
+/// As the configuration has it: port 0, for any, is left out.
+pub fn spell_address(address: SocketAddr) -> String {
+    let text = address.to_string();
+    text.strip_suffix(":0").map_or(text.clone(), str::to_owned)
 }

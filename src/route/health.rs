@@ -8,6 +8,11 @@ const FAILURES_TO_REST: u32 = 2;
 const REST_MS: u64 = 10_000;
 /// While the send buffer is short of room, a hop gets this many requests for each answer.
 const MOST_UNANSWERED: u32 = 4;
+/// A hop that says 503 to this many calls in a row is reported as down. It is still tried.
+const REFUSALS_TO_REPORT: u32 = 10;
+
+/// How a call can end at a hop.
+pub const ENDINGS: [&str; 6] = ["2xx", "3xx", "4xx", "5xx", "6xx", "none"];
 
 #[derive(Debug, Default)]
 pub struct Health {
@@ -19,11 +24,54 @@ pub struct Health {
     rests_until: AtomicU64,
     unanswered: AtomicU32,
     tcp_retry_at: AtomicU64,
+    refusals: AtomicU32,
+    /// Our address toward it floats, and is on another host now.
+    is_on_standby: AtomicBool,
+    endings: [AtomicU64; ENDINGS.len()],
 }
 
 impl Health {
     pub fn is_in_service(&self, now_ms: u64) -> bool {
         !self.fails_probes() && self.retry_at.load(Relaxed).max(self.rests_until.load(Relaxed)) <= now_ms
+    }
+
+    /// Why it is taken to be down. A rest ends with time, but this only with a sign of life.
+    pub fn fault(&self, now_ms: u64) -> Option<&'static str> {
+        let faults = [
+            (self.fails_probes(), "it fails its probes"),
+            (self.failures.load(Relaxed) >= FAILURES_TO_REST, "it does not answer calls"),
+            (self.retry_at.load(Relaxed) > now_ms, "it has sent 503 with Retry-After"),
+            (self.refusals.load(Relaxed) >= REFUSALS_TO_REPORT, "it answers every call with 503"),
+        ];
+        faults.into_iter().find(|(holds, _)| *holds && !self.is_on_standby()).map(|(_, fault)| fault)
+    }
+
+    /// `code` is the call's final response, if it got one.
+    #[inline]
+    pub fn note_ending(&self, code: Option<u16>) {
+        let at = code.map_or(ENDINGS.len() - 1, |code| usize::from(code / 100).clamp(2, 6) - 2);
+        self.endings[at].fetch_add(1, Relaxed);
+        match (code, self.refusals.load(Relaxed)) {
+            (Some(503), count) => self.refusals.store(count.saturating_add(1), Relaxed),
+            (Some(_), 1..) => self.refusals.store(0, Relaxed),
+            _ => {}
+        }
+    }
+
+    /// The count of each of [`ENDINGS`].
+    pub fn endings(&self) -> [u64; ENDINGS.len()] {
+        self.endings.each_ref().map(|count| count.load(Relaxed))
+    }
+
+    pub fn is_on_standby(&self) -> bool {
+        self.is_on_standby.load(Relaxed)
+    }
+
+    pub fn set_on_standby(&self, is_on_standby: bool) {
+        // Failures from while the address was leaving say nothing of the hop.
+        if self.is_on_standby.swap(is_on_standby, Relaxed) != is_on_standby {
+            self.note_answer();
+        }
     }
 
     #[inline]

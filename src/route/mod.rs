@@ -32,7 +32,7 @@ mod translation;
 mod transport;
 mod zone;
 
-pub use advertised::{Advertised, PublicAddress};
+pub use advertised::{Advertised, PublicAddress, spell_address};
 pub use call::Call;
 pub use caller::{CallerCheck, CallerVerdict};
 pub use codes::{CodeMap, ScopedCode};
@@ -40,7 +40,7 @@ pub use decide::Progress;
 pub use decision::{Callee, Decision, Dip, Refusal};
 pub use dialect::{Dialect, NumberForm, UriScheme};
 pub use header_rules::{HeaderFilter, HeaderPattern, HeaderTemplate};
-pub use health::Health;
+pub use health::{ENDINGS, Health};
 pub use hop::{Flow, Hop, Hops, NamedSender};
 pub use network::{Network, QueryPolicy};
 pub use numbering::Numbering;

@@ -72,6 +72,11 @@ impl Default for Failover {
 }
 
 impl Peer {
+    #[inline]
+    pub fn slot(&self) -> u16 {
+        self.counter_slot.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     /// Takes any tech prefix off a URI from this peer. An emergency number never loses a digit to one.
     #[inline]
     pub fn strip_prefix(&self, uri: &mut Uri, network: &Network) {

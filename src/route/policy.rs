@@ -19,6 +19,8 @@ pub struct Routing {
     pub hops: Arc<Hops>,
     /// The router is about to stop, so it proxies no new call.
     pub is_draining: bool,
+    /// Its table is behind the fleet's, so balancers are told to leave it. Calls are still answered.
+    pub is_lagging: bool,
 }
 
 impl Routing {

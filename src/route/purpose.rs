@@ -9,6 +9,8 @@ pub enum Purpose {
     Redirect,
     /// A next hop has released the call: it has answered that it does not serve the number.
     Release,
+    /// A CANCEL or an ACK that must find where its INVITE went. It lacks the headers that a caller is checked by.
+    Cancel,
     /// An ENUM query, which asks only what a dip finds.
     Lookup,
 }
@@ -34,7 +36,7 @@ impl Purpose {
         match self {
             Self::NewCall => Rules { checks_caller: true, ..usual },
             Self::Dialog => Rules { sets_up_call: false, ..usual },
-            Self::Redirect => usual,
+            Self::Redirect | Self::Cancel => usual,
             Self::Release => Rules { always_dips: true, was_released: true, ..usual },
             Self::Lookup => Rules { always_dips: true, ..usual },
         }

@@ -44,7 +44,12 @@ impl Listeners {
                 config.drops_acks && endpoint.protocol == Protocol::Sip && !endpoint.transport.is_stream();
             Wanted {
                 endpoint,
-                features: Features { timestamps: true, shared_sends: true, drops_acks },
+                features: Features {
+                    timestamps: true,
+                    shared_sends: true,
+                    drops_acks,
+                    floating: config.startup.floating,
+                },
                 workers,
             }
         });
@@ -107,9 +112,10 @@ impl Listeners {
     /// ENUM's TCP follows its UDP, on whichever port that got.
     fn bind_stream(&mut self, Wanted { endpoint, features, workers }: Wanted) -> io::Result<StreamListener> {
         let Some(udp) = self.udp.last_mut().filter(|_| endpoint.protocol == Protocol::Enum) else {
-            return StreamListener::bind(endpoint);
+            return StreamListener::bind(endpoint, features.floating);
         };
-        let bound = StreamListener::bind(Endpoint { address: udp.endpoint.address, ..endpoint });
+        let bound =
+            StreamListener::bind(Endpoint { address: udp.endpoint.address, ..endpoint }, features.floating);
         let is_taken = bound.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
         // A port that the kernel found free for UDP may be taken for TCP, so the next try gets another.
         if is_taken && endpoint.address.port() == 0 {

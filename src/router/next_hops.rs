@@ -1,5 +1,7 @@
 //! Keeps the live policy's next hops up to date: each `to` address, resolved, with our own address toward it.
 
+use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 
@@ -19,13 +21,19 @@ pub struct NextHops {
     live: LiveRouting,
     listeners: Arc<[Listener]>,
     addresses: Addresses,
+    is_floating: bool,
     /// Held from looking names up until their hops are live, so that a slow lookup cannot undo a reload.
     resolver: Mutex<Resolver>,
 }
 
 impl NextHops {
-    pub fn new(live: LiveRouting, listeners: Arc<[Listener]>, addresses: Addresses) -> Self {
-        Self { live, listeners, addresses, resolver: Mutex::default() }
+    pub fn new(
+        live: LiveRouting,
+        listeners: Arc<[Listener]>,
+        addresses: Addresses,
+        is_floating: bool,
+    ) -> Self {
+        Self { live, listeners, addresses, is_floating, resolver: Mutex::default() }
     }
 
     /// Resolves a new configuration's names, runs `prepare`, and unless that fails makes the policy live with its hops.
@@ -54,8 +62,24 @@ impl NextHops {
         }
     }
 
+    /// Notes which hops are reached from a floating address that is on another host now.
+    pub fn follow_floating_addresses(&self) {
+        self.mark_standby(&self.live.current().hops);
+    }
+
+    fn mark_standby(&self, hops: &Hops) {
+        let mut absent = HashMap::new();
+        for hop in hops.iter().filter(|_| self.is_floating) {
+            let own = hop.flow.local.ip();
+            let is_absent =
+                || UdpSocket::bind((own, 0)).is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable);
+            hop.health.set_on_standby(*absent.entry(own).or_insert_with(is_absent));
+        }
+    }
+
     fn swap_in(&self, policy: Arc<Policy>, names: &Names) {
         let hops = Arc::new(hops_of(&policy, names, &self.addresses, &self.live.current().hops));
+        self.mark_standby(&hops);
         for (id, target, Resolved { address, .. }) in resolved_targets(&policy, names) {
             if let Some(peer) = policy
                 .peers

@@ -26,20 +26,28 @@ pub struct Router {
     signals: SignalFd,
     parts: Parts,
     status_line: StatusLine,
+    /// Another process is to finish the calls that are ringing.
+    stops_at_once: bool,
 }
 
 impl Router {
     /// Returns once calls are being answered. Must be called before any other thread starts,
     /// so that all inherit its blocking of signals.
     pub fn start(settings: Settings) -> anyhow::Result<Self> {
-        let handled = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+        let handled = SigSet::from_iter([
+            Signal::SIGTERM,
+            Signal::SIGINT,
+            Signal::SIGQUIT,
+            Signal::SIGHUP,
+            Signal::SIGUSR1,
+        ]);
         handled.thread_block()?;
         let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
 
         let parts = startup::start(settings.load_for_serving()?)?;
         start_watchdog(parts.monitor.handles.clone())?;
         notify(&[NotifyState::Ready]);
-        Ok(Self { settings, signals, parts, status_line: StatusLine::default() })
+        Ok(Self { settings, signals, parts, status_line: StatusLine::default(), stops_at_once: false })
     }
 
     pub fn addresses(&self) -> &Addresses {
@@ -50,7 +58,7 @@ impl Router {
         &self.parts.monitor.http
     }
 
-    /// Runs until SIGTERM or SIGINT.
+    /// Runs until SIGTERM, SIGINT or SIGQUIT.
     pub fn run(mut self) -> anyhow::Result<()> {
         loop {
             let line = self.describe();
@@ -86,7 +94,14 @@ impl Router {
         match self.signals.read_signal()?.map(|signal| signal.ssi_signo as i32) {
             // A refusal has raised the alarm.
             Some(libc::SIGHUP) => drop(self.reload()),
-            Some(_) => return Ok(false),
+            Some(libc::SIGUSR1) => match self.parts.reloadable.reopen_records(&self.parts.config) {
+                Ok(()) => tracing::info!("the file of call records is reopened"),
+                Err(error) => tracing::error!("{error:#}; call records still go to the old file"),
+            },
+            Some(signal) => {
+                self.stops_at_once = signal == libc::SIGQUIT;
+                return Ok(false);
+            }
             None => {}
         }
         // No client is waiting, or one hung up; neither concerns the router.
@@ -106,7 +121,7 @@ impl Router {
             monitor.handles.iter().map(|worker| worker.counters.get(Counter::OpenTransactions)).sum::<u64>()
         };
         let timeout = self.parts.config.drain_timeout;
-        if open(&self.parts.monitor) == 0 || self.parts.monitor.workers().has_failed() {
+        if self.stops_at_once || open(&self.parts.monitor) == 0 || self.parts.monitor.workers().has_failed() {
             return Ok(());
         }
         self.parts.table.routing.update(|routing| routing.is_draining = true);

@@ -52,7 +52,7 @@ impl Reloadable {
         })
     }
 
-    /// For a reload that is refused: logrotate may have moved the file all the same.
+    /// For when logrotate may have moved the file.
     pub fn reopen_records(&self, config: &Config) -> anyhow::Result<()> {
         self.exports.records.switch_to(config.call_records.as_deref().map(CallRecords::open).transpose()?);
         Ok(())
@@ -66,6 +66,7 @@ pub fn check_needs_no_restart(old: &Config, new: &Config) -> anyhow::Result<()> 
         ("data", old.data != new.data),
         ("workers", old.workers != new.workers),
         ("io", old.io != new.io),
+        ("floating", old.floating != new.floating),
         ("interfaces", old.xdp.interfaces != new.xdp.interfaces),
         ("zero_copy", old.xdp.may_zero_copy != new.xdp.may_zero_copy),
         ("dscp", old.dscp != new.dscp),

@@ -159,7 +159,11 @@ impl Service for WorkerService {
 impl StreamService for WorkerService {
     fn admits(&self, source: SocketAddr) -> bool {
         let routing = self.live.borrow();
-        routing.sender(source).or_else(|| routing.next_hop_at(source)).is_some()
+        let is_peer = routing.sender(source).or_else(|| routing.next_hop_at(source)).is_some();
+        if !is_peer {
+            self.engine.note_stranger(source, crate::io::now());
+        }
+        is_peer
     }
 
     fn tls(&self) -> Tls {

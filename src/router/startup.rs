@@ -28,7 +28,7 @@ use crate::orders::OrderService;
 use crate::remote::DipClient;
 use crate::route::Routing;
 use crate::store::Store;
-use crate::watch::{Exports, Monitor, Watched, listen_list};
+use crate::watch::{Exports, HopWatch, Monitor, Watched, listen_list};
 
 /// What the main thread keeps of a router that has started.
 #[derive(Debug)]
@@ -54,7 +54,7 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
     let mut inherited = DescriptorStore::inherit()?;
     let io = io_settings(startup, inherited.take_programs());
     let bound = Listeners::bind(&config, count, inherited)?;
-    let http_sockets = http::Sockets::bind(&startup.http_listen)?;
+    let http_sockets = http::Sockets::bind(&startup.http_listen, startup.floating)?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     // Bound before the table is loaded, so that no generation can slip in between unannounced.
     let control = open_for_writing(&store)?;
@@ -67,7 +67,12 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
     let (caches, mail) = (Arc::new(Caches::new(startup.dip_cache_size)), Mail::new(count)?);
     let mut reloadable = Reloadable {
         table: Arc::clone(&table),
-        next_hops: Arc::new(NextHops::new(live.clone(), Arc::clone(&listeners), addresses.clone())),
+        next_hops: Arc::new(NextHops::new(
+            live.clone(),
+            Arc::clone(&listeners),
+            addresses.clone(),
+            startup.floating,
+        )),
         dip_client: DipClient::start(Arc::clone(&caches), mail.clone())?,
         exports: Arc::new(Exports::start()?),
         orders: Arc::new(OrderService::new(submitter.clone())),
@@ -120,6 +125,11 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
         follower: follower.clone(),
         merger: control.is_some().then(|| Merger::new(Arc::clone(&table), alarms.clone())),
     };
+    let (mut hop_watch, floating) = (HopWatch::new(live, alarms.clone()), Arc::clone(next_hops));
+    every(2 * TICK, "hops", move || {
+        floating.follow_floating_addresses();
+        hop_watch.step();
+    })?;
     let (sampled, next_hops) = (Arc::clone(&monitor), Arc::clone(next_hops));
     every(Duration::from_secs(1), "sampler", move || sampled.sample())?;
     every(TICK, "maintenance", move || maintenance.step())?;
@@ -150,6 +160,7 @@ fn open_table(
         numbering: None,
         hops: Arc::default(),
         is_draining: false,
+        is_lagging: false,
     });
     let table = Arc::new(LiveTable::open(store, live, alarms.clone(), !enum_listen.is_empty())?);
     if let Err(error) = table.store.set_follows_a_fleet(fleet.is_some()) {

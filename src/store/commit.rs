@@ -135,6 +135,7 @@ impl Store {
             keep_seconds,
             feeds,
             position: None,
+            lineage: Default::default(),
         })
     }
 

@@ -23,9 +23,13 @@ pub struct Digester {
 }
 
 impl Digester {
+    pub fn knows(&self, base: &Snapshot) -> bool {
+        self.base == Some(base.id())
+    }
+
     /// As at the time that the generation was made.
     pub fn digest(&mut self, Generation { manifest, table }: &Generation) -> u64 {
-        if self.base != Some(table.base.id()) {
+        if !self.knows(&table.base) {
             *self = Self::of(&table.base);
         }
         let now = manifest.event.time.as_second();

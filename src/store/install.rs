@@ -8,6 +8,9 @@ use super::{
 };
 use crate::snapshot::{Snapshot, Table, Timestamp, join};
 
+/// A patch that is this much smaller than the base goes live as an overlay, however large, and is merged afterwards.
+const BASE_TO_PATCH: u64 = 32;
+
 impl Store {
     /// The caller holds the writer lock.
     pub(super) fn install_proposal(
@@ -35,6 +38,7 @@ impl Store {
             keep_seconds,
             feeds,
             position,
+            lineage: Default::default(),
         })
     }
 
@@ -58,7 +62,7 @@ impl Store {
                 })
                 .try_for_each(|(pattern, old, new)| sink.push(pattern, new.or(old).unwrap_or_default()))
         })?;
-        if overlay.patterns() <= MAX_OVERLAY_PATTERNS {
+        if overlay.patterns() <= MAX_OVERLAY_PATTERNS.max(base.patterns() / BASE_TO_PATCH) {
             return Ok((base.id(), Some(self.install(&overlay)?)));
         }
         // Damage must never be copied into a new base, under a fresh checksum.

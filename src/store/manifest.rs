@@ -6,8 +6,8 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::StoreError;
 use super::feed_log::FeedLogs;
+use super::{Lineage, StoreError};
 use crate::snapshot::{Pattern, Records};
 
 const MANIFEST_VERSION: u64 = 1;
@@ -32,6 +32,8 @@ pub struct Manifest {
     /// For a generation that came from a fleet's log.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<Position>,
+    #[serde(default, skip_serializing_if = "Lineage::is_empty")]
+    pub lineage: Lineage,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

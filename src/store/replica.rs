@@ -6,7 +6,18 @@ use std::path::PathBuf;
 use super::directory::list;
 use super::draft::create_durably;
 use super::error::{At, unless_absent};
-use super::{Event, Manifest, Options, Position, Proposal, REPLACED, Store, StoreError};
+use super::{Event, Lineage, Manifest, Options, Position, Proposal, REPLACED, Store, StoreError};
+
+/// What a fleet's log says of a generation, besides its content.
+pub struct Place<'a> {
+    pub position: Position,
+    /// `None` leaves it as it is.
+    pub lineage: Option<&'a Lineage>,
+    /// It joins the history.
+    pub past: &'a [Event],
+    /// The directory has changes that this generation lacks, so its table is kept in `replaced/`.
+    pub undoes_changes: bool,
+}
 
 impl Store {
     /// While it follows a fleet, [`Store::build`], [`Store::apply`] and [`Store::rollback`] refuse.
@@ -39,11 +50,11 @@ impl Store {
     }
 
     /// Makes a proposal the newest generation, and stores its position in the same step. It does nothing, and
-    /// returns false, unless the newest one's identity is still `expected`. `past` joins the history.
+    /// returns false, unless the newest one's identity is still `expected`.
     pub fn adopt(
         &self,
         proposal: Proposal,
-        (position, past): (Position, &[Event]),
+        Place { position, lineage, past, undoes_changes }: Place,
         expected: Option<u64>,
         options: &Options,
     ) -> Result<bool, StoreError> {
@@ -56,8 +67,10 @@ impl Store {
         let (generation, newest) = (heading.event.generation, self.newest()?);
         let is_of_our_line = expected.is_some() && heading.follows == expected
             || own.as_ref().is_some_and(|own| own.position.is_some());
-        let displaces = newest.is_some_and(|newest| !is_of_our_line || newest >= generation);
-        let manifest = self.install_proposal(proposal, Some(position), options)?;
+        let displaces =
+            newest.is_some_and(|newest| undoes_changes || !is_of_our_line || newest >= generation);
+        let lineage = lineage.or(own.as_ref().map(|own| &own.lineage)).cloned().unwrap_or_default();
+        let manifest = Manifest { lineage, ..self.install_proposal(proposal, Some(position), options)? };
         if displaces {
             self.set_aside()?;
         }

@@ -94,8 +94,15 @@ impl Store {
         let latest = from.as_ref().unwrap_or(&restored.manifest);
         let (keep_generations, keep_seconds) = (latest.keep_generations, latest.keep_seconds);
         let feeds = undone_after(&latest.feeds, target);
-        let manifest =
-            Manifest { event, keep_generations, keep_seconds, feeds, position: None, ..restored.manifest };
+        let manifest = Manifest {
+            event,
+            keep_generations,
+            keep_seconds,
+            feeds,
+            position: None,
+            lineage: Default::default(),
+            ..restored.manifest
+        };
         Ok(Rollback { manifest, restored: restored.table, current })
     }
 

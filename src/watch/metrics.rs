@@ -1,6 +1,7 @@
 //! A router's status in Prometheus's text format. Every label's values come from a fixed list or from the
 //! configuration, and none from a packet or a table.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use prometheus_client::collector::Collector;
@@ -8,6 +9,7 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
+use super::status::HopStatus;
 use super::{Monitor, Status};
 use crate::live::{Alarm, FeedState, FeedStatus};
 
@@ -180,16 +182,22 @@ impl Metrics {
             })
         });
         self.add(MetricType::Counter, "peer_requests", "Each peer's requests and queries.", peers);
-        let hops = status
-            .next_hops
-            .iter()
-            .map(|hop| (vec![("peer", hop.peer.clone()), ("address", hop.address.clone())], hop.in_service));
+        let labels_of = |hop: &HopStatus| vec![("peer", hop.peer.clone()), ("address", hop.address.clone())];
+        let mut calls = BTreeMap::<Labels, f64>::new();
+        for (hop, (class, count)) in
+            status.next_hops.iter().flat_map(|hop| hop.calls.iter().map(move |it| (hop, it)))
+        {
+            *calls.entry([labels_of(hop), vec![("class", class.clone())]].concat()).or_default() +=
+                *count as f64;
+        }
         self.add(
-            MetricType::Gauge,
-            "next_hop_up",
-            "Whether a proxied peer's address is in service.",
-            any_up(hops),
+            MetricType::Counter,
+            "next_hop_calls",
+            "Calls sent to an address, by their final response.",
+            calls,
         );
+        let hops = status.next_hops.iter().map(|hop| (labels_of(hop), hop.fault.is_none()));
+        self.add(MetricType::Gauge, "next_hop_up", "Whether a proxied peer's address is up.", any_up(hops));
         let sources = status
             .dip_sources
             .iter()
@@ -205,7 +213,7 @@ impl Metrics {
 
 /// A configuration can name one address twice, and a series must come once.
 fn any_up(series: impl Iterator<Item = (Labels, bool)>) -> impl Iterator<Item = (Labels, f64)> {
-    let mut merged = std::collections::BTreeMap::new();
+    let mut merged = BTreeMap::new();
     series.for_each(|(labels, is_up)| *merged.entry(labels).or_insert(false) |= is_up);
     merged.into_iter().map(|(labels, is_up)| (labels, f64::from(is_up)))
 }

@@ -3,6 +3,7 @@
 
 mod exports;
 mod hep;
+mod hops;
 mod metrics;
 mod monitor;
 mod reading;
@@ -13,6 +14,7 @@ mod trace;
 
 pub use exports::Exports;
 pub use hep::HepSettings;
+pub use hops::HopWatch;
 pub use metrics::Metrics;
 pub use monitor::{Monitor, Watched};
 pub use reading::{Latency, PeerSlots, Sample};

@@ -122,6 +122,7 @@ impl Monitor {
         match routing.numbering {
             None => Some("there is no table yet"),
             Some(_) if routing.is_draining => Some("the router is stopping"),
+            Some(_) if routing.is_lagging => Some("the table is behind the fleet's"),
             Some(_) => (!self.do_all_respond()).then_some("a worker makes no progress"),
         }
     }

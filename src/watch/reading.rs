@@ -108,7 +108,7 @@ impl Reading {
             (peer.name.clone(), [Verdict::Served, Verdict::Refused].map(count))
         };
 
-        let peers = peers.iter().filter(|peer| peer.counter_slot.load(Relaxed) != 0).map(of_peer).collect();
+        let peers = peers.iter().filter(|peer| peer.slot() != 0).map(of_peer).collect();
         Self { at: Instant::now(), workers: each, totals, peers }
     }
 

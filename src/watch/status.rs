@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::hops::{address_of, peer_name};
 use super::reading::{Counts, Reading};
 use super::{Latency, Monitor, Sample};
-use crate::engine::{Addresses, Counter, CounterGroup, Endpoint, Protocol};
+use crate::engine::{Addresses, Counter, CounterGroup, Endpoint, Protocol, Verdict};
 use crate::io::{Backend, InterfaceStatus, Latencies, Xdp};
 use crate::live::{Alarm, FeedStatus, FleetStatus};
 use crate::remote::SourceStatus;
+use crate::route::ENDINGS;
 
 /// Counts by group, then by name.
 pub type CountsByGroup = BTreeMap<String, BTreeMap<String, u64>>;
@@ -17,6 +19,9 @@ pub type CountsByGroup = BTreeMap<String, BTreeMap<String, u64>>;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
+    /// Its name in its fleet, or else that of its host.
+    #[serde(default)]
+    pub node: String,
     pub pid: u32,
     pub started: jiff::Timestamp,
     pub io: Backend,
@@ -48,6 +53,12 @@ pub struct Status {
     pub dip_sources: Vec<SourceStatus>,
     #[serde(default)]
     pub dips_cached: usize,
+    /// The reasons that requests were refused for, of those that have occurred.
+    #[serde(default)]
+    pub refusals: BTreeMap<String, u64>,
+    /// The latest first.
+    #[serde(default)]
+    pub unknown_sources: Vec<UnknownSource>,
     #[serde(flatten)]
     pub totals: CountsByGroup,
     pub latency_us: Latency,
@@ -79,6 +90,21 @@ pub struct HopStatus {
     pub peer: String,
     pub address: String,
     pub in_service: bool,
+    /// Why it is down, if it is.
+    #[serde(default)]
+    pub fault: Option<String>,
+    /// The calls that were sent to it, by the class of their final response.
+    #[serde(default)]
+    pub calls: BTreeMap<String, u64>,
+    /// The share of them that were answered.
+    #[serde(default)]
+    pub answer_ratio: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UnknownSource {
+    pub address: std::net::SocketAddr,
+    pub time: jiff::Timestamp,
 }
 
 impl Monitor {
@@ -108,15 +134,28 @@ impl Monitor {
         let fleet = watched.follower.as_ref().map(|follower| follower.status());
         let (generation, routing, now) =
             (watched.table.generation(), watched.table.routing.current(), crate::io::now());
-        let next_hops = routing.hops.iter().map(|hop| HopStatus {
-            peer: routing.policy.peers.get(hop.peer).map(|peer| peer.name.clone()).unwrap_or_default(),
-            address: format!("{}:{}", hop.flow.transport.name(), hop.flow.remote),
-            in_service: hop.health.is_in_service(now.ticks_ms),
+        let next_hops = routing.hops.iter().map(|hop| {
+            let endings = hop.health.endings();
+            let calls: u64 = endings.iter().sum();
+            HopStatus {
+                peer: peer_name(&routing, hop).to_owned(),
+                address: address_of(hop),
+                in_service: hop.health.is_in_service(now.ticks_ms),
+                fault: hop.health.fault(now.ticks_ms).map(str::to_owned),
+                calls: ENDINGS.map(str::to_owned).into_iter().zip(endings).collect(),
+                answer_ratio: (calls > 0)
+                    .then(|| (1000.0 * endings[0] as f64 / calls as f64).round() / 1000.0),
+            }
+        });
+        let strangers = watched.caches.strangers.latest().into_iter().map(|(address, time)| UnknownSource {
+            address,
+            time: jiff::Timestamp::from_second(time).unwrap_or_default(),
         });
         let generation = generation.as_ref();
         let generation_time = generation.map(|live| live.manifest.event.time);
         let status = Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            node: fleet.as_ref().map_or(&routing.policy.host_label, |fleet| &fleet.node).clone(),
             pid: std::process::id(),
             started: self.started,
             io,
@@ -137,6 +176,8 @@ impl Monitor {
             next_hops: next_hops.collect(),
             dip_sources: watched.dip_client.status(),
             dips_cached: watched.caches.answers_kept(),
+            refusals: refusals(&reading.totals),
+            unknown_sources: strangers.collect(),
             totals: by_group(&reading.totals),
             latency_us: Latency::of(&latencies),
             last_second: history.samples.back().cloned().unwrap_or_default(),
@@ -152,6 +193,15 @@ fn by_group(counts: &Counts) -> CountsByGroup {
         members.map(|&(counter, _, name)| (name.to_owned(), counts.get(counter))).collect()
     };
     CounterGroup::ALL.into_iter().map(|(group, name)| (name.to_owned(), members(group))).collect()
+}
+
+fn refusals(counts: &Counts) -> BTreeMap<String, u64> {
+    let is_reason = |counter: Counter| match counter {
+        Counter::TimedOut | Counter::NoNextHop => true,
+        _ => counter.group() == CounterGroup::Outcomes && counter.verdict() == Some(Verdict::Refused),
+    };
+    let reasons = Counter::ALL.iter().filter(|(counter, ..)| is_reason(*counter) && counts.get(*counter) > 0);
+    reasons.map(|&(counter, _, name)| (name.to_owned(), counts.get(counter))).collect()
 }
 
 /// With their rates between `before` and `last`.

@@ -150,7 +150,12 @@ fn a_file_that_was_overtaken_by_a_delta_is_carried_over_it() {
         matches!(carried.content, Content::Patch(_))
             && carried.heading.feeds["ports"].files[1].generation == 3
     );
-    let place = (Position { sequence: 1, id: 1 }, &[][..]);
+    let place = portway::store::Place {
+        position: Position { sequence: 1, id: 1 },
+        lineage: None,
+        past: &[],
+        undoes_changes: false,
+    };
     assert!(store.adopt(carried, place, Some(current.manifest.identity()), &Options::default()).unwrap());
     assert_eq!(held(&store, now + 3), [(1, 2), (2, 9), (4, 2), (5, 9)].into());
     let later = store.current(Verification::Checksums).unwrap();

@@ -62,6 +62,16 @@ pub fn sipp(site: &Site, scenario: &str, transport: &str, calls: u32) -> std::pr
     sipp
 }
 
+pub fn wait_until_listening(transport: &str, address: SocketAddr) {
+    let listening = format!(":{:04X} 00000000:0000", address.port());
+    wait_for("SIPp to listen", || {
+        std::fs::read_to_string(format!("/proc/thread-self/net/{}", transport))
+            .unwrap()
+            .contains(&listening)
+            .then_some(())
+    });
+}
+
 /// Places calls from SIPp to `router`, and has another SIPp answer them at `callee`.
 pub fn place_calls(
     site: &Site,
@@ -74,13 +84,7 @@ pub fn place_calls(
         site,
         sipp(site, scenarios[1], callee.0, CALLS).args(["-p", &callee.1.port().to_string()]),
     );
-    let listening = format!(":{:04X} 00000000:0000", callee.1.port());
-    wait_for("SIPp to listen", || {
-        std::fs::read_to_string(format!("/proc/thread-self/net/{}", callee.0))
-            .unwrap()
-            .contains(&listening)
-            .then_some(())
-    });
+    wait_until_listening(callee.0, callee.1);
     Ran::of(
         sipp(site, scenarios[0], router.0, CALLS).args([
             "-p",

@@ -81,7 +81,17 @@ fn replicas_hold_what_a_lone_router_would_and_their_digests_ignore_merges() {
                 replica.create_directories().unwrap();
                 let adopt = || {
                     replica
-                        .adopt(proposal.clone(), place, proposal.heading.follows, &Options::default())
+                        .adopt(
+                            proposal.clone(),
+                            portway::store::Place {
+                                position: place.0,
+                                lineage: None,
+                                past: place.1,
+                                undoes_changes: false,
+                            },
+                            proposal.heading.follows,
+                            &Options::default(),
+                        )
                         .unwrap()
                 };
                 assert_eq!([adopt(), adopt()], [true, false]);

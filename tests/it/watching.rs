@@ -265,7 +265,15 @@ fn the_status_page_follows_the_router_and_shows_names_as_text() {
     let browser = Browser::open(&site, &api.url);
     browser.wait_for_text("peers", ODD_NAME);
     browser.wait_for_text("peers", " down");
-    browser.wait_for_text("health", "routing");
+    browser.wait_for_text("health", "needs attention");
+    assert_eq!(browser.evaluate("document.getElementById('health').className"), "badge bad");
+    browser.wait_for_text("alarms", "no next hop is up");
+    browser.wait_for_text("hops", "it fails its probes");
+    browser.wait_for_text("router", router.status()["node"].as_str().unwrap());
+    let stranger = Phone::at("127.0.0.9:0", router.address());
+    stranger.send(stranger.request("INVITE", "1"));
+    browser.wait_for_text("strangers", &stranger.address().to_string());
+    browser.wait_for_text("reasons", "droppedunknown source1");
     while_dipping(&router, || {
         for chart in ["rate", "latency"] {
             let height = format!("document.querySelector('#{chart} path.first').getBBox().height");
@@ -294,6 +302,13 @@ fn the_status_page_follows_the_router_and_shows_names_as_text() {
     browser.evaluate("document.querySelector('select').value = 'proxied'");
     browser.submit("+44 7700 900123");
     browser.wait_for_text("steps", "proxied to each of these in turntosip:+447700900123;npdi;rn=+447992000@");
+    browser.wait_for_text("reasons", "refusednot a number");
+    site.apply("number,rn,caller,valid_from\n+447700900126,D013,+4416,2090-01-01\n");
+    for (caller, rn) in [("+442079460001", "rn=D012"), ("+441632960001", "rn=D013")] {
+        browser.evaluate(&format!("(explain.caller.value = '{caller}', explain.at.value = '2091-01-01')"));
+        browser.submit("+447700900126");
+        browser.wait_for_text("steps", rn);
+    }
     assert_eq!(browser.ask("/se/log", json!({"type": "browser"})), json!([]));
     browser.submit(ODD_NAME);
     browser.wait_for_text("steps", "cannot route \"<img");
@@ -306,4 +321,16 @@ fn the_status_page_follows_the_router_and_shows_names_as_text() {
     assert_eq!(browser.evaluate(foreign), json!([]));
     drop(router);
     browser.wait_for_text("health", "no answer");
+}
+
+#[test]
+fn the_status_page_shows_the_fleet() {
+    let (site, nats) = (Site::with_table(SAMPLE), crate::support::nats::Nats::start(1));
+    let (_router, api) = serve(&site, &nats.table("leeds-1", "name = 'north'"));
+    let browser = Browser::open(&site, &api.url);
+    browser.wait_for_text("router", "leeds-1");
+    browser.wait_for_text("figures", "Fleetnorthlevel, 1 replica(s)");
+    browser.wait_for_text("health", "routing");
+    drop(nats);
+    browser.wait_for_text("figures", "behind for");
 }

@@ -1,4 +1,4 @@
-//! What the two `fleet` commands share.
+//! What the `fleet` commands share.
 
 use anyhow::Context;
 

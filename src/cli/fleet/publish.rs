@@ -7,16 +7,15 @@ use anyhow::Context;
 use serde_json::json;
 
 use super::connect::fleet_of;
-use super::status::is_silent;
 use crate::cli::change::{self, following, warn};
 use crate::cli::files::{CommonArgs, read_files};
 use crate::cli::output::tell;
 use crate::cli::{Location, Output, rollback};
 use crate::config::Config;
-use crate::fleet::{Fleet, Publication, random_key};
+use crate::fleet::{Fleet, LastReport, Loss, Publication, describe_losses, random_key};
 use crate::live::now;
 use crate::router::{Command, Routers};
-use crate::store::{Commit, EventKind, Proposal, Receipt, Store};
+use crate::store::{Commit, EventKind, Lineage, Proposal, Receipt, Store};
 
 /// For the nodes that are running to say that they answer from it.
 const WAIT_FOR_NODES: Duration = Duration::from_secs(10);
@@ -45,7 +44,7 @@ pub struct Args {
     /// Give every node this node's table as it stands, to start a fleet or to mend one
     #[arg(long, conflicts_with_all = ["files", "full", "dry_run", "rollback"])]
     current: bool,
-    /// Accept a table of under half the current size, or from a node that the log does not lead on from
+    /// Replace the table even if a node has a later one, or one of over twice the size
     #[arg(long)]
     force: bool,
     /// An idempotency key: a change that has it already is not made again
@@ -66,14 +65,14 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
         let kind = if args.full { EventKind::Build } else { EventKind::Apply };
         return change::run(kind, &args.common, args.force, location, output);
     }
-    let commit = publish(args, &config, &store, &fleet)?;
+    let (commit, losses) = publish(args, &config, &store, &fleet)?;
     let event = &commit.event;
     event.notes.iter().for_each(tell);
     let mut summary = json!(event);
     if let Err(error) = Routers::of(store.root()).ask::<Option<u64>>(Command::Refresh) {
         warn(format!("{error:#}"), &mut summary);
     }
-    let (live, behind) = wait_for_nodes(&fleet, event.generation)
+    let (live, behind) = wait_for_nodes(&fleet, event.generation, &store)
         .inspect_err(|error| warn(format!("it is not known which nodes have it: {error:#}"), &mut summary))
         .unwrap_or_default();
     if !behind.is_empty() {
@@ -81,6 +80,12 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     }
     (summary["replayed"], summary["live_on"], summary["behind"]) =
         (commit.is_replay.into(), json!(live), json!(behind));
+    let effect = if losses.is_empty() {
+        event.counts.to_string()
+    } else {
+        summary["loses"] = json!(losses);
+        format!("it undoes {}", describe_losses(&losses))
+    };
     output.result(
         &summary,
         format_args!(
@@ -89,13 +94,24 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
             if commit.is_replay { "was published already" } else { "is published" },
             live.len(),
             live.len() + behind.len(),
-            event.counts,
+            effect,
             event.rows
         ),
-    )
+    )?;
+    // With no router running, nothing else would.
+    if live.is_empty() && event.kind == EventKind::Build {
+        output.flush()?;
+        fleet.trim().unwrap_or_else(|error| tell(format_args!("warning: cannot trim the log: {error:#}")));
+    }
+    Ok(())
 }
 
-fn publish(args: &Args, config: &Config, store: &Store, fleet: &Fleet) -> anyhow::Result<Commit> {
+fn publish(
+    args: &Args,
+    config: &Config,
+    store: &Store,
+    fleet: &Fleet,
+) -> anyhow::Result<(Commit, Vec<Loss>)> {
     let (format, following) = (args.common.format(config)?, following(config, store));
     // A delta is read again if another change comes first.
     let is_piped = !args.full && args.common.files.iter().any(|file| file == Path::new("-"));
@@ -142,18 +158,30 @@ fn publish(args: &Args, config: &Config, store: &Store, fleet: &Fleet) -> anyhow
         // --current and a plain --rollback are never repeats: each does something new.
         may_repeat_the_latest: args.key.is_none() && !args.current && args.rollback != Some(None),
         force: args.force,
+        is_own_table: args.current,
         following,
         propose: &mut propose,
     })
 }
 
 /// The names of those that answer from `generation`, and of the rest.
-fn wait_for_nodes(fleet: &Fleet, generation: u64) -> anyhow::Result<(Vec<String>, Vec<String>)> {
+fn wait_for_nodes(
+    fleet: &Fleet,
+    generation: u64,
+    store: &Store,
+) -> anyhow::Result<(Vec<String>, Vec<String>)> {
+    let run = store.newest_manifest()?.and_then(|own| own.lineage.latest_run());
+    // A node that keeps a table of its own may well have a higher number.
+    let has_it = |LastReport { report, .. }: &LastReport| {
+        let lineage = report.holds.as_ref().and_then(|holding| holding.lineage.as_ref());
+        report.position.is_some()
+            && report.generation >= Some(generation)
+            && lineage.and_then(Lineage::latest_run).is_none_or(|theirs| Some(theirs) == run)
+    };
     let started = Instant::now();
     loop {
-        let (live, behind): (Vec<_>, Vec<_>) = (fleet.nodes()?.into_iter())
-            .partition(|node| node.report.position.is_some() && node.report.generation >= Some(generation));
-        if behind.iter().all(is_silent) || started.elapsed() > WAIT_FOR_NODES {
+        let (live, behind): (Vec<_>, Vec<_>) = fleet.nodes()?.into_iter().partition(has_it);
+        if behind.iter().all(LastReport::is_silent) || started.elapsed() > WAIT_FOR_NODES {
             let [live, behind] =
                 [live, behind].map(|nodes| nodes.into_iter().map(|node| node.report.node).collect());
             return Ok((live, behind));

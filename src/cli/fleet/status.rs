@@ -7,7 +7,6 @@ use super::connect::fleet_of;
 use crate::cli::output::tell;
 use crate::cli::{Location, Output};
 use crate::fleet::{LastReport, MAX_NODES};
-use crate::live::SILENT_AFTER;
 use crate::store::Store;
 
 #[derive(Debug, clap::Args)]
@@ -18,20 +17,13 @@ Example:
   portway fleet status --config portway.toml")]
 pub struct Args {}
 
-pub fn is_silent(node: &LastReport) -> bool {
-    seconds_since(node) >= SILENT_AFTER.as_secs()
-}
-
-fn seconds_since(node: &LastReport) -> u64 {
-    node.time.duration_until(jiff::Timestamp::now()).as_secs().max(0) as u64
-}
-
 pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let config = location.settings()?.load()?;
     // Nothing here reads the directory, so any host with the configuration can ask.
     let fleet = fleet_of(&config, Store::new(""))?;
     // In this order, so that no node seems to be ahead of the log.
     let (nodes, head) = (fleet.nodes()?, fleet.head()?);
+    let replicas = fleet.count_replicas()?;
     ensure!(!nodes.is_empty() || head.is_some(), "no node has joined the fleet {:?}", fleet.settings.name);
     if nodes.len() == MAX_NODES {
         tell(format_args!("at most {MAX_NODES} nodes are listed, and any others are left out"));
@@ -46,6 +38,7 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
         output.line(head.map_or("nothing is published yet".to_owned(), |(generation, position)| {
             format!("the latest generation is {generation}, at position {}", position.sequence)
         }))?;
+        output.line(format_args!("the log has {replicas} replica(s)"))?;
         output.line(row(["node", "generation", "position", "lag", "digest", "heard", "state"]))?;
     }
     for node in &nodes {
@@ -56,11 +49,12 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
         let json = json!({
             "node": report.node, "state": state, "generation": report.generation, "position": position, "lag": lag,
             "digest": report.digest, "heard": node.time, "version": report.version, "alarms": report.alarms,
+            "rows": report.holds.as_ref().map(|holding| holding.rows), "log_replicas": replicas,
         });
         let [generation, position] = [report.generation, position]
             .map(|number| number.map_or("-".to_owned(), |number| number.to_string()));
         let (heard, notes) =
-            (format!("{}s ago", seconds_since(node)), [&[state.to_owned()], &report.alarms[..]].concat());
+            (format!("{}s ago", node.seconds_ago()), [&[state.to_owned()], &report.alarms[..]].concat());
         let text = row([
             &report.node,
             &generation,
@@ -76,17 +70,18 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
 }
 
 fn state_of(node: &LastReport, all: &[LastReport], is_at_the_head: bool) -> &'static str {
-    let own = &node.report;
-    let comparable = || {
-        all.iter().filter(|other| {
-            other.report.position == own.position && other.report.digest.is_some() && !is_silent(other)
-        })
-    };
-    let is_outvoted = own.digest.is_some()
-        && 2 * comparable().filter(|other| other.report.digest == own.digest).count() <= comparable().count();
+    // By the latest generation of its own that another node has a digest for.
+    let is_outvoted = node.report.known_digests().find_map(|(id, own)| {
+        let heard = all.iter().filter(|other| !other.is_silent());
+        let digests: Vec<&str> = heard
+            .filter_map(|other| Some(other.report.known_digests().find(|known| known.0 == id)?.1))
+            .collect();
+        (digests.len() > 1)
+            .then(|| 2 * digests.iter().filter(|&&other| other == own).count() <= digests.len())
+    });
     match () {
-        () if is_silent(node) => "silent",
-        () if is_outvoted => "diverged",
+        () if node.is_silent() => "silent",
+        () if is_outvoted == Some(true) => "diverged",
         () if is_at_the_head => "level",
         () => "behind",
     }

@@ -1,14 +1,15 @@
 //! A request that matches no transaction: the checks of RFC 3261 16.3, its targets, and whether there is room for it.
 
 use super::Proxy;
-use super::forward::{RequestCopy, RouteEdit, has_second_via};
+use super::forward::{RouteEdit, has_second_via};
 use super::plan::{Next, Targets};
 use super::send::Sender;
+use super::stamp::Stamp;
+use super::targets::Attempt;
 use super::transaction::{Forwarding, LateDip, NEVER, Retransmit, ServerState, Transaction, Upstream};
 use super::{preloaded, targets};
-use crate::engine::BranchId;
 use crate::engine::request::Request;
-use crate::engine::{Counter, Waiter, redirect};
+use crate::engine::{BranchId, Counter, Leg, Verdict, Waiter, redirect};
 use crate::route::{Call, Peer, Purpose, Remote};
 use crate::sip::{DEFAULT_PORT, HeaderKind, Method, Status, Subscriber, Uri, Via};
 
@@ -32,6 +33,12 @@ impl Incoming<'_> {
     fn purpose(&self) -> Purpose {
         if self.request.received_to_tag.is_none() { Purpose::NewCall } else { Purpose::Dialog }
     }
+
+    /// Its next hop, if it has our valid Route.
+    pub fn in_dialog(&self, sender: &Sender) -> Option<(Attempt, RouteEdit)> {
+        let (message, to_tag) = (self.request.message, self.request.received_to_tag?);
+        targets::in_dialog(sender.routing, sender.secret, message, self.uri_text, self.uri, to_tag)
+    }
 }
 
 type Refusal = (Status, Counter);
@@ -45,6 +52,7 @@ impl Proxy {
             return request.answer(sender.outbox, status, outcome);
         }
         if is_initial && !incoming.may_call {
+            sender.caches.strangers.note(request.packet.source, sender.now.seconds());
             return Counter::UnknownSource;
         }
         if message.has_proxy_require {
@@ -85,13 +93,25 @@ impl Proxy {
         }
     }
 
-    /// An ACK for a 2xx is no transaction: it is sent on once, and never answered.
-    pub(super) fn forward_ack(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Counter> {
+    /// An ACK for a 2xx is no transaction: it is sent on once, and never answered. `has_invites_branch` if it has
+    /// matched an INVITE that was accepted.
+    pub(super) fn forward_ack(
+        &mut self,
+        sender: &mut Sender,
+        incoming: &Incoming,
+        has_invites_branch: bool,
+    ) -> Option<Counter> {
         let (request, message) = (incoming.request, incoming.request.message);
         let Some(to_tag) = request.received_to_tag else { return Some(Counter::StrayAck) };
-        let has_our_route = targets::is_routed_through_us(message, Some(incoming.uri));
-        if !has_our_route && sender.secret.is_our_tag(to_tag, message) {
-            return Some(Counter::Ack);
+        if !targets::is_routed_through_us(message, Some(incoming.uri)) {
+            if sender.secret.is_our_tag(to_tag, message) {
+                return Some(Counter::Ack);
+            }
+            let is_for_failure =
+                !incoming.peer.ignores_record_route || self.orphans.ringing(incoming.key).is_some();
+            if is_for_failure && !has_invites_branch && incoming.peer.is_proxied() {
+                return self.acknowledge_orphan(sender, incoming);
+            }
         }
         let (attempts, routes) = match self.plan(sender, incoming) {
             _ if message.max_forwards == Some(0) => return Some(Counter::StrayAck),
@@ -105,36 +125,19 @@ impl Proxy {
         let in_service = attempts.iter().find(|attempt| attempt.is_in_service(sender.now.ticks_ms));
         let Some(attempt) = in_service.or(attempts.first()) else { return Some(Counter::StrayAck) };
         // Our branch must differ from the INVITE's, even if the sender has used one branch for both.
-        let branch = BranchId { key: !incoming.key, index: 0, loop_mark: 0 };
-        let (screen, secret) =
-            (attempt.screen(message, incoming.peer.is_outside_trust_domain()), sender.secret);
-        let (uri, flow, advertised) = (&attempt.uri, &attempt.flow, &sender.routing.policy.advertised);
-        let copy = RequestCopy {
-            request: message,
-            uri,
-            routes: &routes,
-            flow,
-            branch,
-            advertised,
-            screen: screen.as_ref(),
-        };
-        let sent = sender.send(&attempt.flow, request.call_hash, None, |out| {
-            copy.write(out, &request.origin, None, secret)
-        });
-        Some(sent.map_or(Counter::AnswerTooLarge, |_| Counter::Forwarded))
+        let key = if has_invites_branch { !incoming.key } else { incoming.key };
+        let branch = BranchId { key, leg: Leg::toward(attempt.flow.remote, key, |_| false) };
+        if !sender.pass_request(incoming, (attempt, &routes), branch) {
+            return Some(Counter::AnswerTooLarge);
+        }
+        sender.counters.add_proxied(incoming.peer.slot(), Verdict::Served);
+        Some(Counter::Forwarded)
     }
 
     fn plan(&mut self, sender: &Sender, incoming: &Incoming) -> (Next, RouteEdit) {
         let (request, message) = (incoming.request, incoming.request.message);
-        if let Some(to_tag) = request.received_to_tag {
-            if let Some((attempt, routes)) = targets::in_dialog(
-                sender.routing,
-                sender.secret,
-                message,
-                incoming.uri_text,
-                incoming.uri,
-                to_tag,
-            ) {
+        if request.received_to_tag.is_some() {
+            if let Some((attempt, routes)) = incoming.in_dialog(sender) {
                 return (Next::Try(Targets { attempts: vec![attempt], ..Targets::default() }), routes);
             }
             if !(incoming.peer.ignores_record_route && incoming.peer.is_proxied() && incoming.may_call) {
@@ -195,12 +198,8 @@ impl Proxy {
             call_hash: request.call_hash,
             is_invite,
             purpose: incoming.purpose(),
-            upstream: Upstream {
-                flow: request.flow(sender.addresses),
-                source_port: request.origin.source.port(),
-                rport: request.origin.rport,
-                obeys_overload_control: request.obeys_overload_control(),
-            },
+            upstream: Upstream::of(request, sender.addresses),
+            upstream_slot: incoming.peer.slot(),
             upstream_filter: incoming.peer.header_filter.clone(),
             state: ServerState::Proceeding,
             last_response: Box::default(),
@@ -269,8 +268,7 @@ fn check_hops(incoming: &Incoming, loop_mark: u32) -> Result<(), Refusal> {
     if message.max_forwards == Some(0) {
         return Err((Status::TOO_MANY_HOPS, Counter::TooManyHops));
     }
-    let has_our_mark =
-        |via: &Via| BranchId::parse(via.branch).is_some_and(|branch| branch.loop_mark == loop_mark);
+    let has_our_mark = |via: &Via| Stamp::of(via).is_some_and(|stamp| stamp.loop_mark == loop_mark);
     if has_second_via(message, top)
         && message.values(HeaderKind::Via).filter_map(Via::parse).any(|via| has_our_mark(&via))
     {

@@ -1,17 +1,13 @@
 //! Finds the transaction that each message, reply, transport error and timer belongs to.
 
-use std::net::SocketAddr;
-
 use super::admit::Incoming;
-use super::probes::PROBE_INDEX;
 use super::send::Sender;
 use super::targets::Planner;
 use super::transaction::Transaction;
 use super::{Proxy, forward};
 use crate::engine::request::Request;
-use crate::engine::shard::call_hash;
 use crate::engine::source::Source;
-use crate::engine::{BranchId, Counter, Packet};
+use crate::engine::{BranchId, Counter, Leg, Packet};
 use crate::route::{Peer, Remote};
 use crate::sip::{Message, Method, StartLine, Status, Uri, Via};
 
@@ -29,7 +25,7 @@ impl Proxy {
         let (method, method_name, uri_text) = match message.start {
             StartLine::Request { method, method_name, uri } => (method, method_name, uri),
             StartLine::Response { code } => {
-                return Some(self.on_response(sender, message, code, packet.source, peer));
+                return Some(self.on_response(sender, (packet, message, code), peer, call_hash));
             }
         };
         let (via, mut uri) = (Via::parse(message.via_row), Uri::parse(uri_text));
@@ -74,9 +70,9 @@ impl Proxy {
                 }
             });
         matched.flatten().or_else(|| match incoming.method {
-            Method::Ack => self.forward_ack(sender, incoming),
+            Method::Ack => self.forward_ack(sender, incoming, matched.is_some()),
             Method::Cancel if incoming.may_call && !incoming.peer.is_proxied() => Some(Counter::Cancel),
-            Method::Cancel => Some(request.answer(sender.outbox, Status::NO_TRANSACTION, Counter::NoDialog)),
+            Method::Cancel => self.cancel_orphan(sender, incoming),
             _ => Some(self.admit(sender, incoming)),
         })
     }
@@ -90,17 +86,16 @@ impl Proxy {
     fn on_response(
         &mut self,
         sender: &mut Sender,
-        response: &Message,
-        code: u16,
-        source: SocketAddr,
+        (packet, response, code): (&Packet, &Message, u16),
         peer: &Peer,
+        call_hash: u32,
     ) -> Counter {
         let via = Via::parse(response.via_row).filter(|_| response.fault.is_none());
         let Some((via, branch)) = via.as_ref().and_then(|via| Some((via, BranchId::parse(via.branch)?)))
         else {
             return Counter::StrayResponse;
         };
-        if branch.index == PROBE_INDEX {
+        if branch.leg == Leg::PROBE {
             return if self.probes.on_response(branch.key, code) {
                 Counter::Absorbed
             } else {
@@ -108,18 +103,15 @@ impl Proxy {
             };
         }
         sender.is_from_outside = peer.is_outside_trust_domain();
-        let (index, method) = (usize::from(branch.index), response.cseq_method());
-        let outcome =
-            self.with_transaction(sender, branch.key, |transaction, sender, planner| match method {
-                _ if transaction.call_hash != call_hash(response.call_id) => Counter::StrayResponse,
-                // One next hop knows the others' branches, and must not answer for them.
-                _ if !transaction.went_to(index, |hop| {
-                    hop.ip() == source.ip()
-                        || sender.routing.peer_at(hop).is_some_and(|its| std::ptr::eq(its, peer))
-                }) =>
-                {
-                    Counter::StrayResponse
-                }
+        let outcome = self.with_transaction(sender, branch.key, |transaction, sender, planner| {
+            let (index, method) = (transaction.index_of(branch.leg), response.cseq_method());
+            // One next hop must not answer for another.
+            let is_from_its_hop = transaction.went_to(index, |hop| {
+                hop.ip() == packet.source.ip()
+                    || sender.routing.peer_at(hop).is_some_and(|its| std::ptr::eq(its, peer))
+            });
+            match method {
+                _ if transaction.call_hash != call_hash || !is_from_its_hop => Counter::StrayResponse,
                 b"CANCEL" => {
                     transaction.on_cancel_response(index);
                     Counter::Absorbed
@@ -131,26 +123,29 @@ impl Proxy {
                 }
                 _ if transaction.on_response(sender, planner, index, code, response, via) => Counter::Relayed,
                 _ => Counter::Absorbed,
-            });
-        outcome.unwrap_or(Counter::StrayResponse)
+            }
+        });
+        outcome
+            .or_else(|| self.relay_orphan(sender, (packet, response, code), (via, branch), (peer, call_hash)))
+            .unwrap_or(Counter::StrayResponse)
     }
 
     pub fn on_transport_error(&mut self, sender: &mut Sender, branch: BranchId) {
-        if branch.index == PROBE_INDEX {
+        if branch.leg == Leg::PROBE {
             self.probes.on_response(branch.key, 503);
         } else {
             self.with_transaction(sender, branch.key, |transaction, sender, _| {
-                transaction.on_transport_error(sender, branch.index.into())
+                transaction.on_transport_error(sender, transaction.index_of(branch.leg))
             });
         }
     }
 
     pub fn on_icmp_error(&mut self, sender: &mut Sender, branch: BranchId) {
-        if branch.index == PROBE_INDEX {
+        if branch.leg == Leg::PROBE {
             return self.on_transport_error(sender, branch);
         }
         self.with_transaction(sender, branch.key, |transaction, sender, _| {
-            transaction.on_icmp_error(sender, branch.index.into())
+            transaction.on_icmp_error(sender, transaction.index_of(branch.leg))
         });
     }
 

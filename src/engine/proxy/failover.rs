@@ -4,7 +4,7 @@ use super::machine::CANCELLED;
 use super::send::Sender;
 use super::targets::{Attempt, MAX_ATTEMPTS};
 use super::transaction::{Branch, Cancel, ClientState, Forwarding, Retransmit, TIMEOUT_MS, Transaction};
-use crate::engine::Counter;
+use crate::engine::{Counter, Leg};
 use crate::sip::{Message, Status, scan_seconds};
 
 /// A next hop cannot put itself out of service for longer than this.
@@ -58,7 +58,10 @@ impl Transaction {
             sender.count(Counter::Failover);
         }
         let is_best_hope = in_service.is_some() && forwarding.next_in_service(now).is_none();
+        let is_taken = |leg| forwarding.branches.iter().any(|branch| branch.leg == leg);
+        let leg = Leg::toward(attempt.flow.remote, self.key, is_taken);
         forwarding.branches.push(Branch {
+            leg,
             attempt,
             has_moved_to_tcp: false,
             awaits_progress: false,
@@ -110,7 +113,8 @@ impl Transaction {
 
     /// The hop at `index` has been waited for long enough.
     pub(super) fn on_silence(&mut self, sender: &mut Sender, index: usize) {
-        let is_new_call = self.is_invite && self.purpose.rules().sets_up_call;
+        self.note_ending(index, None);
+        let is_new_call = self.is_new_call();
         let Some(forwarding) = &mut self.forwarding else { return };
         let branch = &forwarding.branches[index];
         match (branch.state, branch.cancel) {
@@ -139,6 +143,7 @@ impl Transaction {
         }
         sender.count(Counter::TransportError);
         note_failure(sender, &branch.attempt);
+        self.note_ending(index, None);
         self.forwarding.iter_mut().for_each(|forwarding| forwarding.note_refusal(503));
         self.abandon(sender, index);
         self.with_request(|this, request| this.try_next(sender, request));
@@ -160,6 +165,16 @@ impl Transaction {
             note_failure(sender, &branch.attempt);
             branch.gives_up_at =
                 branch.gives_up_at.min(now + sender.routing.policy.proxy.response_timeout_ms);
+        }
+    }
+
+    /// Counts, once, how a call ended at the hop at `index`. `None` is for no final response.
+    #[inline]
+    pub(super) fn note_ending(&mut self, index: usize, code: Option<u16>) {
+        let is_new_call = self.is_new_call();
+        let branch = self.branch(index).filter(|branch| is_new_call && branch.is_awaited());
+        if let Some(hop) = branch.and_then(|branch| branch.attempt.hop.as_ref()) {
+            hop.health.note_ending(code);
         }
     }
 

@@ -2,6 +2,7 @@
 //! with it, and a response less our Via. Whatever it has no reason to touch passes byte for byte.
 
 use super::header_edits::Screen;
+use super::stamp::Stamp;
 use super::tokens::Dialog;
 use crate::engine::BranchId;
 use crate::engine::Secret;
@@ -26,6 +27,7 @@ pub struct RequestCopy<'a> {
     pub routes: &'a RouteEdit,
     pub flow: &'a Flow,
     pub branch: BranchId,
+    pub stamp: Stamp,
     pub advertised: &'a Advertised,
     pub screen: Option<&'a Screen<'a>>,
 }
@@ -80,7 +82,7 @@ impl RequestCopy<'_> {
 
     fn write_start(&self, out: &mut Out, method: &[u8]) {
         out.put(method).put(" ").put(self.uri).put(" SIP/2.0\r\n");
-        write_our_via(out, self.advertised, self.flow, self.branch);
+        write_our_via(out, self.advertised, self.flow, self.branch, Some(self.stamp));
     }
 
     fn write_routes(&self, out: &mut Out) {
@@ -97,21 +99,33 @@ impl RequestCopy<'_> {
     }
 }
 
-pub fn write_our_via(out: &mut Out, advertised: &Advertised, flow: &Flow, branch: BranchId) {
+pub fn write_our_via(
+    out: &mut Out,
+    advertised: &Advertised,
+    flow: &Flow,
+    branch: BranchId,
+    stamp: Option<Stamp>,
+) {
     out.put(match flow.transport {
         Transport::Udp => "Via: SIP/2.0/UDP ",
         Transport::Tcp => "Via: SIP/2.0/TCP ",
         Transport::Tls => "Via: SIP/2.0/TLS ",
     });
+    advertised.write(out, flow.local);
+    stamp.inspect(|stamp| stamp.write(out));
     // With `rport`, responses come back through any NAT that the request crossed (RFC 3581).
-    let params = if flow.transport.is_stream() { ";branch=" } else { ";rport;branch=" };
-    branch.write(advertised.write(out, flow.local).put(params));
+    branch.write(out.put(if flow.transport.is_stream() { ";branch=" } else { ";rport;branch=" }));
     out.put("\r\n");
 }
 
 /// Whether a message has a Via below its `top` one.
 pub fn has_second_via(message: &Message, top: &Via) -> bool {
     top.rest_of_row.is_some() || !message.later_vias.is_empty()
+}
+
+pub fn second_via<'a>(message: &Message<'a>, top: &Via<'a>) -> Option<Via<'a>> {
+    let later = || Headers::new(message.later_vias).find(|header| header.kind == HeaderKind::Via);
+    Via::parse(top.rest_of_row.or_else(|| Some(later()?.value()))?)
 }
 
 /// Writes a response without `ours`, its top Via.

@@ -9,7 +9,7 @@ use super::transaction::{
     Branch, Cancel, ClientState, LateDip, NEVER, Retransmit, ServerState, T2_MS, TIMEOUT_MS, TIMER_C_MS,
     Transaction,
 };
-use crate::engine::Counter;
+use crate::engine::{Counter, Verdict};
 use crate::route::Remote;
 use crate::sip::{Message, Status, Via};
 
@@ -43,6 +43,9 @@ impl Transaction {
         if let Some(attempt) = self.branch(index).map(|branch| &branch.attempt) {
             attempt.hop.iter().for_each(|hop| hop.health.note_answer());
             sender.is_from_outside |= attempt.is_outside_trust_domain();
+        }
+        if code >= 200 {
+            self.note_ending(index, Some(code));
         }
         if self.is_invite && code / 100 == 2 {
             self.on_acceptance(sender, index, code, response, via);
@@ -105,7 +108,7 @@ impl Transaction {
         });
         if self.state == ServerState::Proceeding {
             sender.record(self, Some(index), code, Counter::Forwarded);
-            self.finish(sender, ServerState::Accepted, Box::default());
+            self.finish(sender, (ServerState::Accepted, Verdict::Served), Box::default());
         }
     }
 
@@ -160,7 +163,7 @@ impl Transaction {
         if !tries_another_hop {
             let relayed = sender.relay(self, response, via);
             sender.record(self, Some(index), code, Counter::Forwarded);
-            return self.finish(sender, ServerState::Completed, relayed);
+            return self.finish(sender, (ServerState::Completed, Verdict::Served), relayed);
         }
         self.with_request(|this, request| {
             if is_looping {
@@ -297,11 +300,16 @@ impl Transaction {
         let last_tried =
             self.forwarding.as_ref().and_then(|forwarding| forwarding.branches.len().checked_sub(1));
         sender.record(self, last_tried.filter(|_| outcome != Counter::Redirected), status.code, outcome);
-        self.finish(sender, ServerState::Completed, response);
+        let verdict = match outcome {
+            Counter::Forwarded | Counter::Cancel => Verdict::Served,
+            _ => outcome.verdict().unwrap_or(Verdict::Refused),
+        };
+        self.finish(sender, (ServerState::Completed, verdict), response);
     }
 
     /// A final response has gone upstream.
-    fn finish(&mut self, sender: &mut Sender, state: ServerState, response: Box<[u8]>) {
+    fn finish(&mut self, sender: &mut Sender, (state, verdict): (ServerState, Verdict), response: Box<[u8]>) {
+        sender.counters.add_proxied(self.upstream_slot, verdict);
         let now = sender.now.ticks_ms;
         (self.state, self.last_response, self.ends_at) = (state, response, now + TIMEOUT_MS);
         if self.is_invite && state == ServerState::Completed {

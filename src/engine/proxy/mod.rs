@@ -1,7 +1,8 @@
 //! The transaction-stateful proxy (RFC 3261 16). It holds no dialog: what a later request needs travels in our
 //! Record-Route. `events` finds each event's transaction, and `admit` starts new ones. `plan`, `replan`, `follow` and
 //! `preloaded` say where a request goes, and `failover` which of those places is next. `machine` is the state machine,
-//! and `send`, `forward` and `header_edits` write the messages.
+//! and `send`, `forward` and `header_edits` write the messages. `orphans` passes on those whose transaction was another
+//! process's, by what `stamp` has put in our Via.
 
 mod admit;
 mod events;
@@ -10,12 +11,14 @@ mod follow;
 mod forward;
 mod header_edits;
 mod machine;
+mod orphans;
 mod overload;
 mod plan;
 mod preloaded;
 mod probes;
 mod replan;
 mod send;
+mod stamp;
 mod state;
 mod table;
 mod targets;

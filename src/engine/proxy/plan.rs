@@ -25,6 +25,8 @@ pub struct Targets {
     /// In the order tried.
     pub attempts: Vec<Attempt>,
     pub is_emergency: bool,
+    /// They come from the request's own Route.
+    pub follows_route: bool,
     /// What a release by a next hop leads to.
     pub on_release: OnRelease,
 }
@@ -53,6 +55,9 @@ impl Planner {
                 sender.counters.note(decision);
             }
             let next = self.next_for(sender, call, decision, (request, arrival), call_hash);
+            if matches!(next, Next::Try(Targets { follows_route: true, .. })) {
+                sender.count(Counter::RouteFollowed);
+            }
             if is_recorded {
                 let record =
                     Record(&mut self.description).describe(routing, Some(request), call, Some(decision));
@@ -68,6 +73,20 @@ impl Planner {
             }
             Next::Ask(dip, number)
         })
+    }
+
+    /// The same plan, for a call that has been counted and recorded already.
+    pub fn foresee(
+        &mut self,
+        sender: &Sender,
+        call: &Call,
+        arrived: (&Message, &Flow),
+        call_hash: u32,
+    ) -> Next {
+        let next = decide(sender.routing, sender.caches, sender.counters, call, |call, decision| {
+            self.next_for(sender, call, decision, arrived, call_hash)
+        });
+        next.unwrap_or_else(|(dip, number)| Next::Ask(dip, number))
     }
 
     #[inline]
@@ -95,7 +114,8 @@ impl Planner {
         } else {
             Vec::new()
         };
-        if attempts.is_empty() {
+        let follows_route = !attempts.is_empty();
+        if !follows_route {
             match decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
                 Ok(route) => self.add_route(&mut attempts, routing, route, call, decision, call_hash.into()),
                 Err(reason) => return Next::refuse(redirect::refusal(reason)),
@@ -103,11 +123,10 @@ impl Planner {
             if !is_emergency {
                 self.follow_kept(sender, &mut attempts, request, call_hash);
             }
-        } else {
-            sender.count(Counter::RouteFollowed);
         }
         Next::Try(Targets {
             attempts,
+            follows_route,
             is_emergency,
             on_release: match decision.release_code(&routing.policy.network) {
                 _ if !call.purpose.rules().sets_up_call => OnRelease::Relay,

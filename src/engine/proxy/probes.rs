@@ -6,13 +6,10 @@ use hashbrown::HashMap;
 
 use super::forward::write_our_via;
 use super::send::Sender;
-use crate::engine::BranchId;
 use crate::engine::shard::call_hash;
-use crate::engine::{Counter, Shard};
+use crate::engine::{BranchId, Counter, Leg, Shard};
 use crate::route::{Hop, Hops};
 
-/// Marks a branch as a probe's; no transaction has this many attempts.
-pub const PROBE_INDEX: u8 = u8::MAX;
 /// One lost datagram must not take a hop out.
 const MISSES_TO_FAIL: u32 = 2;
 
@@ -58,6 +55,12 @@ impl Probes {
             if let Some(unanswered) = probe.awaited.take() {
                 self.by_key.remove(&unanswered);
                 probe.miss();
+            }
+            // The answer would go to the router that has the address.
+            if probe.hop.health.is_on_standby() {
+                (probe.misses, probe.next_at) = (0, now + probe.interval_ms);
+                probe.hop.health.set_fails_probes(false);
+                continue;
             }
             self.serial = self.serial.wrapping_add(1);
             let key = sender.secret.probe_key(self.serial, now);
@@ -131,12 +134,12 @@ fn send(sender: &mut Sender, hop: &Hop, key: u64, shard: Shard) {
     let call_id = (0..)
         .map(|salt| format!("{key:016x}-{salt}"))
         .find(|id| shard.owner_of(call_hash(id.as_bytes())) == shard.index);
-    let branch = BranchId { key, index: PROBE_INDEX, loop_mark: 0 };
+    let branch = BranchId { key, leg: Leg::PROBE };
     sender.count(Counter::ProbeSent);
     let (advertised, host) = (&sender.routing.policy.advertised, hop.target.uri_host());
     sender.send(&hop.flow, 0, Some(branch), |out| {
         out.put("OPTIONS sip:").put(host).put(" SIP/2.0\r\n");
-        write_our_via(out, advertised, &hop.flow, branch);
+        write_our_via(out, advertised, &hop.flow, branch, None);
         advertised
             .write(out.put("Max-Forwards: 0\r\nFrom: <sip:portway@"), hop.flow.local)
             .put(">;tag=")

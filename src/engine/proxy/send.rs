@@ -1,13 +1,15 @@
 //! Puts a transaction's messages in the outbox.
 
-use super::forward::{self, RequestCopy};
+use super::admit::Incoming;
+use super::forward::{self, RequestCopy, RouteEdit};
 use super::header_edits::Screen;
+use super::stamp::Stamp;
 use super::targets::Attempt;
 use super::tokens::Dialog;
-use super::transaction::{Transaction, Upstream};
+use super::transaction::{Branch, Transaction, Upstream};
 use crate::engine::BranchId;
 use crate::engine::{Addresses, Caches, Counter, Counters, Envelope, Now, Outbox, Secret};
-use crate::route::{Flow, Routing, Transport};
+use crate::route::{Flow, HeaderFilter, Routing, Transport};
 use crate::sip::{self, Address, Feedback, Message, Origin, Out, Status, Via};
 
 /// A larger request must not risk fragmentation (RFC 3261 18.1.1).
@@ -33,6 +35,11 @@ pub struct Sender<'a> {
 impl Sender<'_> {
     pub fn count(&self, counter: Counter) {
         self.counters.add(counter, 1);
+    }
+
+    /// What a [`Stamp`] is made and read with.
+    pub fn keys(&self) -> (&Secret, &Addresses) {
+        (self.secret, self.addresses)
     }
 
     /// Returns the message's bytes, or `None` if it is too large, or no listener can send it.
@@ -114,7 +121,8 @@ impl Sender<'_> {
         flow: &Flow,
     ) -> Option<usize> {
         let forwarding = transaction.forwarding.as_ref()?;
-        let (attempt, branch) = (&forwarding.branches.get(index)?.attempt, branch_id(transaction, index));
+        let Branch { attempt, leg, .. } = forwarding.branches.get(index)?;
+        let branch = BranchId { key: transaction.key, leg: *leg };
         let via = Via::parse(request.via_row)?;
         // A move to TCP for size alone is not recorded: later requests are small again (RFC 5658 6.2).
         let dialog = forwarding
@@ -128,6 +136,7 @@ impl Sender<'_> {
             routes,
             flow,
             branch,
+            stamp: Stamp::new(self.keys(), (branch, transaction.loop_mark), &transaction.upstream, flow),
             advertised,
             screen: screen.as_ref(),
         };
@@ -154,12 +163,14 @@ impl Sender<'_> {
         let (branch, request) = (&forwarding.branches[index], Message::of(&forwarding.request));
         let transport = if branch.has_moved_to_tcp { Transport::Tcp } else { branch.attempt.flow.transport };
         let flow = Flow { transport, ..branch.attempt.flow };
+        let id = BranchId { key: transaction.key, leg: branch.leg };
         let copy = RequestCopy {
             request: &request,
             uri: &branch.attempt.uri,
             routes: &forwarding.routes,
             flow: &flow,
-            branch: branch_id(transaction, index),
+            branch: id,
+            stamp: Stamp::new(self.keys(), (id, transaction.loop_mark), &transaction.upstream, &flow),
             advertised: &self.routing.policy.advertised,
             screen: None,
         };
@@ -173,15 +184,55 @@ impl Sender<'_> {
         response: &Message,
         ours: &Via,
     ) -> Option<&[u8]> {
-        let feedback = self.feedback(transaction.upstream.obeys_overload_control);
-        let screen =
-            Screen::for_response(response, transaction.upstream_filter.as_deref(), self.is_from_outside);
+        let Upstream { flow, obeys_overload_control, .. } = &transaction.upstream;
+        let to = (flow, transaction.upstream_filter.as_deref(), *obeys_overload_control);
+        self.pass_response(to, transaction.call_hash, response, ours)
+    }
+
+    /// To a peer with this flow and this filter.
+    #[inline]
+    pub fn pass_response(
+        &mut self,
+        (flow, filter, obeys_overload_control): (&Flow, Option<&HeaderFilter>, bool),
+        call_hash: u32,
+        response: &Message,
+        ours: &Via,
+    ) -> Option<&[u8]> {
+        let feedback = self.feedback(obeys_overload_control);
+        let screen = Screen::for_response(response, filter, self.is_from_outside);
         if let Some(screen) = &screen {
             self.counters.add(Counter::HeaderRemoved, screen.count_dropped(response));
         }
-        self.send(&transaction.upstream.flow, transaction.call_hash, None, |out| {
+        self.send(flow, call_hash, None, |out| {
             forward::write_response(out, response, ours, feedback, screen.as_ref())
         })
+    }
+
+    /// Sends a request on once, and keeps nothing of it. False if it is too large.
+    pub fn pass_request(
+        &mut self,
+        incoming: &Incoming,
+        (attempt, routes): (&Attempt, &RouteEdit),
+        branch: BranchId,
+    ) -> bool {
+        let (request, message, secret) = (incoming.request, incoming.request.message, self.secret);
+        let screen = attempt.screen(message, incoming.peer.is_outside_trust_domain());
+        let loop_mark = secret.loop_mark(message, incoming.uri_text, incoming.peer);
+        let upstream = Upstream::of(request, self.addresses);
+        let copy = RequestCopy {
+            request: message,
+            uri: &attempt.uri,
+            routes,
+            flow: &attempt.flow,
+            branch,
+            stamp: Stamp::new(self.keys(), (branch, loop_mark), &upstream, &attempt.flow),
+            advertised: &self.routing.policy.advertised,
+            screen: screen.as_ref(),
+        };
+        self.send(&attempt.flow, request.call_hash, None, |out| {
+            copy.write(out, &request.origin, None, secret)
+        })
+        .is_some()
     }
 
     /// [`Self::forward_response`], with a copy for retransmissions.
@@ -239,10 +290,6 @@ impl Sender<'_> {
 /// Nothing is retransmitted over TCP or TLS, so no copy is kept.
 fn keep(transaction: &Transaction, sent: Option<&[u8]>) -> Box<[u8]> {
     sent.filter(|_| !transaction.upstream.flow.transport.is_stream()).unwrap_or_default().into()
-}
-
-fn branch_id(transaction: &Transaction, index: usize) -> BranchId {
-    BranchId { key: transaction.key, index: index as u8, loop_mark: transaction.loop_mark }
 }
 
 fn origin<'a>(upstream: &Upstream, via: &'a Via<'a>) -> Origin<'a> {

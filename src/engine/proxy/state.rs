@@ -1,5 +1,6 @@
 //! One worker's share of the proxied calls.
 
+use super::orphans::Orphans;
 use super::overload::Overload;
 use super::probes::Probes;
 use super::send::Sender;
@@ -14,6 +15,7 @@ pub struct Proxy {
     pub(super) shard: Shard,
     pub(super) table: Table,
     pub(super) planner: Planner,
+    pub(super) orphans: Orphans,
     pub(super) overload: Overload,
     /// The highest share that any worker refuses.
     router_loss_percent: u8,
@@ -26,6 +28,7 @@ impl Proxy {
             shard,
             table: Table::default(),
             planner: Planner::default(),
+            orphans: Orphans::default(),
             overload: Overload::default(),
             router_loss_percent: 0,
             probes: Probes::default(),

@@ -17,7 +17,7 @@ const FLOW_PARAM: &str = "flow";
 impl Secret {
     /// Each purpose has its own first byte, and each part its length, so no two inputs run together.
     #[inline]
-    fn mac(&self, purpose: u8, number: u32, parts: &[&[u8]]) -> u64 {
+    pub(super) fn mac(&self, purpose: u8, number: u32, parts: &[&[u8]]) -> u64 {
         let mut hasher = SipHasher13::new_with_key(&self.0);
         let lengths = parts.iter().fold(0u128, |lengths, part| lengths << 16 | part.len() as u128 & 0xffff);
         hasher.write(&(lengths << 40 | u128::from(number) << 8 | u128::from(purpose)).to_le_bytes());

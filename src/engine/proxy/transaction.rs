@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use super::forward::RouteEdit;
 use super::targets::{Attempt, Contact};
+use crate::engine::request::Request;
+use crate::engine::{Addresses, Leg};
 use crate::route::{Flow, HeaderFilter, Purpose};
 use crate::sip::Status;
 
@@ -79,6 +81,7 @@ pub enum Cancel {
 #[derive(Debug)]
 pub struct Branch {
     pub attempt: Attempt,
+    pub leg: Leg,
     /// The request was too large for UDP and went over TCP; so do its ACK and CANCEL.
     pub has_moved_to_tcp: bool,
     /// It has said only 100, and `gives_up_at` is its `progress_timeout`.
@@ -115,6 +118,16 @@ pub struct Upstream {
 }
 
 impl Upstream {
+    #[inline]
+    pub fn of(request: &Request, addresses: &Addresses) -> Self {
+        Self {
+            flow: request.flow(addresses),
+            source_port: request.origin.source.port(),
+            rport: request.origin.rport,
+            obeys_overload_control: request.obeys_overload_control(),
+        }
+    }
+
     pub fn source(&self) -> SocketAddr {
         SocketAddr::new(self.flow.remote.ip(), self.source_port)
     }
@@ -178,6 +191,8 @@ pub struct Transaction {
     pub upstream: Upstream,
     /// That of the peer that sent the request.
     pub upstream_filter: Option<Arc<HeaderFilter>>,
+    /// That peer's place in the counters.
+    pub upstream_slot: u16,
     pub state: ServerState,
     /// Sent again when the request is retransmitted.
     pub last_response: Box<[u8]>,
@@ -202,6 +217,17 @@ impl Transaction {
     #[inline]
     pub fn is_from_outside(&self) -> bool {
         self.upstream_filter.as_ref().is_some_and(|filter| filter.is_outside_trust_domain)
+    }
+
+    /// Past the last branch, if none has this leg or they are forgotten.
+    #[inline]
+    pub fn index_of(&self, leg: Leg) -> usize {
+        let mut branches = self.forwarding.iter().flat_map(|forwarding| &forwarding.branches);
+        branches.position(|branch| branch.leg == leg).unwrap_or(usize::MAX)
+    }
+
+    pub fn is_new_call(&self) -> bool {
+        self.is_invite && self.purpose.rules().sets_up_call
     }
 
     pub fn branch(&mut self, index: usize) -> Option<&mut Branch> {

@@ -9,10 +9,13 @@
  *   fetched: string | null, fetched_by: string | null}} Feed
  * @typedef {{at: string, change: string, number: string, last?: string, rn?: string, carrier?: string}} Scheduled
  * @typedef {{kind: string, state: string, number: string, due: string, error: string | null}} Order
+ * @typedef {{peer: string, address: string, fault: string | null, calls: Record<string, number>,
+ *   answer_ratio: number | null}} Hop
+ * @typedef {{name: string, lag_seconds: number, error: string | null, replicas: number | null}} Fleet
  * @typedef {{version: string, io: string, listen: string[], workers: unknown[], generation: number | null,
  *   generation_age_seconds: number | null, rows: number, alarms: Record<string, string>, dips: Record<string, number>,
- *   peers: Peer[], next_hops: {peer: string, address: string, in_service: boolean}[], last_second: Sample,
- *   feeds: Feed[]}} Status
+ *   peers: Peer[], next_hops: Hop[], last_second: Sample, feeds: Feed[], node: string, fleet?: Fleet,
+ *   refusals: Record<string, number>, drops: Record<string, number>, unknown_sources: {address: string, time: string}[]}} Status
  * @typedef {{generation: number, time: string, kind: string, files: {name: string}[], restored?: number,
  *   added: number, changed: number, removed: number, rows: number, notes?: string[]}} Change
  */
@@ -112,11 +115,11 @@ function showHealth(text, isGood) {
 
 /** @param {Status} status */
 function showFigures(status) {
-  const { last_second: recent, dips, generation } = status;
+  const { last_second: recent, dips, generation, fleet } = status;
   const alarms = Object.values(status.alarms);
   showHealth(generation === null ? "no table" : alarms.length ? "needs attention" : "routing", generation !== null && !alarms.length);
   byId("alarms").replaceChildren(...alarms.map((message) => element("li", "", message)));
-  byId("router").textContent = `${status.version} · ${status.workers.length} ${status.io} worker(s) · ${status.listen.join(", ")}`;
+  byId("router").textContent = `${status.node} · ${status.version} · ${status.workers.length} ${status.io} worker(s) · ${status.listen.join(", ")}`;
   const dipped = dips.ported + dips.not_ported;
   const hasLatency = recent.latency_us.count > 0;
   const figures = [
@@ -127,6 +130,10 @@ function showFigures(status) {
     ["Generation", String(generation ?? "–"), generation === null ? "none yet" : age(status.generation_age_seconds ?? 0)],
     ["Table", grouped(status.rows), "rows"],
   ];
+  if (fleet) {
+    const standing = fleet.error ? `behind for ${Math.round(fleet.lag_seconds)} s` : `level, ${fleet.replicas ?? "?"} replica(s)`;
+    figures.push(["Fleet", fleet.name, standing]);
+  }
   const cards = figures.map(([name, value, note]) =>
     element("div", "", element("dt", "", name), element("dd", "", value, element("small", "", note))),
   );
@@ -138,7 +145,7 @@ function showPeers({ peers, next_hops: hops }) {
   const rows = peers.map((peer) => {
     const addresses = hops
       .filter((hop) => hop.peer === peer.name)
-      .map((hop) => element("span", hop.in_service ? "good" : "bad", `${hop.address} ${hop.in_service ? "up" : "down"}`));
+      .map((hop) => element("span", hop.fault ? "bad" : "good", `${hop.address} ${hop.fault ? "down" : "up"}`));
     return row([peer.name, peer.requests_per_second, peer.served, peer.refused, element("div", "", ...addresses)]);
   });
   byId("peers").replaceChildren(...rows);
@@ -174,6 +181,21 @@ function showFeeds(feeds) {
     return row([feed.name, feed.kind, state, feed.file ?? "none yet", feed.file ? age(feed.age_seconds) : "", feed.waiting, fetched]);
   });
   showSection("feeds", rows);
+}
+
+/** @param {Status} status */
+function showTroubles({ refusals, drops, unknown_sources: strangers, next_hops: hops }) {
+  const reasons = Object.entries({ refused: refusals, dropped: drops }).flatMap(([what, counts]) =>
+    Object.entries(counts).filter(([, count]) => count).map(([why, count]) => row([what, why.replaceAll("_", " "), count])),
+  );
+  showSection("reasons", reasons);
+  showSection("strangers", strangers.map(({ address, time }) => row([address, time])));
+  const tried = hops.filter((hop) => hop.answer_ratio !== null || hop.fault).map((hop) => {
+    const state = element("span", hop.fault ? "bad" : "good", hop.fault ?? "up");
+    const answered = hop.answer_ratio === null ? "" : `${Math.round(100 * hop.answer_ratio)}%`;
+    return row([hop.peer, hop.address, state, answered, ...Object.values(hop.calls)]);
+  });
+  showSection("hops", tried);
 }
 
 async function showComingPorts() {
@@ -216,6 +238,7 @@ async function refresh() {
   drawChart("rate", samples, (sample) => [sample.served, sample.refused, sample.dropped], compact);
   drawChart("latency", samples, ({ latency_us: latency }) => (latency.count ? [latency.p50, latency.p99] : []), duration);
   showFeeds(status.feeds);
+  showTroubles(status);
   if (status.generation !== generationShown || Date.now() - portsShownAt > 5000) {
     portsShownAt = Date.now();
     // Not awaited: the first look at a very large table takes longer than the figures can wait.

@@ -36,8 +36,9 @@ pub struct StreamListener {
 }
 
 impl StreamListener {
-    pub fn bind(endpoint: Endpoint) -> io::Result<Self> {
-        let bound = listen_on(endpoint.address).and_then(|socket| Self::over(endpoint, socket.into()));
+    pub fn bind(endpoint: Endpoint, is_floating: bool) -> io::Result<Self> {
+        let bound =
+            listen_on(endpoint.address, is_floating).and_then(|socket| Self::over(endpoint, socket.into()));
         bound.map_err(|error| crate::io::listener::explain(endpoint, &error))
     }
 
@@ -54,9 +55,10 @@ impl StreamListener {
 }
 
 /// A socket that does not block, and that takes IPv6 alone if its address is that.
-pub fn listen_on(address: SocketAddr) -> io::Result<std::net::TcpListener> {
+pub fn listen_on(address: SocketAddr, is_floating: bool) -> io::Result<std::net::TcpListener> {
     let socket = socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
+    crate::io::listener::set_floating(&socket, address, is_floating)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }

@@ -82,7 +82,7 @@ impl Node {
             ticks_ms: 1_000_000,
             sent: Vec::new(),
             tasks: Vec::new(),
-            routing: Routing { is_draining: false, policy, numbering: None, hops },
+            routing: Routing { is_draining: false, is_lagging: false, policy, numbering: None, hops },
             engine: Engine::new(secret, addresses, Shard::ONLY, Arc::clone(&counters), Arc::default()),
             counters,
             outbox: Outbox::new(256),

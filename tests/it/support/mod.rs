@@ -5,6 +5,7 @@ pub mod engine;
 pub mod link;
 pub mod nats;
 pub mod peers;
+pub mod relay;
 pub mod router;
 pub mod routes;
 pub mod sip;

@@ -16,6 +16,10 @@ pub struct Nats {
     pub site: Site,
 }
 
+pub fn server_program() -> String {
+    std::env::var("PORTWAY_NATS_SERVER").unwrap_or("/usr/sbin/nats-server".to_owned())
+}
+
 impl Nats {
     pub fn start(count: usize) -> Self {
         Self::with(Site::new(), count, "")
@@ -44,9 +48,18 @@ impl Nats {
     pub fn revive(&mut self, index: usize) {
         let arguments = format!("-js -sd store-{index} -c {index}.conf");
         let mut server =
-            Process::start(&self.site, self.site.tool("/usr/sbin/nats-server").args(arguments.split(' ')));
+            Process::start(&self.site, self.site.tool(&server_program()).args(arguments.split(' ')));
         server.wait_for_log("Server is ready");
         self.servers[index] = Some(server);
+    }
+
+    /// Every server loses its disk, and starts again.
+    pub fn wipe(&mut self) {
+        self.servers.fill_with(|| None);
+        for index in 0..self.servers.len() {
+            std::fs::remove_dir_all(self.site.path(&format!("store-{index}"))).unwrap();
+            self.revive(index);
+        }
     }
 
     /// A `[fleet]` table, which `keys` end.

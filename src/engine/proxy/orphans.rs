@@ -1,0 +1,212 @@
+//! Messages of a transaction that another process began: this router before a restart, or the one whose address it
+//! took over. They are passed on as a stateless proxy would (RFC 3261 16.7, 16.10 and 16.11).
+
+use foldhash::fast::RandomState;
+use hashbrown::HashMap;
+
+use super::admit::Incoming;
+use super::forward::{self, RouteEdit};
+use super::plan::Next;
+use super::send::Sender;
+use super::stamp::Stamp;
+use super::targets::{Attempt, MAX_ATTEMPTS};
+use super::transaction::{OnRelease, TIMER_C_MS};
+use super::{Proxy, preloaded};
+use crate::engine::{BranchId, Counter, Leg, Packet, Waiter};
+use crate::route::{Call, Flow, Peer, Purpose};
+use crate::sip::{Message, Status, Via};
+
+/// Between one and two times this many are remembered by each worker.
+const REMEMBERED: usize = 16_384;
+
+/// What has been seen of one. Nothing here is needed to pass a message on; it only makes the aim better.
+#[derive(Debug, Default)]
+struct Orphan {
+    /// The hop that last responded to the INVITE.
+    ringing: Option<(Leg, Flow)>,
+    cancel: Option<SentCancel>,
+}
+
+#[derive(Debug)]
+struct SentCancel {
+    /// The caller may have come back on a new connection.
+    from: Flow,
+    /// The hops that may still say that they have the call.
+    awaited: Vec<Leg>,
+}
+
+#[derive(Debug, Default)]
+pub struct Orphans {
+    recent: HashMap<u64, Orphan, RandomState>,
+    older: HashMap<u64, Orphan, RandomState>,
+    recent_since_ms: u64,
+}
+
+impl Orphans {
+    fn entry(&mut self, key: u64, now_ms: u64) -> &mut Orphan {
+        if self.recent.len() >= REMEMBERED || now_ms > self.recent_since_ms + TIMER_C_MS {
+            (self.older, self.recent_since_ms) = (std::mem::take(&mut self.recent), now_ms);
+        }
+        self.recent.entry(key).or_insert_with(|| self.older.remove(&key).unwrap_or_default())
+    }
+
+    pub fn ringing(&self, key: u64) -> Option<(Leg, Flow)> {
+        self.recent.get(&key).or_else(|| self.older.get(&key))?.ringing
+    }
+}
+
+impl Orphan {
+    /// A CANCEL goes to several hops, and its sender gets one answer: a 2xx, or else the last refusal.
+    fn settles_cancel(&mut self, leg: Leg, code: u16) -> bool {
+        let Some(SentCancel { awaited, .. }) = &mut self.cancel else { return code / 100 == 2 };
+        let was_open = !awaited.is_empty() && code >= 200;
+        awaited.retain(|&other| code < 200 || code >= 300 && other != leg);
+        was_open && awaited.is_empty()
+    }
+}
+
+/// Where the INVITE may have gone.
+type Places = (Vec<(Leg, Attempt)>, RouteEdit);
+
+impl Proxy {
+    /// `ours` is the response's top Via, and `peer` the one that it comes from.
+    pub(super) fn relay_orphan(
+        &mut self,
+        sender: &mut Sender,
+        (packet, response, code): (&Packet, &Message, u16),
+        (ours, branch): (&Via, BranchId),
+        (peer, call_hash): (&Peer, u32),
+    ) -> Option<Counter> {
+        let (routing, theirs) = (sender.routing, forward::second_via(response, ours)?);
+        let is_for_cancel = response.cseq_method() == b"CANCEL";
+        let method = if is_for_cancel { b"INVITE" } else { response.cseq_method() };
+        if sender.secret.transaction_key(response, &theirs, method) != branch.key {
+            return None;
+        }
+        let its_hops = || {
+            let is_its = |id| routing.policy.peers.get(id).is_some_and(|other| std::ptr::eq(other, peer));
+            routing.hops.iter().filter(move |hop| is_its(hop.peer)).map(|hop| hop.flow)
+        };
+        let local = sender.addresses.known_as(packet.local)?;
+        let hosts = [packet.source.ip()].into_iter().chain(its_hops().map(|hop| hop.remote.ip()));
+        let mut back =
+            Stamp::of(ours)?.way_back(sender.keys(), (branch, &theirs), hosts, Some(local.ip()))?;
+        let filter = routing
+            .peer_at(back.remote)
+            .or_else(|| routing.next_hop_at(back.remote))?
+            .header_filter
+            .as_deref();
+
+        if method == b"INVITE" {
+            let orphan = self.orphans.entry(branch.key, sender.now.ticks_ms);
+            if let Some(cancel) = orphan.cancel.as_ref().filter(|it| it.from.remote.ip() == back.remote.ip())
+            {
+                back = cancel.from;
+            }
+            if is_for_cancel && !orphan.settles_cancel(branch.leg, code) {
+                return Some(Counter::Absorbed);
+            }
+            if !is_for_cancel && code / 100 != 2 {
+                let (transport, remote) = (packet.local.transport, packet.source);
+                let hop = its_hops().find(|hop| Leg::toward(hop.remote, branch.key, |_| false) == branch.leg);
+                let source = Flow { transport, remote, listening_port: remote.port(), local };
+                orphan.ringing = Some((branch.leg, hop.unwrap_or(source)));
+            }
+        }
+        if code == 100 {
+            return Some(Counter::Absorbed);
+        }
+        // A 503 would tell the caller that we are out of service ourselves.
+        let mut response = response.clone();
+        if code == 503 {
+            response.start_line = b"SIP/2.0 500 Server Internal Error";
+        }
+        sender.count(Counter::Stateless);
+        let sent = sender.pass_response((&back, filter, false), call_hash, &response, ours);
+        Some(sent.map_or(Counter::AnswerTooLarge, |_| Counter::Relayed))
+    }
+
+    /// The hop that is ringing is not known, so each that could be gets the CANCEL, and those that are not answer 481.
+    pub(super) fn cancel_orphan(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Counter> {
+        let (places, routes) = self.places_of(sender, incoming)?;
+        if places.is_empty() {
+            return Some(incoming.request.answer(sender.outbox, Status::NO_TRANSACTION, Counter::NoDialog));
+        }
+        let now = sender.now.ticks_ms;
+        let is_any_in_service = places.iter().any(|(_, attempt)| attempt.is_in_service(now));
+        let awaited = places.iter().filter(|(_, attempt)| attempt.is_in_service(now) || !is_any_in_service);
+        self.orphans.entry(incoming.key, now).cancel = Some(SentCancel {
+            from: incoming.request.flow(sender.addresses),
+            awaited: awaited.map(|(leg, _)| *leg).collect(),
+        });
+        send_to_each(sender, incoming, (places, routes));
+        Some(Counter::Cancel)
+    }
+
+    /// The ACK for a failure that was relayed, and not acknowledged by us.
+    pub(super) fn acknowledge_orphan(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Counter> {
+        let (mut places, routes) = self.places_of(sender, incoming)?;
+        if let Some((ringing, _)) = self.orphans.ringing(incoming.key) {
+            places.retain(|(leg, _)| *leg == ringing);
+        }
+        let outcome = if places.is_empty() { Counter::StrayAck } else { Counter::Ack };
+        send_to_each(sender, incoming, (places, routes));
+        Some(outcome)
+    }
+
+    /// `None` if the request now waits for a remote dip.
+    fn places_of(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Places> {
+        let (request, message) = (incoming.request, incoming.request.message);
+        let (mut attempts, mut routes) = (Vec::new(), RouteEdit::default());
+        if message.max_forwards == Some(0) {
+            return Some((Vec::new(), routes));
+        }
+        if let Some((attempt, kept)) = incoming.in_dialog(sender) {
+            (attempts, routes) = (vec![attempt], kept);
+        } else if incoming.may_call {
+            let arrival = request.flow(sender.addresses);
+            routes = preloaded::kept_routes(sender, message, incoming.peer, &arrival);
+            for purpose in [Purpose::Cancel, Purpose::Release] {
+                let call = request.call(incoming.peer, incoming.uri, sender.now);
+                let call = Call { purpose, remote: incoming.remote, ..call };
+                match self.planner.foresee(sender, &call, (message, &arrival), request.call_hash) {
+                    Next::Try(mut targets) => {
+                        targets.attempts.retain(|new| !attempts.iter().any(|old| new.is_same_as(old)));
+                        attempts.extend(targets.attempts);
+                        if !matches!(targets.on_release, OnRelease::Dip) {
+                            break;
+                        }
+                    }
+                    Next::Ask(dip, number) => {
+                        sender.outbox.ask(dip, number, Waiter::packet(request.packet));
+                        return None;
+                    }
+                    Next::Answer(..) => break,
+                }
+            }
+        }
+        // Hops that are out of service were tried last, if at all.
+        if attempts.len() > MAX_ATTEMPTS {
+            attempts.sort_by_key(|attempt| !attempt.is_in_service(sender.now.ticks_ms));
+        }
+        let mut places: Vec<(Leg, Attempt)> = Vec::new();
+        for attempt in attempts.into_iter().take(MAX_ATTEMPTS) {
+            let is_taken = |leg| places.iter().any(|(taken, _)| *taken == leg);
+            places.push((Leg::toward(attempt.flow.remote, incoming.key, is_taken), attempt));
+        }
+        // A port, a reload or a redirect has put the call where the routes no longer lead.
+        let ringing = self.orphans.ringing(incoming.key);
+        if let Some((leg, flow)) = ringing.filter(|(leg, _)| places.iter().all(|(other, _)| other != leg)) {
+            let uri = incoming.uri.without_headers(incoming.uri_text).into();
+            places.push((leg, Attempt::over(flow, sender.routing.peer_at(flow.remote), uri)));
+        }
+        Some((places, routes))
+    }
+}
+
+fn send_to_each(sender: &mut Sender, incoming: &Incoming, (places, routes): Places) {
+    sender.counters.add(Counter::Stateless, u64::from(!places.is_empty()));
+    for (leg, attempt) in places {
+        sender.pass_request(incoming, (&attempt, &routes), BranchId { key: incoming.key, leg });
+    }
+}
