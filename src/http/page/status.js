@@ -167,7 +167,11 @@ function showHistory(history) {
   byId("history").replaceChildren(...rows);
 }
 
-/** A section with no rows is not shown. @param {string} id @param {HTMLElement[]} rows */
+/**
+ * A section with no rows is not shown.
+ * @param {string} id
+ * @param {HTMLElement[]} rows
+ */
 function showSection(id, rows, hasMore = false) {
   byId(id).replaceChildren(...rows, ...(hasMore ? [row(["and more"])] : []));
   byId(id).closest("section")?.toggleAttribute("hidden", !rows.length);
