@@ -12,7 +12,7 @@ use super::log::Log;
 use super::objects::Objects;
 use super::{Fleet, Unreachable};
 use crate::snapshot::{Snapshot, Table};
-use crate::store::{Content, Holding, Manifest, Options, Place, Proposal, StoreError, Succession};
+use crate::store::{Content, Manifest, Options, Place, Proposal, StoreError, Succession};
 
 /// The log does not lead on from this directory's table, and has no later one.
 #[derive(Debug, thiserror::Error)]
@@ -124,7 +124,7 @@ impl Follower<'_> {
         let foothold = self.foothold()?;
         if let Foothold::Trimmed(_) = foothold
             && let Some((whole, own)) = self.log.last_whole()?.zip(self.own()?)
-            && succession(&whole, &own) == Succession::WouldLose
+            && self.succession(&whole, &own) == Succession::WouldLose
         {
             return Err(refusal(&whole, &own));
         }
@@ -152,9 +152,15 @@ impl Follower<'_> {
     }
 
     fn foothold(&self) -> anyhow::Result<Foothold> {
-        let Some(own) = self.own()?.and_then(|own| own.position) else { return Ok(Foothold::Unknown) };
+        let Some((own, manifest)) = self.own()?.and_then(|own| own.position.zip(Some(own))) else {
+            return Ok(Foothold::Unknown);
+        };
         Ok(match self.log.get(own.sequence) {
             Ok(Some(entry)) if entry.id == own.id => Foothold::At(own.sequence),
+            Ok(Some(entry)) if entry.lineage.as_ref() == Some(&manifest.lineage) => {
+                self.fleet.store.mark_as_forked()?;
+                Foothold::Lost
+            }
             Ok(None) if own.sequence <= self.log.last => Foothold::Trimmed(own.sequence),
             Ok(_) => Foothold::Lost,
             Err(error) if error.is::<Unreachable>() => return Err(error),
@@ -188,13 +194,17 @@ impl Follower<'_> {
         let (Some(whole), own) = (self.log.last_whole()?, self.own()?) else { return Ok(false) };
         if let Some(own) = own.as_ref().filter(|_| !is_damaged) {
             let has_joined = own.position.is_some();
-            if succession(&whole, own) == Succession::WouldLose {
+            if self.succession(&whole, own) == Succession::WouldLose {
                 return Err(refusal(&whole, own));
             } else if self.keeps_own_table && !has_joined {
                 return Ok(false);
             }
             let is_later = match &whole.lineage {
-                Some(theirs) if theirs.latest_run() != own.lineage.latest_run() => true,
+                Some(theirs)
+                    if self.fleet.store.holding(own).lineage_beside(theirs).as_ref() != Some(theirs) =>
+                {
+                    true
+                }
                 // If the log has lost its tail and gone on, it lacks what we took from that tail.
                 Some(_) => whole.generation() > own.event.generation && foothold != Foothold::Lost,
                 None => {
@@ -216,10 +226,20 @@ impl Follower<'_> {
         self.apply_after(sequence)
     }
 
+    fn succession(&self, whole: &Entry, own: &Manifest) -> Succession {
+        let is_next = own.position.is_some() && whole.heading.follows == Some(own.identity());
+        let Some(lineage) = whole.lineage.as_ref().filter(|_| !is_next) else { return Succession::Continues };
+        let mut holding = self.fleet.store.holding(own);
+        let namesakes = || whole.past.iter().filter(|event| event.generation == own.event.generation);
+        holding.is_forked |=
+            namesakes().next().is_some() && namesakes().all(|event| event.receipt != own.event.receipt);
+        holding.succession(lineage, whole.heading.census.rows)
+    }
+
     /// Returns whether the entry undoes changes that the directory has.
     fn check_may_replace(&self, entry: &Entry, own: Option<&Manifest>) -> anyhow::Result<bool> {
         let undoes =
-            entry.is_whole() && own.is_some_and(|own| succession(entry, own) != Succession::Continues);
+            entry.is_whole() && own.is_some_and(|own| self.succession(entry, own) != Succession::Continues);
         if undoes && self.keeps_own_table { Err(LogMismatch.into()) } else { Ok(undoes) }
     }
 
@@ -267,11 +287,6 @@ impl Follower<'_> {
         snapshot.check()?;
         Ok(Arc::new(snapshot))
     }
-}
-
-fn succession(whole: &Entry, own: &Manifest) -> Succession {
-    let of_lineage = |lineage| Holding::of(own).succession(lineage, whole.heading.census.rows);
-    whole.lineage.as_ref().map_or(Succession::Continues, of_lineage)
 }
 
 fn refusal(whole: &Entry, own: &Manifest) -> anyhow::Error {

@@ -51,7 +51,14 @@ impl Candidate<'_> {
             let (lineage, event) = (Some(head.lineage.clone().unwrap_or_default()), &head.heading.event);
             self.loss_of(
                 None,
-                &Holding { lineage, generation: event.generation, time: event.time, rows: event.rows },
+                &Holding {
+                    lineage,
+                    generation: event.generation,
+                    time: event.time,
+                    rows: event.rows,
+                    entry: Some(head.id),
+                    is_forked: false,
+                },
             )
         }));
         losses.sort_by_key(|loss| std::cmp::Reverse((loss.changes, loss.rows, loss.node.is_some())));
@@ -72,9 +79,9 @@ impl Candidate<'_> {
     }
 
     fn loss_of(&self, node: Option<String>, holding: &Holding) -> Option<Loss> {
-        let common = holding.lineage.as_ref().and_then(|theirs| {
+        let common = holding.lineage_beside(self.lineage).filter(|_| !holding.is_forked).and_then(|theirs| {
             let is_our_run = theirs.latest_run() == self.lineage.latest_run();
-            if is_our_run { Some(self.follows) } else { self.lineage.leaves(theirs) }
+            if is_our_run { Some(self.follows) } else { self.lineage.leaves(&theirs) }
         });
         let changes = common.map(|common| holding.generation.saturating_sub(common));
         let loses = match holding.succession(self.lineage, self.rows) {

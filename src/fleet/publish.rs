@@ -14,6 +14,7 @@ use super::{Fleet, LogMismatch, Unreachable};
 use crate::snapshot::Snapshot;
 use crate::store::{
     Commit, Content, Event, EventKind, GenerationHeader, Lineage, Manifest, Proposal, Receipt, Run,
+    refuse_shrinking,
 };
 
 /// Long enough for NATS to choose a new leader. The time that a table takes to build or store does not count.
@@ -171,8 +172,16 @@ impl Fleet {
                 own.iter().map(|own| own.event.generation).chain(head.iter().map(Entry::generation)).max();
             put_after(&mut heading, before, identity);
 
-            let follows =
-                own.as_ref().filter(|own| own.position.is_some()).map_or(0, |own| own.event.generation);
+            let follows = own
+                .as_ref()
+                .filter(|own| own.position.is_some() && !self.store.holding(own).is_forked)
+                .map_or(0, |own| own.event.generation);
+            // The table may have been built while this node had another, or none.
+            if let Some(head) =
+                head.as_ref().filter(|_| !publication.force && heading.event.kind == EventKind::Build)
+            {
+                refuse_shrinking(heading.census.rows, head.heading.census.rows)?;
+            }
             let run = Run { id, follows, time: jiff::Timestamp::now(), forced: false };
             let unforced = if begins_again { lineage.clone().then(run) } else { lineage.clone() };
             let candidate =

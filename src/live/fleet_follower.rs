@@ -14,7 +14,7 @@ use super::fleet_digests::Digests;
 use super::{Alarm, Alarms, LiveTable};
 use crate::config::FleetSettings;
 use crate::fleet::{Fleet, LogMismatch, Notice, Report, SILENT_AFTER};
-use crate::store::{Holding, Position};
+use crate::store::Position;
 
 /// The log is looked at this often even with no notice of a new entry, and a report is sent as often.
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -185,7 +185,13 @@ impl FleetFollower {
             alarms,
             feeds,
             is_stuck: !is_connected,
-            holds: self.table.store.newest_manifest().ok().flatten().as_ref().map(Holding::of),
+            holds: self
+                .table
+                .store
+                .newest_manifest()
+                .ok()
+                .flatten()
+                .map(|own| self.table.store.holding(&own)),
             digests: self.digests.latest(),
         });
     }

@@ -38,7 +38,7 @@ impl Provenance {
 }
 
 /// A cut download or a wrong file most often shows as a table that is far too small.
-pub(super) fn refuse_shrinking(new: u64, current: u64) -> Result<(), StoreError> {
+pub fn refuse_shrinking(new: u64, current: u64) -> Result<(), StoreError> {
     if new * 2 < current { Err(StoreError::Shrinks { new, current }) } else { Ok(()) }
 }
 

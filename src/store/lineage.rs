@@ -28,9 +28,13 @@ pub struct Lineage(Vec<Run>);
 pub struct Holding {
     /// `None` for a table that came from no fleet.
     pub lineage: Option<Lineage>,
+    /// The id of its entry.
+    pub entry: Option<u64>,
     pub generation: u64,
     pub time: jiff::Timestamp,
     pub rows: u64,
+    /// The log has lost its latest changes, and gone on in the same run without them.
+    pub is_forked: bool,
 }
 
 /// What it would mean for a node to take another table.
@@ -66,9 +70,24 @@ impl Lineage {
 }
 
 impl Holding {
-    pub fn of(manifest: &Manifest) -> Self {
-        let (generation, time, rows) = (manifest.event.generation, manifest.event.time, manifest.census.rows);
-        Self { lineage: manifest.position.map(|_| manifest.lineage.clone()), generation, time, rows }
+    pub fn of(manifest: &Manifest, is_forked: bool) -> Self {
+        Self {
+            lineage: manifest.position.map(|_| manifest.lineage.clone()),
+            entry: manifest.position.map(|position| position.id),
+            generation: manifest.event.generation,
+            time: manifest.event.time,
+            rows: manifest.census.rows,
+            is_forked,
+        }
+    }
+
+    /// Its lineage. An earlier release records none, and has then followed those of `theirs` that began in its time.
+    pub fn lineage_beside(&self, theirs: &Lineage) -> Option<Lineage> {
+        let was_followed =
+            |run: &Run| Some(run.id) == self.entry || run.time.as_second() <= self.time.as_second();
+        let followed = theirs.0.iter().rposition(was_followed).map_or(0, |last| last + 1);
+        let ours = self.lineage.as_ref()?;
+        Some(if ours.is_empty() { Lineage(theirs.0[..followed].to_vec()) } else { ours.clone() })
     }
 
     pub fn dwarfs(&self, rows: u64) -> bool {
@@ -80,18 +99,54 @@ impl Holding {
         // A force covers only what there was then, unless our own date cannot be right.
         let is_misdated = self.time > jiff::Timestamp::now();
         let covers_us = |run: &Run| run.time >= self.time || is_misdated;
-        let is_forced = match &self.lineage {
-            None if !self.dwarfs(rows) => return Succession::Continues,
-            None => theirs.0.iter().any(|run| run.forced && covers_us(run)),
-            Some(ours) => {
-                let left_at = theirs.leaves(ours);
-                if ours.latest_run() == theirs.latest_run() || left_at >= Some(self.generation) {
-                    return Succession::Continues;
-                }
-                let mut new = theirs.0.iter().filter(|run| !ours.0.contains(run));
-                new.any(|run| run.forced && (left_at.is_some() || covers_us(run)))
-            }
-        };
+        let ours = self.lineage_beside(theirs);
+        let continues = ours.as_ref().map_or(!self.dwarfs(rows), |ours| {
+            !self.is_forked
+                && (ours.latest_run() == theirs.latest_run() || theirs.leaves(ours) >= Some(self.generation))
+        });
+        if continues {
+            return Succession::Continues;
+        }
+        let is_new = |run: &&Run| ours.as_ref().is_none_or(|ours| !ours.0.contains(run));
+        let is_forced = theirs.0.iter().filter(is_new).any(|run| run.forced && covers_us(run));
         if is_forced { Succession::Forced } else { Succession::WouldLose }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(second: i64) -> jiff::Timestamp {
+        jiff::Timestamp::from_second(second).unwrap()
+    }
+
+    #[test]
+    fn a_table_is_taken_only_if_it_has_our_changes_or_was_forced_after_them() {
+        use Succession::*;
+        let run = |id, follows, forced| Run { id, follows, time: at(100 * id as i64), forced };
+        let first = run(1, 0, true);
+        let ours = Holding {
+            lineage: Some(Lineage(vec![first])),
+            generation: 7,
+            time: at(250),
+            rows: 9,
+            ..Holding::default()
+        };
+        let upgraded = Holding { lineage: Some(Lineage::default()), ..ours.clone() };
+        let forked = Holding { is_forked: true, ..ours.clone() };
+        for (runs, expected, if_forked) in [
+            (vec![first], Continues, WouldLose),
+            (vec![first, run(3, 7, false)], Continues, WouldLose),
+            (vec![first, run(3, 6, false), run(4, 20, false)], WouldLose, WouldLose),
+            (vec![first, run(3, 6, false), run(4, 20, true)], Forced, Forced),
+            (vec![run(3, 0, false)], WouldLose, WouldLose),
+            (vec![run(3, 0, true)], Forced, Forced),
+        ] {
+            let theirs = Lineage(runs);
+            let found = [&ours, &upgraded, &forked].map(|holding| holding.succession(&theirs, 9));
+            assert_eq!(found, [expected, expected, if_forked], "{theirs:?}");
+        }
+        assert_eq!(ours.succession(&Lineage(vec![first, run(2, 6, true)]), 9), WouldLose);
     }
 }

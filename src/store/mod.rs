@@ -42,6 +42,7 @@ pub use draft::create_durably;
 pub use error::StoreError;
 pub use feed_log::{Delivery, FeedFile, FeedLog, FeedLogs, Fetched, file_order};
 pub use findings::Sighting;
+pub use heading::refuse_shrinking;
 pub use housekeeping::FileLimits;
 pub use lineage::{Holding, Lineage, Run, Succession};
 pub use manifest::{Census, Counts, Event, EventKind, LineCounts, Manifest, Position, Receipt, Source};

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::directory::list;
 use super::draft::create_durably;
 use super::error::{At, unless_absent};
-use super::{Event, Lineage, Manifest, Options, Position, Proposal, REPLACED, Store, StoreError};
+use super::{Event, Holding, Lineage, Manifest, Options, Position, Proposal, REPLACED, Store, StoreError};
 
 /// What a fleet's log says of a generation, besides its content.
 pub struct Place<'a> {
@@ -33,6 +33,15 @@ impl Store {
 
     pub fn set_catching_up(&self, is_catching_up: bool) -> Result<(), StoreError> {
         self.set_mark(self.catching_up_mark(), is_catching_up)
+    }
+
+    /// The log has gone on without this directory's latest changes. That shows only until the log is trimmed.
+    pub fn mark_as_forked(&self) -> Result<(), StoreError> {
+        self.set_mark(self.forked_mark(), true)
+    }
+
+    pub fn holding(&self, newest: &Manifest) -> Holding {
+        Holding::of(newest, self.forked_mark().exists())
     }
 
     pub fn refuse_if_in_fleet(&self) -> Result<(), StoreError> {
@@ -81,7 +90,8 @@ impl Store {
             self.displace_with(&manifest)?;
         }
         // A failure to tidy up is met again by the next change.
-        self.commit(manifest).map(|_| true)
+        self.commit(manifest)?;
+        self.set_mark(self.forked_mark(), false).map(|()| true)
     }
 
     /// Keeps the generations that a fleet's table displaces, as a data directory of their own under `replaced/`.
@@ -118,6 +128,10 @@ impl Store {
 
     fn fleet_mark(&self) -> PathBuf {
         self.root().join("fleet")
+    }
+
+    fn forked_mark(&self) -> PathBuf {
+        self.root().join("forked")
     }
 
     fn catching_up_mark(&self) -> PathBuf {

@@ -149,8 +149,7 @@ fn a_node_routes_without_nats_and_a_lost_log_is_begun_again() {
     a.run("fleet status", "").refused(&["NATS: cannot connect"]);
     assert!(routers[0].wait_for_alarm("fleet_lag").contains("cannot connect"));
 
-    std::fs::remove_dir_all(nats.site.path("store-0")).unwrap();
-    nats.revive(0);
+    nats.wipe();
     routers.iter().for_each(|router| assert!(router.wait_for_alarm("fleet_diverged").contains("--current")));
     a.run("fleet publish -", &port(2)).refused(&["does not lead on"]);
     assert_eq!(b.publish("--current", "")["generation"], 3);
@@ -209,19 +208,12 @@ fn other_content_at_one_position_raises_an_alarm_and_damage_mends_itself() {
 fn a_log_that_loses_its_tail_and_grows_as_long_again_is_noticed() {
     let mut nats = Nats::start(1);
     let [a, b] = ["a", "b"].map(|name| Node::new(&nats.table(name, "")));
-    let mut restart_after = |copy: &str| {
-        let server = nats.servers[0].as_mut().unwrap();
-        server.signal(nix::sys::signal::Signal::SIGINT);
-        server.wait();
-        Ran::of(nats.site.tool("sh").args(["-c", copy]), b"").ok();
-        nats.revive(0);
-    };
     a.publish("--full -", &port(1));
-    restart_after("cp -a store-0 earlier");
+    nats.restart_after("cp -a store-0 earlier");
     let router = b.serve();
     a.publish("-", &port(2));
     b.wait_until_level(1, 2);
-    restart_after("rm -r store-0 && mv earlier store-0");
+    nats.restart_after("rm -r store-0 && mv earlier store-0");
     assert!(router.wait_for_alarm("fleet_diverged").contains("--force"));
     a.publish("--full --force -", &port(3));
     b.wait_until_level(1, 3);

@@ -79,6 +79,47 @@ fn a_node_that_was_away_keeps_its_table_however_far_the_others_go() {
 }
 
 #[test]
+fn a_node_keeps_what_a_restored_log_has_lost_even_once_that_is_trimmed() {
+    let mut nats = Nats::start(1);
+    let [watching, away, b] = ["watching", "away", "b"].map(|name| Node::new(&nats.table(name, "")));
+    b.publish("--full -", &rows(10));
+    nats.restart_after("cp -a store-0 backup");
+    away.publish("-", &port(1));
+    watching.run("fleet rejoin", "").ok();
+    nats.restart_after("rm -r store-0 && mv backup store-0");
+    b.publish("-", &port(2));
+    let router = watching.serve();
+    router.wait_for_alarm("fleet_diverged");
+    wait_for("its report", || b.run("fleet status", "").ok().contains("fleet_diverged").then_some(()));
+    b.run("fleet publish --current", "").refused(&["node \"watching\""]);
+    drop(router);
+    nats.request("$JS.API.STREAM.PURGE.portway_nodes", "");
+    (0..3).for_each(|_| drop(b.publish("--current", "")));
+    assert!(nats.log()["state"]["first_seq"].as_u64() > Some(2));
+    for node in [&watching, &away] {
+        assert!(node.serve().wait_for_alarm("fleet_diverged").contains("keeps its generation 2"));
+        assert_eq!(node.site.lookup(NUMBER)["rn"], "1");
+    }
+    away.publish("--current --force", "");
+    let _routers = [watching.serve(), b.serve()];
+    wait_for("the forced table", || (b.site.lookup(NUMBER)["rn"] == "1").then_some(()));
+    watching.publish("-", &port(3));
+}
+
+#[test]
+fn a_small_table_that_was_built_on_a_blank_node_does_not_follow_a_large_one() {
+    let (nats, [a, _, blank]) = wiped_with_one_behind("");
+    let outcomes = std::thread::scope(|scope| {
+        let large = scope.spawn(|| a.run("fleet publish --current", ""));
+        wait_for("the first to begin", || nats.log()["state"].is_object().then_some(()));
+        [blank.run("fleet publish --full -", &rows(1)), large.join().unwrap()]
+    });
+    // Whichever comes first, the other is refused.
+    assert_eq!(outcomes.iter().filter(|ran| ran.code == Some(0)).count(), 1, "{outcomes:?}");
+    assert_eq!(a.site.rows().len(), 11);
+}
+
+#[test]
 fn a_far_larger_table_from_before_the_fleet_is_kept() {
     let nats = Nats::start(1);
     let [a, blank] = ["a", "blank"].map(|name| Node::new(&nats.table(name, "")));

@@ -260,6 +260,17 @@ fn a_learned_number_that_moves_again_is_learned_again() {
 }
 
 #[test]
+fn a_301_is_learned_through_a_tech_prefix() {
+    let mut origin = proxy("", "trusted = true\nlearn = true\nstrip_prefixes = ['77#']");
+    let invite = expect(origin.handle(CALLER, from_caller("INVITE")), "100 caller, INVITE a");
+    let moved = invite.respond(301, "Contact: <sip:77%23+447700900123;npdi;rn=+447993000@h.invalid>\r\n");
+    expect(origin.handle(A, moved), "ACK a, INVITE b");
+    assert!(
+        matches!(&origin.tasks[..], [Task::Learn(port)] if format!("{:?}", port.rn) == "Some(+447993000)")
+    );
+}
+
+#[test]
 fn check_warns_of_what_can_never_act() {
     let (site, caller) = (Site::new(), "[[peer]]\nname = 'caller'\nfrom = ['127.0.0.1']\n");
     let route = |selector: &str| routes(&[(selector, "hop")]);

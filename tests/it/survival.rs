@@ -110,6 +110,59 @@ fn a_cancel_that_no_hop_knows_gets_one_481() {
 }
 
 #[test]
+fn a_silent_hop_does_not_keep_the_481_from_the_caller() {
+    let mut node = node();
+    for expected in ["", "", "", "481 caller"] {
+        let at_b = expect(node.handle(CALLER, from_caller("CANCEL")), "CANCEL a, CANCEL b");
+        expect(node.handle(B, at_b.respond(481, "")), expected);
+    }
+}
+
+#[test]
+fn a_cancel_that_every_hop_sends_back_dies_out() {
+    let mut node = Node::new(
+        &config("", "", "").replace("to = [", "from = ['127.0.0.0/24']\nto = [").replacen("/24", "/25", 1),
+        SAMPLE,
+    );
+    let (mut on_their_way, mut sent) = (node.handle(CALLER, from_caller("CANCEL")), 0);
+    while let Some((message, hop)) = on_their_way.pop() {
+        sent += 1;
+        assert!(sent < 20);
+        if message.kind() == "CANCEL" {
+            let returned = message.0.replacen(
+                "Via: ",
+                &format!("Via: SIP/2.0/UDP {hop};branch=z9hG4bK{sent}\r\nVia: "),
+                1,
+            );
+            on_their_way.extend(node.handle(&hop.to_string(), returned));
+        }
+    }
+    assert!(sent > 2);
+}
+
+#[test]
+fn a_retransmitted_invite_does_not_hide_the_hop_that_rings() {
+    let (invite, mut second) = (failed_over(&mut node()), node());
+    call(&mut second);
+    expect(second.handle(B, invite.respond(200, "")), "200 caller");
+}
+
+#[test]
+fn a_caller_is_screened_as_the_peer_that_called() {
+    let outbound = format!("[[peer]]\nname = 'out'\nto = ['udp:{CALLER}']\n");
+    let by_port = config("", "trust_domain = false", "").replace("'127.0.0.1'", "'127.0.0.1:7000'");
+    for (config, source) in
+        [(config("", "trust_domain = false", "") + &outbound, CALLER), (by_port, "127.0.0.1:7000")]
+    {
+        let invite = Node::new(&config, SAMPLE).handle(source, from_caller("INVITE")).pop().unwrap().0;
+        let response = invite.respond(200, "P-Asserted-Identity: <tel:+1>\r\nPrivacy: id\r\n");
+        assert!(
+            !expect(Node::new(&config, SAMPLE).handle(A, response), "200 caller").0.contains("P-Asserted")
+        );
+    }
+}
+
+#[test]
 fn a_call_is_still_found_after_a_reload_a_port_or_a_release() {
     let invite = failed_over(&mut node());
     let branch = |message: &Answer| message.headers("Via")[0].split(";branch=").nth(1).unwrap().to_owned();
@@ -122,10 +175,9 @@ fn a_call_is_still_found_after_a_reload_a_port_or_a_release() {
     // No route leads there any more, but the hop has been heard from.
     let mut moved = Node::new(&config("", "", "").replace("['a', 'b']", "['a']"), SAMPLE);
     expect(moved.handle(B, invite.respond(183, "")), "183 caller");
-    assert_eq!(
-        branch(&expect(moved.handle(CALLER, from_caller("CANCEL")), "CANCEL a, CANCEL b")),
-        branch(&invite)
-    );
+    let sent = moved.handle(CALLER, from_caller("CANCEL"));
+    assert_eq!(branch(&sent[0].0), branch(&invite));
+    expect(sent, "CANCEL b, CANCEL a");
 
     let on_release = config("", "query = 'on_release'", "").replace("['a', 'b']", "['a']")
         + "[[route]]\nrn = '*'\nvia = ['b']";

@@ -263,7 +263,7 @@ fn is_for_us(sender: &Sender, incoming: &Incoming) -> bool {
     is_for_us || !incoming.may_call || incoming.request.message.max_forwards == Some(0)
 }
 
-fn check_hops(incoming: &Incoming, loop_mark: u32) -> Result<(), Refusal> {
+pub(super) fn check_hops(incoming: &Incoming, loop_mark: u32) -> Result<(), Refusal> {
     let (message, top) = (incoming.request.message, incoming.request.origin.via);
     if message.max_forwards == Some(0) {
         return Err((Status::TOO_MANY_HOPS, Counter::TooManyHops));

@@ -103,8 +103,10 @@ impl Proxy {
             };
         }
         sender.is_from_outside = peer.is_outside_trust_domain();
+        let mut is_of_another_leg = false;
         let outcome = self.with_transaction(sender, branch.key, |transaction, sender, planner| {
             let (index, method) = (transaction.index_of(branch.leg), response.cseq_method());
+            is_of_another_leg = transaction.branch(index).is_none();
             // One next hop must not answer for another.
             let is_from_its_hop = transaction.went_to(index, |hop| {
                 hop.ip() == packet.source.ip()
@@ -125,7 +127,9 @@ impl Proxy {
                 _ => Counter::Absorbed,
             }
         });
+        // A retransmitted INVITE may have begun a transaction here, while another process's attempt still rings.
         outcome
+            .filter(|&outcome| outcome != Counter::StrayResponse || !is_of_another_leg || code >= 300)
             .or_else(|| self.relay_orphan(sender, (packet, response, code), (via, branch), (peer, call_hash)))
             .unwrap_or(Counter::StrayResponse)
     }

@@ -260,7 +260,8 @@ fn port_in(
     redirector: &Peer,
 ) -> Option<LearnedPort> {
     let Policy { network, routes, .. } = &*sender.routing.policy;
-    let (asked, told) = (Uri::parse(&from.uri).ok()?, Uri::parse(contact.uri).ok()?);
+    let parse = |text| Some(stripped(Uri::parse(text).ok()?, redirector, sender.routing));
+    let (asked, told) = (parse(&from.uri)?, parse(contact.uri)?);
     let read = |uri| Call { to: request.to, ..Call::new(redirector, uri, sender.now.seconds()) }.callee();
     let [(asked, asked_marks), (number, marks)] = [read(&asked)?, read(&told)?];
     let is_sound = match network.rn_in(&marks, &number) {

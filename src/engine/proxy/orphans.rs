@@ -1,10 +1,12 @@
 //! Messages of a transaction that another process began: this router before a restart, or the one whose address it
 //! took over. They are passed on as a stateless proxy would (RFC 3261 16.7, 16.10 and 16.11).
 
+use std::net::SocketAddr;
+
 use foldhash::fast::RandomState;
 use hashbrown::HashMap;
 
-use super::admit::Incoming;
+use super::admit::{Incoming, check_hops};
 use super::forward::{self, RouteEdit};
 use super::plan::Next;
 use super::send::Sender;
@@ -13,11 +15,13 @@ use super::targets::{Attempt, MAX_ATTEMPTS};
 use super::transaction::{OnRelease, TIMER_C_MS};
 use super::{Proxy, preloaded};
 use crate::engine::{BranchId, Counter, Leg, Packet, Waiter};
-use crate::route::{Call, Flow, Peer, Purpose};
-use crate::sip::{Message, Status, Via};
+use crate::route::{Call, Flow, Peer, Purpose, Routing};
+use crate::sip::{HeaderKind, Message, Status, Via};
 
 /// Between one and two times this many are remembered by each worker.
 const REMEMBERED: usize = 16_384;
+/// A hop that has not answered this many copies of a CANCEL is no longer waited for.
+const CANCELS_TO_WAIT: u8 = 3;
 
 /// What has been seen of one. Nothing here is needed to pass a message on; it only makes the aim better.
 #[derive(Debug, Default)]
@@ -33,6 +37,9 @@ struct SentCancel {
     from: Flow,
     /// The hops that may still say that they have the call.
     awaited: Vec<Leg>,
+    /// Those that have refused any copy, and how many copies there have been.
+    refusers: Vec<Leg>,
+    copies: u8,
 }
 
 #[derive(Debug, Default)]
@@ -58,7 +65,11 @@ impl Orphans {
 impl Orphan {
     /// A CANCEL goes to several hops, and its sender gets one answer: a 2xx, or else the last refusal.
     fn settles_cancel(&mut self, leg: Leg, code: u16) -> bool {
-        let Some(SentCancel { awaited, .. }) = &mut self.cancel else { return code / 100 == 2 };
+        let Some(SentCancel { awaited, refusers, .. }) = &mut self.cancel else { return code / 100 == 2 };
+        if code >= 300 && awaited.contains(&leg) && !refusers.contains(&leg) && refusers.len() < MAX_ATTEMPTS
+        {
+            refusers.push(leg);
+        }
         let was_open = !awaited.is_empty() && code >= 200;
         awaited.retain(|&other| code < 200 || code >= 300 && other != leg);
         was_open && awaited.is_empty()
@@ -91,11 +102,8 @@ impl Proxy {
         let hosts = [packet.source.ip()].into_iter().chain(its_hops().map(|hop| hop.remote.ip()));
         let mut back =
             Stamp::of(ours)?.way_back(sender.keys(), (branch, &theirs), hosts, Some(local.ip()))?;
-        let filter = routing
-            .peer_at(back.remote)
-            .or_else(|| routing.next_hop_at(back.remote))?
-            .header_filter
-            .as_deref();
+        let filter = caller_at(routing, back.remote)?.header_filter.as_deref();
+        sender.is_from_outside |= routing.peer_at(packet.source).is_some_and(Peer::is_outside_trust_domain);
 
         if method == b"INVITE" {
             let orphan = self.orphans.entry(branch.key, sender.now.ticks_ms);
@@ -110,7 +118,7 @@ impl Proxy {
                 let (transport, remote) = (packet.local.transport, packet.source);
                 let hop = its_hops().find(|hop| Leg::toward(hop.remote, branch.key, |_| false) == branch.leg);
                 let source = Flow { transport, remote, listening_port: remote.port(), local };
-                orphan.ringing = Some((branch.leg, hop.unwrap_or(source)));
+                orphan.ringing = Some((branch.leg, hop.map_or(source, |hop| Flow { transport, ..hop })));
             }
         }
         if code == 100 {
@@ -135,10 +143,15 @@ impl Proxy {
         let now = sender.now.ticks_ms;
         let is_any_in_service = places.iter().any(|(_, attempt)| attempt.is_in_service(now));
         let awaited = places.iter().filter(|(_, attempt)| attempt.is_in_service(now) || !is_any_in_service);
-        self.orphans.entry(incoming.key, now).cancel = Some(SentCancel {
-            from: incoming.request.flow(sender.addresses),
-            awaited: awaited.map(|(leg, _)| *leg).collect(),
-        });
+        let mut awaited: Vec<Leg> = awaited.map(|(leg, _)| *leg).collect();
+        let cancel = &mut self.orphans.entry(incoming.key, now).cancel;
+        let (refusers, copies) =
+            cancel.take().map(|earlier| (earlier.refusers, earlier.copies)).unwrap_or_default();
+        if copies >= CANCELS_TO_WAIT && !refusers.is_empty() {
+            awaited.clone_from(&refusers);
+        }
+        let (from, copies) = (incoming.request.flow(sender.addresses), copies.saturating_add(1));
+        *cancel = Some(SentCancel { from, awaited, refusers, copies });
         send_to_each(sender, incoming, (places, routes));
         Some(Counter::Cancel)
     }
@@ -158,7 +171,8 @@ impl Proxy {
     fn places_of(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Places> {
         let (request, message) = (incoming.request, incoming.request.message);
         let (mut attempts, mut routes) = (Vec::new(), RouteEdit::default());
-        if message.max_forwards == Some(0) {
+        let loop_mark = sender.secret.loop_mark(message, incoming.uri_text, incoming.peer);
+        if check_hops(incoming, loop_mark).is_err() {
             return Some((Vec::new(), routes));
         }
         if let Some((attempt, kept)) = incoming.in_dialog(sender) {
@@ -194,14 +208,42 @@ impl Proxy {
             let is_taken = |leg| places.iter().any(|(taken, _)| *taken == leg);
             places.push((Leg::toward(attempt.flow.remote, incoming.key, is_taken), attempt));
         }
-        // A port, a reload or a redirect has put the call where the routes no longer lead.
-        let ringing = self.orphans.ringing(incoming.key);
-        if let Some((leg, flow)) = ringing.filter(|(leg, _)| places.iter().all(|(other, _)| other != leg)) {
-            let uri = incoming.uri.without_headers(incoming.uri_text).into();
-            places.push((leg, Attempt::over(flow, sender.routing.peer_at(flow.remote), uri)));
+        if let Some((leg, flow)) = self.orphans.ringing(incoming.key) {
+            let place = places.iter().position(|(other, _)| *other == leg).map(|at| places.remove(at).1);
+            let attempt = match place {
+                // A large INVITE may have gone over TCP.
+                Some(attempt) => {
+                    Attempt { flow: Flow { transport: flow.transport, ..attempt.flow }, ..attempt }
+                }
+                // A port, a reload or a redirect has put the call where the routes no longer lead.
+                None => {
+                    let uri = incoming.uri.without_headers(incoming.uri_text).into();
+                    Attempt::over(flow, sender.routing.peer_at(flow.remote), uri)
+                }
+            };
+            places.insert(0, (leg, attempt));
+        }
+        // If it were copied again on each turn of a spiral, one message could become millions (RFC 5393).
+        if has_been_here(sender, message) {
+            places.truncate(1);
         }
         Some((places, routes))
     }
+}
+
+fn has_been_here(sender: &Sender, request: &Message) -> bool {
+    let vias = || request.values(HeaderKind::Via).filter_map(Via::parse);
+    vias().zip(vias().skip(1)).any(|(ours, theirs)| {
+        BranchId::parse(ours.branch)
+            .is_some_and(|branch| branch.key == sender.secret.transaction_key(request, &theirs, b"INVITE"))
+    })
+}
+
+/// Without `rport`, a Via does not tell the port that a `from` may name.
+fn caller_at(routing: &Routing, address: SocketAddr) -> Option<&Peer> {
+    let peers = &routing.policy.peers;
+    let on_its_host = || peers.get(peers.networks().find(|(network, _)| network.contains(&address.ip()))?.1);
+    routing.sender(address).or_else(|| routing.next_hop_at(address)).or_else(on_its_host)
 }
 
 fn send_to_each(sender: &mut Sender, incoming: &Incoming, (places, routes): Places) {

@@ -53,6 +53,15 @@ impl Nats {
         self.servers[index] = Some(server);
     }
 
+    /// Stops the only server, runs a shell command beside its store, and starts it again.
+    pub fn restart_after(&mut self, command: &str) {
+        let server = self.servers[0].as_mut().unwrap();
+        server.signal(nix::sys::signal::Signal::SIGINT);
+        server.wait();
+        Ran::of(self.site.tool("sh").args(["-c", command]), b"").ok();
+        self.revive(0);
+    }
+
     /// Every server loses its disk, and starts again.
     pub fn wipe(&mut self) {
         self.servers.fill_with(|| None);
