@@ -3,9 +3,10 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::connection::{Connection, Unreachable};
+use super::connection::Connection;
 use super::dial::Dialler;
 use super::notices::Listener;
+use super::unreachable::Unreachable;
 use crate::config::FleetSettings;
 use crate::store::Store;
 

@@ -16,27 +16,12 @@ use tokio::task::AbortHandle;
 
 use super::dial::Dialler;
 use super::notices::{Listener, Notice};
+use super::unreachable::{ANSWER_WITHIN, Unreachable};
 use crate::config::FleetSettings;
 
-/// Long enough for a round trip between continents, and short enough to pass over a server that has gone silent.
-pub const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 const MAX_REPLICAS: usize = 3;
 /// So that a long round trip is not paid for each of many messages.
 pub(super) const REQUESTS_AT_ONCE: usize = 32;
-
-/// NATS could not be reached, or could not do it. It is worth trying again.
-#[derive(Debug, thiserror::Error)]
-#[error("NATS: cannot {doing}: {cause}")]
-pub struct Unreachable {
-    doing: &'static str,
-    cause: String,
-}
-
-impl Unreachable {
-    pub(super) fn error(doing: &'static str, cause: impl Display) -> anyhow::Error {
-        Self { doing, cause: cause.to_string() }.into()
-    }
-}
 
 #[derive(Debug)]
 pub(super) struct Connection {

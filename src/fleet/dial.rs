@@ -10,7 +10,7 @@ use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::connection::{ANSWER_WITHIN, Unreachable};
+use super::unreachable::{ANSWER_WITHIN, Unreachable};
 use crate::config::FleetSettings;
 use crate::io::Tls;
 use crate::remote::read_token;

@@ -9,8 +9,9 @@ use async_nats::jetstream::stream::{Config, RawMessageError, RawMessageErrorKind
 
 use futures_util::future::try_join_all;
 
-use super::connection::{ANSWER_WITHIN, Connection, REQUESTS_AT_ONCE, check_has_leader};
+use super::connection::{Connection, REQUESTS_AT_ONCE, check_has_leader};
 use super::entry::Entry;
+use super::unreachable::ANSWER_WITHIN;
 
 /// Of a message's limit, for its headers.
 const HEADER_ROOM: usize = 1024;

@@ -18,12 +18,13 @@ mod objects;
 mod publish;
 mod roster;
 mod trim;
+mod unreachable;
 
 pub use client::Fleet;
-pub use connection::Unreachable;
 pub use dial::check_files;
 pub use follow::{Following, LogMismatch};
 pub use losses::{Loss, describe_losses};
 pub use notices::{Notice, Report};
 pub use publish::{Publication, random_key};
 pub use roster::{LastReport, MAX_NODES, SILENT_AFTER};
+pub use unreachable::Unreachable;

@@ -12,9 +12,10 @@ use async_nats::jetstream::stream::Stream;
 use futures_util::TryStreamExt;
 use tokio::io::AsyncReadExt;
 
-use super::connection::{ANSWER_WITHIN, Connection, check_has_leader};
+use super::connection::{Connection, check_has_leader};
 use super::entry::{Object, random};
 use super::log::{Log, unless_absent};
+use super::unreachable::ANSWER_WITHIN;
 use crate::snapshot::Snapshot;
 
 /// Each waits for its acknowledgement, so over a long link their size sets the speed.

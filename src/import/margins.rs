@@ -41,7 +41,7 @@ pub fn starts_as_comment(line: &[u8]) -> bool {
 
 /// Whether a cell is written as numbers are, even one with a digit too few or lost to a spreadsheet.
 pub fn is_numeric(cell: &[u8]) -> bool {
-    let text = String::from_utf8_lossy(cell);
+    let text = String::from_utf8_lossy(cell).replacen(" to ", "-", 1);
     let text = unwrapped(&text).trim_end_matches(|c| matches!(c, 'x' | 'X' | '*') || is_decoration(c));
     let is_part = |c: char| c.is_ascii_digit() || is_decoration(c) || matches!(c, '+' | ',' | 'E' | 'e');
     text.contains(|c: char| c.is_ascii_digit())

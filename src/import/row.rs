@@ -14,6 +14,9 @@ use crate::store::{Action, Row};
 /// The field at fault, and why.
 pub type FieldError = (Field, String);
 
+const OTHER_ENCODING: &str =
+    "is not in the same encoding as the rest of the file; name the encoding with --encoding";
+
 /// Gathers a row field by field, and owns the values that had to be rewritten.
 #[derive(Debug, Default)]
 pub struct RowBuilder<'a> {
@@ -36,7 +39,10 @@ impl<'a> RowBuilder<'a> {
         if value.is_empty() {
             return Ok(());
         }
-        self.read(field, value, habits).map_err(|reason| (field, format!("{} {reason}", quoted(value))))
+        self.read(field, value, habits).map_err(|reason| {
+            let is_garbled = String::from_utf8_lossy(value).contains(char::REPLACEMENT_CHARACTER);
+            (field, format!("{} {}", quoted(value), if is_garbled { OTHER_ENCODING } else { &reason }))
+        })
     }
 
     #[inline]
@@ -140,8 +146,7 @@ fn text(value: &[u8]) -> Result<&[u8], String> {
     }
     let text = String::from_utf8_lossy(value);
     if text.contains(char::REPLACEMENT_CHARACTER) {
-        return Err("is not in the same encoding as the rest of the file; name the encoding with --encoding"
-            .to_owned());
+        return Err(OTHER_ENCODING.to_owned());
     }
     if text.contains(char::is_control) {
         return Err("holds a line break or another control character; remove it".to_owned());

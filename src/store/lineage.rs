@@ -4,8 +4,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Manifest;
-
 /// The oldest are forgotten.
 const MAX_RUNS: usize = 32;
 
@@ -70,17 +68,6 @@ impl Lineage {
 }
 
 impl Holding {
-    pub fn of(manifest: &Manifest, is_forked: bool) -> Self {
-        Self {
-            lineage: manifest.position.map(|_| manifest.lineage.clone()),
-            entry: manifest.position.map(|position| position.id),
-            generation: manifest.event.generation,
-            time: manifest.event.time,
-            rows: manifest.census.rows,
-            is_forked,
-        }
-    }
-
     /// Its lineage. An earlier release records none, and has then followed those of `theirs` that began in its time.
     pub fn lineage_beside(&self, theirs: &Lineage) -> Option<Lineage> {
         let was_followed =

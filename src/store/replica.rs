@@ -41,7 +41,14 @@ impl Store {
     }
 
     pub fn holding(&self, newest: &Manifest) -> Holding {
-        Holding::of(newest, self.forked_mark().exists())
+        Holding {
+            lineage: newest.position.map(|_| newest.lineage.clone()),
+            entry: newest.position.map(|position| position.id),
+            generation: newest.event.generation,
+            time: newest.event.time,
+            rows: newest.census.rows,
+            is_forked: self.forked_mark().exists(),
+        }
     }
 
     pub fn refuse_if_in_fleet(&self) -> Result<(), StoreError> {

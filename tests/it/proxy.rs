@@ -20,7 +20,8 @@ fn a_whole_call_passes_with_its_headers_and_body_untouched() {
     );
     let (via, record_route) = (invite.headers("Via")[0], invite.header("Record-Route"));
     assert!(
-        via.starts_with("SIP/2.0/UDP 127.0.0.1:5060;rport;branch=z9hG4bK")
+        via.starts_with("SIP/2.0/UDP 127.0.0.1:5060;rport;")
+            && via.contains(";branch=z9hG4bK")
             && record_route.starts_with("<sip:127.0.0.1:5060;lr;flow=")
     );
     assert_eq!(
@@ -162,7 +163,8 @@ fn a_cancel_follows_its_invite_though_the_number_ports_meanwhile() {
     assert!(terminated.header("Via").contains(CALLER));
     expect(node.handle(CALLER, from_caller("ACK")), "");
     expect_drained(&mut node);
-    expect(node.handle(CALLER, &hang_up), "481 caller");
+    let late = expect(node.handle(CALLER, &hang_up), "CANCEL b");
+    expect(node.handle(B, late.respond(481, "")), "481 caller");
 }
 
 #[test]

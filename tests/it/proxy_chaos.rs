@@ -61,6 +61,10 @@ impl Phones {
                     .flat_map(|&code| [100, 600, 1600, 3600].map(|after| (after, invite.respond(code, ""))));
                 [(0, invite.respond(180, ""))].into_iter().chain(repeats).collect()
             }
+            // It has overtaken its INVITE, so the proxy has passed it on with no transaction.
+            "CANCEL" if message.headers("Via").len() > 1 && !self.callee.contains_key(&branch) => {
+                vec![(0, message.respond(481, ""))]
+            }
             "CANCEL" => {
                 let (invite, fate) =
                     self.callee.get_mut(&branch).expect("a CANCEL comes only after a provisional response");

@@ -111,10 +111,10 @@ pub fn write_our_via(
         Transport::Tcp => "Via: SIP/2.0/TCP ",
         Transport::Tls => "Via: SIP/2.0/TLS ",
     });
-    advertised.write(out, flow.local);
-    stamp.inspect(|stamp| stamp.write(out));
     // With `rport`, responses come back through any NAT that the request crossed (RFC 3581).
-    branch.write(out.put(if flow.transport.is_stream() { ";branch=" } else { ";rport;branch=" }));
+    advertised.write(out, flow.local).put(if flow.transport.is_stream() { "" } else { ";rport" });
+    stamp.inspect(|stamp| stamp.write(out));
+    branch.write(out.put(";branch="));
     out.put("\r\n");
 }
 

@@ -16,7 +16,7 @@ use super::transaction::{OnRelease, TIMER_C_MS};
 use super::{Proxy, preloaded};
 use crate::engine::{BranchId, Counter, Leg, Packet, Waiter};
 use crate::route::{Call, Flow, Peer, Purpose, Routing};
-use crate::sip::{HeaderKind, Message, Status, Via};
+use crate::sip::{Address, HeaderKind, Message, Status, Subscriber, Via};
 
 /// Between one and two times this many are remembered by each worker.
 const REMEMBERED: usize = 16_384;
@@ -158,8 +158,15 @@ impl Proxy {
 
     /// The ACK for a failure that was relayed, and not acknowledged by us.
     pub(super) fn acknowledge_orphan(&mut self, sender: &mut Sender, incoming: &Incoming) -> Option<Counter> {
+        // It has its INVITE's Request-URI, where the ACK for a 2xx has the callee's Contact.
+        let is_as_dialled = Subscriber::new(incoming.uri.user).dialled().is_some()
+            || Address::parse(incoming.request.message.to).is_some_and(|to| to.uri == incoming.uri_text);
+        let ringing = self.orphans.ringing(incoming.key);
+        if ringing.is_none() && !is_as_dialled {
+            return Some(Counter::StrayAck);
+        }
         let (mut places, routes) = self.places_of(sender, incoming)?;
-        if let Some((ringing, _)) = self.orphans.ringing(incoming.key) {
+        if let Some((ringing, _)) = ringing {
             places.retain(|(leg, _)| *leg == ringing);
         }
         let outcome = if places.is_empty() { Counter::StrayAck } else { Counter::Ack };
