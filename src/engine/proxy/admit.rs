@@ -2,44 +2,19 @@
 
 use super::Proxy;
 use super::forward::{RouteEdit, has_second_via};
+use super::incoming::Incoming;
 use super::plan::{Next, Targets};
 use super::send::Sender;
 use super::stamp::Stamp;
-use super::targets::Attempt;
-use super::transaction::{Forwarding, LateDip, NEVER, Retransmit, ServerState, Transaction, Upstream};
+use super::transaction::{Forwarding, LateDip, NEVER, Retransmit, ServerState, Transaction};
+use super::upstream::Upstream;
 use super::{preloaded, targets};
-use crate::engine::request::Request;
 use crate::engine::{BranchId, Counter, Leg, Verdict, Waiter, redirect};
-use crate::route::{Call, Peer, Purpose, Remote};
-use crate::sip::{DEFAULT_PORT, HeaderKind, Method, Status, Subscriber, Uri, Via};
+use crate::route::{Call, Purpose};
+use crate::sip::{DEFAULT_PORT, HeaderKind, Method, Status, Subscriber, Via};
 
 /// New calls may fill this share of the memory. The rest is kept for emergencies and for ending calls.
 const NEW_CALL_SHARE_PERCENT: u64 = 80;
-
-/// A request that is well formed.
-pub struct Incoming<'a> {
-    pub request: &'a Request<'a>,
-    pub method: Method,
-    pub uri: &'a Uri<'a>,
-    pub uri_text: &'a [u8],
-    pub peer: &'a Peer,
-    /// False for a peer that only takes calls from us.
-    pub may_call: bool,
-    pub remote: Remote<'a>,
-    pub key: u64,
-}
-
-impl Incoming<'_> {
-    fn purpose(&self) -> Purpose {
-        if self.request.received_to_tag.is_none() { Purpose::NewCall } else { Purpose::Dialog }
-    }
-
-    /// Its next hop, if it has our valid Route.
-    pub fn in_dialog(&self, sender: &Sender) -> Option<(Attempt, RouteEdit)> {
-        let (message, to_tag) = (self.request.message, self.request.received_to_tag?);
-        targets::in_dialog(sender.routing, sender.secret, message, self.uri_text, self.uri, to_tag)
-    }
-}
 
 type Refusal = (Status, Counter);
 
@@ -137,7 +112,7 @@ impl Proxy {
     fn plan(&mut self, sender: &Sender, incoming: &Incoming) -> (Next, RouteEdit) {
         let (request, message) = (incoming.request, incoming.request.message);
         if request.received_to_tag.is_some() {
-            if let Some((attempt, routes)) = incoming.in_dialog(sender) {
+            if let Some((attempt, routes)) = incoming.in_dialog(sender.routing, sender.secret) {
                 return (Next::Try(Targets { attempts: vec![attempt], ..Targets::default() }), routes);
             }
             if !(incoming.peer.ignores_record_route && incoming.peer.is_proxied() && incoming.may_call) {

@@ -1,6 +1,6 @@
 //! Finds the transaction that each message, reply, transport error and timer belongs to.
 
-use super::admit::Incoming;
+use super::incoming::Incoming;
 use super::send::Sender;
 use super::targets::Planner;
 use super::transaction::Transaction;

@@ -3,78 +3,18 @@
 
 use std::net::SocketAddr;
 
-use foldhash::fast::RandomState;
-use hashbrown::HashMap;
-
-use super::admit::{Incoming, check_hops};
+use super::admit::check_hops;
 use super::forward::{self, RouteEdit};
+use super::incoming::Incoming;
 use super::plan::Next;
 use super::send::Sender;
 use super::stamp::Stamp;
 use super::targets::{Attempt, MAX_ATTEMPTS};
-use super::transaction::{OnRelease, TIMER_C_MS};
+use super::transaction::OnRelease;
 use super::{Proxy, preloaded};
 use crate::engine::{BranchId, Counter, Leg, Packet, Waiter};
 use crate::route::{Call, Flow, Peer, Purpose, Routing};
 use crate::sip::{Address, HeaderKind, Message, Status, Subscriber, Via};
-
-/// Between one and two times this many are remembered by each worker.
-const REMEMBERED: usize = 16_384;
-/// A hop that has not answered this many copies of a CANCEL is no longer waited for.
-const CANCELS_TO_WAIT: u8 = 3;
-
-/// What has been seen of one. Nothing here is needed to pass a message on; it only makes the aim better.
-#[derive(Debug, Default)]
-struct Orphan {
-    /// The hop that last responded to the INVITE.
-    ringing: Option<(Leg, Flow)>,
-    cancel: Option<SentCancel>,
-}
-
-#[derive(Debug)]
-struct SentCancel {
-    /// The caller may have come back on a new connection.
-    from: Flow,
-    /// The hops that may still say that they have the call.
-    awaited: Vec<Leg>,
-    /// Those that have refused any copy, and how many copies there have been.
-    refusers: Vec<Leg>,
-    copies: u8,
-}
-
-#[derive(Debug, Default)]
-pub struct Orphans {
-    recent: HashMap<u64, Orphan, RandomState>,
-    older: HashMap<u64, Orphan, RandomState>,
-    recent_since_ms: u64,
-}
-
-impl Orphans {
-    fn entry(&mut self, key: u64, now_ms: u64) -> &mut Orphan {
-        if self.recent.len() >= REMEMBERED || now_ms > self.recent_since_ms + TIMER_C_MS {
-            (self.older, self.recent_since_ms) = (std::mem::take(&mut self.recent), now_ms);
-        }
-        self.recent.entry(key).or_insert_with(|| self.older.remove(&key).unwrap_or_default())
-    }
-
-    pub fn ringing(&self, key: u64) -> Option<(Leg, Flow)> {
-        self.recent.get(&key).or_else(|| self.older.get(&key))?.ringing
-    }
-}
-
-impl Orphan {
-    /// A CANCEL goes to several hops, and its sender gets one answer: a 2xx, or else the last refusal.
-    fn settles_cancel(&mut self, leg: Leg, code: u16) -> bool {
-        let Some(SentCancel { awaited, refusers, .. }) = &mut self.cancel else { return code / 100 == 2 };
-        if code >= 300 && awaited.contains(&leg) && !refusers.contains(&leg) && refusers.len() < MAX_ATTEMPTS
-        {
-            refusers.push(leg);
-        }
-        let was_open = !awaited.is_empty() && code >= 200;
-        awaited.retain(|&other| code < 200 || code >= 300 && other != leg);
-        was_open && awaited.is_empty()
-    }
-}
 
 /// Where the INVITE may have gone.
 type Places = (Vec<(Leg, Attempt)>, RouteEdit);
@@ -107,10 +47,8 @@ impl Proxy {
 
         if method == b"INVITE" {
             let orphan = self.orphans.entry(branch.key, sender.now.ticks_ms);
-            if let Some(cancel) = orphan.cancel.as_ref().filter(|it| it.from.remote.ip() == back.remote.ip())
-            {
-                back = cancel.from;
-            }
+            back =
+                orphan.cancelled_over().filter(|from| from.remote.ip() == back.remote.ip()).unwrap_or(back);
             if is_for_cancel && !orphan.settles_cancel(branch.leg, code) {
                 return Some(Counter::Absorbed);
             }
@@ -143,15 +81,9 @@ impl Proxy {
         let now = sender.now.ticks_ms;
         let is_any_in_service = places.iter().any(|(_, attempt)| attempt.is_in_service(now));
         let awaited = places.iter().filter(|(_, attempt)| attempt.is_in_service(now) || !is_any_in_service);
-        let mut awaited: Vec<Leg> = awaited.map(|(leg, _)| *leg).collect();
-        let cancel = &mut self.orphans.entry(incoming.key, now).cancel;
-        let (refusers, copies) =
-            cancel.take().map(|earlier| (earlier.refusers, earlier.copies)).unwrap_or_default();
-        if copies >= CANCELS_TO_WAIT && !refusers.is_empty() {
-            awaited.clone_from(&refusers);
-        }
-        let (from, copies) = (incoming.request.flow(sender.addresses), copies.saturating_add(1));
-        *cancel = Some(SentCancel { from, awaited, refusers, copies });
+        let (from, awaited) =
+            (incoming.request.flow(sender.addresses), awaited.map(|(leg, _)| *leg).collect());
+        self.orphans.entry(incoming.key, now).note_cancel(from, awaited);
         send_to_each(sender, incoming, (places, routes));
         Some(Counter::Cancel)
     }
@@ -182,7 +114,7 @@ impl Proxy {
         if check_hops(incoming, loop_mark).is_err() {
             return Some((Vec::new(), routes));
         }
-        if let Some((attempt, kept)) = incoming.in_dialog(sender) {
+        if let Some((attempt, kept)) = incoming.in_dialog(sender.routing, sender.secret) {
             (attempts, routes) = (vec![attempt], kept);
         } else if incoming.may_call {
             let arrival = request.flow(sender.addresses);

@@ -1,12 +1,13 @@
 //! Puts a transaction's messages in the outbox.
 
-use super::admit::Incoming;
 use super::forward::{self, RequestCopy, RouteEdit};
 use super::header_edits::Screen;
+use super::incoming::Incoming;
 use super::stamp::Stamp;
 use super::targets::Attempt;
 use super::tokens::Dialog;
-use super::transaction::{Branch, Transaction, Upstream};
+use super::transaction::{Branch, Transaction};
+use super::upstream::Upstream;
 use crate::engine::BranchId;
 use crate::engine::{Addresses, Caches, Counter, Counters, Envelope, Now, Outbox, Secret};
 use crate::route::{Flow, HeaderFilter, Routing, Transport};

@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::transaction::Upstream;
+use super::upstream::Upstream;
 use crate::engine::{Addresses, BranchId, Secret, base32};
 use crate::route::{Flow, Transport};
 use crate::sip::{Out, Via};

@@ -1,9 +1,9 @@
 //! One worker's share of the proxied calls.
 
-use super::orphans::Orphans;
 use super::overload::Overload;
 use super::probes::Probes;
 use super::send::Sender;
+use super::sightings::Orphans;
 use super::table::Table;
 use super::targets::Planner;
 use crate::engine::context::Context;

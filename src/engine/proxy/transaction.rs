@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::forward::RouteEdit;
 use super::targets::{Attempt, Contact};
-use crate::engine::request::Request;
-use crate::engine::{Addresses, Leg};
+use super::upstream::Upstream;
+use crate::engine::Leg;
 use crate::route::{Flow, HeaderFilter, Purpose};
 use crate::sip::Status;
 
@@ -102,34 +102,6 @@ impl Branch {
 
     pub fn is_open(&self) -> bool {
         matches!(self.state, ClientState::Calling | ClientState::Proceeding)
-    }
-}
-
-/// Where a request came from.
-#[derive(Clone, Copy, Debug)]
-pub struct Upstream {
-    /// Responses go here.
-    pub flow: Flow,
-    /// It differs from the flow's port on UDP with no `rport`.
-    pub source_port: u16,
-    pub rport: bool,
-    /// Its Via offered overload control (RFC 7339).
-    pub obeys_overload_control: bool,
-}
-
-impl Upstream {
-    #[inline]
-    pub fn of(request: &Request, addresses: &Addresses) -> Self {
-        Self {
-            flow: request.flow(addresses),
-            source_port: request.origin.source.port(),
-            rport: request.origin.rport,
-            obeys_overload_control: request.obeys_overload_control(),
-        }
-    }
-
-    pub fn source(&self) -> SocketAddr {
-        SocketAddr::new(self.flow.remote.ip(), self.source_port)
     }
 }
 
