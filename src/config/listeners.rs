@@ -29,6 +29,7 @@ impl Config {
             }
         }
         self.warnings.extend(self.listener_for_nobody().into_iter().chain(self.peers_at_our_listeners()));
+        self.warnings.extend(self.idle_floating());
         self.conflict().map_or(Ok(()), Err)
     }
 
@@ -39,6 +40,14 @@ impl Config {
         Some(format!(
             "{open} listens to the network, but with no [[peer]] only loopback is served; add one with a `from`"
         ))
+    }
+
+    fn idle_floating(&self) -> Option<String> {
+        let Startup { floating, listen, enum_listen, http_listen, .. } = &self.startup;
+        let (sip, http) = (listen.iter().map(|it| it.1), http_listen.iter().map(|it| it.address));
+        let mut hosts = sip.chain(http).chain(enum_listen.iter().copied()).map(|address| address.ip());
+        (*floating && hosts.all(|ip| ip.is_loopback() || ip.is_unspecified()))
+            .then(|| "`floating` can never act: no listener names an address that could move".to_owned())
     }
 
     fn peers_at_our_listeners(&self) -> Vec<String> {

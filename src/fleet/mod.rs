@@ -3,7 +3,8 @@
 //! `publish` appends a change that was worked out against the latest generation, and only if that is still the
 //! latest, and `losses` says what a whole table would undo. `follow` adopts the entries in order.
 //! `checkpoint` adds whole tables, so that `trim` can cut the log.
-//! `entry` is the format, and `log`, `objects` and `roster` are the three streams, over a `connection`.
+//! `entry` is the format, and `log`, `objects` and `roster` are the three streams, over a `connection` that `dial`
+//! makes.
 
 mod checkpoint;
 mod client;

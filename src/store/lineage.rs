@@ -1,6 +1,6 @@
 //! Where a fleet's table comes from. Its history is a chain of runs: one begins whenever a whole table is published
 //! into an empty log, or by force. Each node keeps the chain, so it outlives the log, and tells a node whether
-//! another table has all of its own changes. Generation numbers and clocks cannot tell that.
+//! another table has all of its own changes. Generation numbers cannot tell that.
 
 use serde::{Deserialize, Serialize};
 

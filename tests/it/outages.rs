@@ -141,6 +141,7 @@ fn check_warns_of_what_cannot_work() {
         ("[sip]\nlisten = ['udp:192.0.2.2:5060']".to_owned(), "only loopback is served"),
         (peer("udp:192.0.2.2:5060", "udp:192.0.2.2"), "our own listener"),
         (peer("udp:0.0.0.0:5060", "udp:127.0.0.1:5060"), "our own listener"),
+        ("floating = true".to_owned(), "`floating` can never act"),
         ("call_records = 'gone/calls.jsonl'".to_owned(), "gone of `call_records` does not exist"),
     ] {
         assert!(warnings(&text).contains(warning), "{text}: {}", warnings(&text));
