@@ -1,10 +1,9 @@
 //! Keeps several routers' tables the same, through an ordered log in NATS JetStream. A node never needs it to route.
 //!
 //! `publish` appends a change that was worked out against the latest generation, and only if that is still the
-//! latest, and `losses` says what a whole table would undo. `follow` adopts the entries in order.
-//! `checkpoint` adds whole tables, so that `trim` can cut the log.
-//! `entry` is the format, and `log`, `objects` and `roster` are the three streams, over a `connection` that `dial`
-//! makes.
+//! latest, and `losses` says what a whole table would undo. `follow` adopts the entries in order. `checkpoint`
+//! adds whole tables, so that `trim` can cut the log. `entry` is the format, and `log`, `objects` and `roster` are the
+//! three streams, over a `connection` that `dial` makes.
 
 mod checkpoint;
 mod client;
