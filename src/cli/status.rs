@@ -1,6 +1,5 @@
 //! `portway status`.
 
-use std::collections::BTreeMap;
 use std::io::IsTerminal;
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use anyhow::ensure;
 use super::{Location, Output};
 use crate::live::FeedStatus;
 use crate::router::{Command, Routers};
-use crate::watch::{Latency, Status};
+use crate::watch::{Latency, Status, counted};
 
 /// The busiest, so that `--watch` fits a screen.
 const PEERS_SHOWN: usize = 12;
@@ -104,11 +103,6 @@ fn describe(status: &Status) -> String {
     lines.extend(percentiles("latency", latency));
     lines.extend(describe_the_last_second(status));
     lines.join("\n")
-}
-
-fn counted(counts: &BTreeMap<String, u64>) -> String {
-    let occurred = counts.iter().filter(|(_, count)| **count > 0);
-    occurred.map(|(name, count)| format!("{name} {count}")).collect::<Vec<_>>().join(", ")
 }
 
 fn describe_feed(feed: &FeedStatus) -> String {

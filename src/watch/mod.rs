@@ -19,6 +19,6 @@ pub use metrics::Metrics;
 pub use monitor::{Monitor, Watched};
 pub use reading::{Latency, PeerSlots, Sample};
 pub use records::{CallRecords, Recorder};
-pub use status::{Status, listen_list};
+pub use status::{Status, counted, listen_list};
 pub use tap::{Tapping, Taps};
 pub use trace::{Traced, start_trace};

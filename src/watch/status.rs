@@ -223,12 +223,17 @@ impl Status {
     /// A line for each group that has counted anything, such as `outcomes: ack 3, redirected 3`.
     pub fn summary(&self) -> Vec<String> {
         let line = |(_, group): &(CounterGroup, &str)| {
-            let counted = self.totals.get(*group)?.iter().filter(|(_, count)| **count > 0);
-            let counts: Vec<String> = counted.map(|(name, count)| format!("{name} {count}")).collect();
-            (!counts.is_empty()).then(|| format!("{group}: {}", counts.join(", ")))
+            let counts = counted(self.totals.get(*group)?);
+            (!counts.is_empty()).then(|| format!("{group}: {counts}"))
         };
         CounterGroup::ALL.iter().filter_map(line).collect()
     }
+}
+
+/// Those that have occurred, such as `ack 3, redirected 3`.
+pub fn counted(counts: &BTreeMap<String, u64>) -> String {
+    let occurred = counts.iter().filter(|(_, count)| **count > 0);
+    occurred.map(|(name, count)| format!("{name} {count}")).collect::<Vec<_>>().join(", ")
 }
 
 pub fn listen_list(addresses: &Addresses) -> Vec<String> {
