@@ -26,3 +26,4 @@ pub mod store;
 pub mod stream_buffer;
 pub mod vectors;
 pub mod watch;
+pub mod wording;

@@ -55,15 +55,20 @@ impl Service for Watched {
     }
 }
 
-const CONFIG: &str = "call_records = 'unused'\n[network]\ncountry = 'GB'\n[dialect.d]\nported = '{number};npdi;rn={rn};ocn={carrier}'\nnumber_form = 'national'\n\
-    [[peer]]\nname = 'a'\nfrom = ['127.0.0.1']\nto = ['udp:a', 'udp:b']\ntrusted = true\ndialect = 'd'\n[[route]]\ndefault = true\nvia = ['a']";
+const CONFIG: &str = "call_records = 'unused'\n[network]\ncountry = 'GB'\noverride = 'l'\n[dialect.d]\nported = '{number};npdi;rn={rn};ocn={carrier};spid={x_spid}'\nnumber_form = 'national'\n\
+    [[peer]]\nname = 'a'\nfrom = ['127.0.0.1']\nto = ['udp:a', 'udp:b']\ntrusted = true\ndialect = 'd'\n[[route]]\ndefault = true\nvia = ['a']\n\
+    [[route]]\nlist = 'l'\n[[rule]]\nname = 'r'\ncaller_is = 'invalid'\nnumber_in = 'l'\naction = 'withhold'";
 
 #[test]
 fn a_worker_allocates_nothing_for_any_kind_of_call() {
     let directory = tempfile::tempdir().unwrap();
     let store = Store::new(directory.path());
-    for rows in [include_str!("fixtures/every-column.csv"), "number,rn\n+447700900125,1\n"] {
-        let mut changes = store.changes(0).unwrap();
+    for (list, rows) in [
+        (None, include_str!("fixtures/every-column.csv")),
+        (None, "number,rn\n+447700900125,1\n"),
+        (Some("l".parse().unwrap()), "number,rn,via,x_spid\n+447700900124,,nobody a,1\n+447818012345,2,,3\n"),
+    ] {
+        let mut changes = store.changes(0).unwrap().for_list(list.as_ref());
         let mut import = Import {
             format: &Format::default(),
             changes: &mut changes,
@@ -74,13 +79,8 @@ fn a_worker_allocates_nothing_for_any_kind_of_call() {
         store.apply(changes, Options::default()).unwrap();
     }
     let policy = Config::parse(CONFIG, "test".as_ref()).unwrap().policy;
-    let live = LiveRouting::new(Routing {
-        is_draining: false,
-        is_lagging: false,
-        policy,
-        hops: Arc::default(),
-        numbering: Some(numbering(&store.current(Verification::Checksums).unwrap())),
-    });
+    let live =
+        LiveRouting::new(Routing::new(policy, numbering(&store.current(Verification::Checksums).unwrap())));
 
     for io in [Backend::Uring, Backend::Socket] {
         let listeners = [Listener::bind(

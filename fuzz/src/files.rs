@@ -14,7 +14,7 @@ use portway::snapshot::{Records, Snapshot, Table};
 use portway::store::{Difference, Options, Store, settled};
 use twox_hash::XxHash3_64;
 
-use super::rig::{NOW, SOURCES, TABLE, read, with_rig};
+use super::rig::{LIST, NOW, SOURCES, TABLE, read, with_rig};
 use super::wire::{dns_seeds, sip_seeds};
 
 /// The input's length and checksums are made true, as a faulty writer's would be.
@@ -35,11 +35,13 @@ pub fn snapshot(input: &[u8]) {
     let table = Table { base: Arc::new(base), overlay: None };
     for (pattern, cell) in table.entries().take(200) {
         settled(cell, NOW);
-        Records(cell).for_each(|record| drop(Columns::of(pattern, &record).to_csv()));
+        Records(cell).for_each(|record| drop(table_file(&[Columns::of(pattern, &record)])));
     }
     table.prepare_spans();
     with_rig(|mut rig| {
-        rig.routing.numbering = Some(Numbering { table, countries: vec![44], generation: 1 });
+        let lists =
+            rig.routing.policy.lists().into_iter().map(|name| (name.clone(), table.clone())).collect();
+        rig.routing.numbering = Some(Numbering { table, lists, countries: vec![44], generation: 1 });
         for (protocol, calls) in [Protocol::Sip, Protocol::Enum].into_iter().zip(&*CALLS) {
             for call in calls.iter().filter(|call| call[0] == 0) {
                 rig.handle(SOURCES[0], Local { protocol, ..Local::default() }, &call[1..]);
@@ -57,7 +59,7 @@ pub fn snapshot_seeds() -> Vec<Vec<u8>> {
         let file = std::fs::read_dir(directory.path().join("tables")).unwrap().next().unwrap();
         std::fs::read(file.unwrap().path()).unwrap()
     };
-    vec![build(TABLE), build(&format!("number,rn\n{dense}"))]
+    vec![build(TABLE), build(LIST), build(&format!("number,rn\n{dense}"))]
 }
 
 /// What is read must be written out, and read again, as the same rows. The first byte picks a layout.

@@ -20,12 +20,16 @@ pub const NOW: i64 = 1_893_456_000;
 pub const SOURCES: [&str; 5] =
     ["192.0.2.1:5060", "192.0.2.2:5060", "192.0.2.3:5060", "[2001:db8::4]:5060", "192.0.2.5:5060"];
 
+/// Every list of the configuration has these rows.
+pub const LIST: &str =
+    "number,rn,via,x_spid,caller\n+4416329*,,e nobody d,\"a;\"\"b\",\n+447700900555,+447992000,d,1,+44\n";
+
 const CONFIG: &str = r#"
 call_records = "unused"
-network = { country = "GB", rn = ["+447991"], ranges = ["+4477009"], cic = ["0288"] }
+network = { country = "GB", rn = ["+447991"], ranges = ["+4477009"], cic = ["0288"], override = "local" }
 sip = { listen = ["udp:192.0.2.9:5060", "udp:[2001:db8::9]:5060", "tcp:192.0.2.9:5060"], redirect_expires = "1m" }
 enum = { listen = ["192.0.2.9"], services = ["pstn:tel", "pstn:sip"] }
-dialect.old = { ported = "{rn}{number};ocn={carrier}", number_form = "national" }
+dialect.old = { ported = "{rn}{number};ocn={carrier};spid={x_spid}", number_form = "national", headers = { X-Spid = "{x_spid}" } }
 peer = [
     { name = "a", from = ["192.0.2.1"], caller_check = { ranges = ["+4416"] } },
     { name = "b", from = ["192.0.2.2"], trusted = true, tenant = "t", dialect = "old", rn_prefixes = ["5xxxxx"] },
@@ -33,7 +37,12 @@ peer = [
     { name = "d", from = ["2001:db8::4"], to = ["udp:[2001:db8::4]:5060"], mode = "redirect_ported", trusted = true },
     { name = "e", from = ["192.0.2.5"], to = ["udp:192.0.2.5:5060"], mode = "proxy", trusted = true, learn = true },
 ]
-route = [{ own = true, via = ["e"] }, { rn = "+44799", via = ["e", "d"] }, { default = true, via = ["e", "d"] }]
+route = [{ own = true, via = ["e"] }, { rn = "+44799", via = ["e", "d"] }, { list = "lcr" }, { default = true, via = ["e", "d"] }]
+rule = [
+    { name = "invalid", caller_is = "invalid", action = "refuse", reason = "invalid" },
+    { name = "listed", peers = ["b", "c"], caller_in = "lcr", action = "withhold" },
+    { name = "ours", caller_is = "ours", number_not_in = "local", action = "report" },
+]
 "#;
 
 static SETTING: LazyLock<(Routing, Addresses)> = LazyLock::new(|| {
@@ -43,8 +52,12 @@ static SETTING: LazyLock<(Routing, Addresses)> = LazyLock::new(|| {
     let directory = tempfile::tempdir().unwrap();
     let store = Store::new(directory.path());
     store.build(read(&store, &Format::default(), TABLE.as_bytes()).unwrap(), Options::default()).unwrap();
-    let numbering = Some(numbering(&store.current(Verification::Entries).unwrap()));
-    (Routing { policy: config.policy, numbering, hops, is_draining: false, is_lagging: false }, addresses)
+    for list in config.policy.lists() {
+        let rows = read(&store, &Format::default(), LIST.as_bytes()).unwrap();
+        store.build(rows.for_list(Some(list)), Options::default()).unwrap();
+    }
+    let numbering = numbering(&store.current(Verification::Entries).unwrap());
+    (Routing { hops, ..Routing::new(config.policy, numbering) }, addresses)
 });
 
 pub fn read(store: &Store, format: &Format, mut file: &[u8]) -> Result<Changes, ImportError> {

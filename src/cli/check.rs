@@ -6,11 +6,14 @@ use super::output::tell;
 use super::{Location, Output};
 use crate::config::Config;
 use crate::remote::Sources;
+use crate::report::{missing_list, unknown_peers};
 use crate::router::ConfigFiles;
+use crate::store::{Part, Store, Verification};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
-It reads only the configuration and its certificates and tokens, so it works on a host that has no data.
+It reads the configuration with its certificates and tokens, and any lists that it names. It works on a host
+that has no data too.
 
 Example:
   portway check --config /etc/portway/portway.toml")]
@@ -20,16 +23,34 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let config = location.settings()?.load_for_serving()?;
     ConfigFiles::read(&config)?;
     config.policy.remote_dips.all.iter().try_for_each(|dip| Sources::open(dip).map(drop))?;
-    let mut warnings = [config.warnings.clone(), missing_folders(&config)].concat();
+    let mut warnings =
+        [config.warnings.clone(), missing_folders(&config), doubts_about_lists(&config)].concat();
     if config.startup.data.is_none() {
         warnings.push("there is no `data` key, so every command needs --data".to_owned());
     }
     warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
     let (peers, routes) = (config.policy.peers.iter().count(), config.policy.routes.count());
-    let feeds = config.feeds.len();
-    let json = json!({"ok": true, "peers": peers, "routes": routes, "feeds": feeds, "warnings": warnings});
-    let feeds = if feeds > 0 { format!(", {feeds} feed(s)") } else { String::new() };
-    output.result(&json, format_args!("ok: {peers} peer(s), {routes} route(s){feeds}"))
+    let (rules, feeds) = (config.policy.rules.len(), config.feeds.len());
+    let json = json!({"ok": true, "peers": peers, "routes": routes, "rules": rules, "feeds": feeds, "warnings": warnings});
+    let others = [(rules, "rule"), (feeds, "feed")].into_iter().filter(|(count, _)| *count > 0);
+    let others: String = others.map(|(count, what)| format!(", {count} {what}(s)")).collect();
+    output.result(&json, format_args!("ok: {peers} peer(s), {routes} route(s){others}"))
+}
+
+fn doubts_about_lists(Config { policy, startup, .. }: &Config) -> Vec<String> {
+    let store = startup.data.as_ref().map(Store::new);
+    let doubt = |name| {
+        let part =
+            store.as_ref().map_or(Ok(None), |store| store.newest_part(Some(name), Verification::Checksums));
+        match part.map(|part| part.filter(Part::exists)) {
+            Ok(Some(list)) if policy.routes.lists().any(|(own, _)| own == name) => {
+                unknown_peers(policy, name, &list.table)
+            }
+            Ok(Some(_)) => None,
+            absent => Some(missing_list(name, absent.err().as_ref())),
+        }
+    };
+    policy.lists().into_iter().filter_map(doubt).collect()
 }
 
 /// Only warnings, since the file may be meant for another host.

@@ -1,9 +1,9 @@
 //! `portway dump`.
 
-use super::{Location, Output};
+use super::{ListFlag, Location, Output};
 use crate::live::now;
-use crate::report::Columns;
-use crate::store::{Verification, settled};
+use crate::report::{Columns, extra_columns};
+use crate::store::settled;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -15,14 +15,18 @@ Examples:
 pub struct Args {
     /// The generation to print [default: the current one]
     generation: Option<u64>,
+    #[command(flatten)]
+    list: ListFlag,
 }
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (_, store) = location.open()?;
-    let generation = store.load_or_current(args.generation, Verification::Checksums)?;
-    let now = now();
-    output.header()?;
-    for (pattern, cell) in generation.table.entries() {
+    let (table, now) = (store.existing_part(args.generation, args.list.name())?.table, now());
+    let with_extras = table.may_have(|record| !record.extras.0.is_empty()).then(|| table.entries());
+    output.header(|| {
+        extra_columns(with_extras.into_iter().flatten().flat_map(|(_, cell)| settled(cell, now)))
+    })?;
+    for (pattern, cell) in table.entries() {
         settled(cell, now).iter().try_for_each(|record| output.row(&Columns::of(pattern, record)))?;
     }
     Ok(())

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::location::Usage;
+use super::location::{ListFlag, Usage};
 use super::output::tell;
 use crate::config::Config;
 use crate::import::{Faults, Format, FormatOptions, Import, Input, OptionError, Reading};
@@ -19,6 +19,8 @@ pub struct CommonArgs {
     /// The files, in order; - is standard input
     #[arg(required = true, value_name = "FILE")]
     pub files: Vec<PathBuf>,
+    #[command(flatten)]
+    pub list: ListFlag,
     /// Say what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,
@@ -49,7 +51,7 @@ pub fn read_files(
     store: &Store,
     piped: Option<&File>,
 ) -> anyhow::Result<(Changes, Option<(u64, PathBuf)>)> {
-    let (mut changes, mut notes) = (store.changes(now())?, Vec::new());
+    let (mut changes, mut notes) = (store.changes(now())?.for_list(args.list.name()), Vec::new());
     let mut faults = if args.skip_bad { Faults::set_aside_under(store.root()) } else { Faults::default() };
     let read = args.files.iter().try_for_each(|path| {
         read_file(path, piped, format, (&mut changes, &mut faults)).map(|reading| notes.extend(reading.notes))
@@ -74,7 +76,7 @@ pub fn read_file(
     Ok(reading?)
 }
 
-fn open(path: &Path, piped: Option<&File>) -> io::Result<(String, Box<dyn Read>, Option<u64>)> {
+pub fn open(path: &Path, piped: Option<&File>) -> io::Result<(String, Box<dyn Read>, Option<u64>)> {
     if path == Path::new("-") {
         let bytes: Box<dyn Read> = match piped {
             Some(mut copy) => copy.rewind().and_then(|()| copy.try_clone()).map(Box::new)?,

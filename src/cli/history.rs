@@ -1,6 +1,6 @@
 //! `portway history`.
 
-use super::{Location, Output};
+use super::{ListFlag, Location, Output};
 use crate::store::{Event, EventKind, StoreError};
 
 #[derive(Debug, clap::Args)]
@@ -10,14 +10,24 @@ Oldest first. A generation marked \"not kept\" can no longer be dumped or brough
 Examples:
   portway history --data ./data
   portway history --data ./data --json | tail -n 1")]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    list: ListFlag,
+}
 
-pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
+pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (_, store) = location.open()?;
     if !store.root().is_dir() {
         return Err(StoreError::Empty(store.root().to_owned()).into());
     }
-    for (event, is_kept) in store.history()? {
+    let (history, list) = (store.history()?, args.list.name());
+    if let Some(list) =
+        list.filter(|&list| !history.iter().any(|(event, _)| event.list.as_ref() == Some(list)))
+        && store.newest_manifest()?.is_none_or(|newest| !newest.lists.contains_key(list))
+    {
+        return Err(StoreError::NoSuchList(list.clone()).into());
+    }
+    for (event, is_kept) in history.into_iter().filter(|(event, _)| event.may_change(list)) {
         let json = event.as_history(is_kept);
         let note = if is_kept { "" } else { " (not kept)" };
         // On the same line, since scripts count on one for each generation.
@@ -39,5 +49,5 @@ pub fn describe(event: &Event) -> String {
         }
         EventKind::Rollback => format!("rollback to {}", event.restored.unwrap_or_default()),
     };
-    format!("{}  {}; {} rows  {what}", event.time, event.counts, event.rows)
+    format!("{}  {}  {what}", event.time, event.effect())
 }

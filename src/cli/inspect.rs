@@ -30,7 +30,8 @@ pub fn run(Args { common }: &Args, location: &Location, output: &mut Output) -> 
     let (format, scratch) = (common.format(&location.config()?)?, tempfile::tempdir()?);
     let mut refusal = Ok(());
     for path in &common.files {
-        let (mut changes, mut faults) = (Store::new(scratch.path()).changes(now())?, Faults::counting());
+        let (mut changes, mut faults) =
+            (Store::new(scratch.path()).changes(now())?.for_list(common.list.name()), Faults::counting());
         let mut reading = read_file(path, None, &format, (&mut changes, &mut faults))?;
         reading.notes = changes.into_notes()?;
         reading.flags.extend(faults.listed().iter().flat_map(flags_in));

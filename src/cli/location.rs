@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use super::output::tell;
 use crate::config::Config;
 use crate::router::Settings;
+use crate::snapshot::ListName;
 use crate::store::Store;
 
 const DEFAULT_CONFIG: &str = "/etc/portway/portway.toml";
@@ -13,6 +14,19 @@ const DEFAULT_CONFIG: &str = "/etc/portway/portway.toml";
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Usage(pub String);
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct ListFlag {
+    /// This list, in place of the table
+    #[arg(long, value_name = "NAME")]
+    list: Option<ListName>,
+}
+
+impl ListFlag {
+    pub fn name(&self) -> Option<&ListName> {
+        self.list.as_ref()
+    }
+}
 
 #[derive(Debug, clap::Args)]
 pub struct Location {

@@ -6,12 +6,13 @@ use std::io::{BufRead, BufReader, Read};
 use anyhow::ensure;
 use serde_json::Value;
 
-use super::{Location, Output};
+use super::{ListFlag, Location, Output};
 use crate::config::parse_country;
 use crate::import::{MAX_LINE_BYTES, parse_number};
 use crate::live::now;
 use crate::number::DialPlan;
 use crate::report::{Lookup, parse_at};
+use crate::route::CorrectedTable;
 use crate::snapshot::Timestamp;
 use crate::store::Verification;
 
@@ -39,15 +40,23 @@ pub struct Args {
     /// Answer as for this caller
     #[arg(long, value_name = "NUMBER")]
     caller: Option<String>,
+    #[command(flatten)]
+    list: ListFlag,
 }
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
     let plan = args.country.or(config.policy.network.plan);
-    let table = store.current(Verification::Checksums)?.table;
+    let part = store.existing_part(None, args.list.name())?;
+    let override_list = config.policy.network.override_list.as_ref().filter(|_| part.list.is_none());
+    let overrides = override_list
+        .map(|list| store.load_part(part.number(), Some(list), Verification::Checksums))
+        .transpose()?;
+    let rows = CorrectedTable { table: &part.table, overrides: overrides.as_ref().map(|list| &list.table) };
     let caller = args.caller.as_ref().map(|caller| parse_number(caller.as_bytes(), plan)).transpose();
     let caller = caller.map_err(|reason| super::location::Usage(format!("the caller {reason}")))?;
-    let lookup = Lookup { table: &table, plan, tenant: args.tenant.as_deref().unwrap_or_default(), caller };
+    let lookup =
+        Lookup { rows, override_list, plan, tenant: args.tenant.as_deref().unwrap_or_default(), caller };
 
     let mut unreadable = 0;
     let mut answer = |text: &str| {

@@ -3,6 +3,7 @@
 
 mod change;
 mod check;
+mod committing;
 mod demo;
 mod diff;
 mod dump;
@@ -17,6 +18,7 @@ mod lookup;
 mod output;
 mod pending;
 mod reload;
+mod replay;
 mod rollback;
 mod route;
 mod serve;
@@ -30,7 +32,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::store::EventKind;
-use location::Location;
+use location::{ListFlag, Location};
 use output::Output;
 
 /// A number-portability SIP router
@@ -62,7 +64,7 @@ enum Command {
     Demo(demo::Args),
     /// Run the router
     Serve(serve::Args),
-    /// Replace the whole table with a new generation
+    /// Replace the whole table, or one list, with a new generation
     Build(change::BuildArgs),
     /// Apply deltas, all or nothing
     Apply(change::ApplyArgs),
@@ -72,6 +74,8 @@ enum Command {
     Lookup(lookup::Args),
     /// Explain how a URI is routed, and print the outgoing URI
     Route(route::Args),
+    /// Decide recorded calls again, and sum up what would change
+    Replay(replay::Args),
     /// Print the table in the form that build reads
     Dump(dump::Args),
     /// Print the delta that leads from one generation to another
@@ -131,14 +135,15 @@ fn run(command: Command, location: &Location, output: &mut Output) -> anyhow::Re
         Command::Build(args) => change::run(EventKind::Build, &args.common, args.force, location, output),
         Command::Apply(args) => change::run(EventKind::Apply, &args.common, false, location, output),
         Command::Inspect(args) => inspect::run(&args, location, output),
-        Command::Pending(_) => pending::run(location, output),
+        Command::Pending(args) => pending::run(&args, location, output),
         Command::Feed(args) => feed::run(&args, location, output),
         Command::Lookup(args) => lookup::run(&args, location, output),
         Command::Route(args) => route::run(&args, location, output),
+        Command::Replay(args) => replay::run(&args, location, output),
         Command::Dump(args) => dump::run(&args, location, output),
         Command::Diff(args) => diff::run(&args, location, output),
         Command::Verify(_) => verify::run(location, output),
-        Command::History(_) => history::run(location, output),
+        Command::History(args) => history::run(&args, location, output),
         Command::Rollback(args) => rollback::run(&args, location, output),
         Command::Check(_) => check::run(location, output),
         Command::Reload(_) => reload::run(location, output),

@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, ErrorKind, Stdout, Write};
 
 use serde_json::Value;
 
-use crate::report::{COLUMNS, Columns};
+use crate::report::{Columns, ExtraColumns, header_with};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the reader of standard output has gone")]
@@ -19,11 +19,17 @@ pub fn tell(message: impl Display) {
 pub struct Output {
     pub json: bool,
     stdout: BufWriter<Stdout>,
+    /// Those of the header.
+    extra_columns: ExtraColumns,
 }
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        Self { json, stdout: BufWriter::with_capacity(64 << 10, io::stdout()) }
+        Self {
+            json,
+            stdout: BufWriter::with_capacity(64 << 10, io::stdout()),
+            extra_columns: ExtraColumns::new(),
+        }
     }
 
     pub fn line(&mut self, line: impl Display) -> anyhow::Result<()> {
@@ -40,12 +46,20 @@ impl Output {
     }
 
     /// Starts a table file; JSON needs no header.
-    pub fn header(&mut self) -> anyhow::Result<()> {
-        if self.json { Ok(()) } else { self.line(COLUMNS.join(",")) }
+    pub fn header(&mut self, extra_columns: impl FnOnce() -> ExtraColumns) -> anyhow::Result<()> {
+        if self.json {
+            return Ok(());
+        }
+        self.extra_columns = extra_columns();
+        self.line(header_with(&self.extra_columns))
     }
 
     pub fn row(&mut self, row: &Columns) -> anyhow::Result<()> {
-        if self.json { self.line(Value::Object(row.to_json())) } else { self.line(row.to_csv()) }
+        if self.json {
+            self.line(Value::Object(row.to_json()))
+        } else {
+            self.line(row.to_csv(&self.extra_columns))
+        }
     }
 }
 

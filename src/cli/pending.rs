@@ -1,10 +1,10 @@
 //! `portway pending`.
 
 use super::output::tell;
-use super::{Location, Output};
+use super::{ListFlag, Location, Output};
 use crate::live::now;
 use crate::report::describe_scheduled;
-use crate::store::{Schedule, Verification};
+use crate::store::Schedule;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -14,10 +14,13 @@ valid_until (expire).
 Examples:
   portway pending --data ./data | head
   portway pending --data ./data --json")]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    list: ListFlag,
+}
 
-pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
-    let live = location.open()?.1.current(Verification::Checksums)?;
+pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
+    let live = location.open()?.1.existing_part(None, args.list.name())?;
     let mut changes = Schedule::remembering(usize::MAX).changes(&live.table, now()).peekable();
     if changes.peek().is_none() && !output.json {
         tell("no change is scheduled");

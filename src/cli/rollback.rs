@@ -1,17 +1,21 @@
 //! `portway rollback`.
 
-use super::{Location, Output, change, history};
+use super::{ListFlag, Location, Output, committing, history};
 use crate::live::now;
-use crate::store::Options;
+use crate::store::{Options, Undo};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
+A generation is the table and every list. With --list, only that list goes back.
+
 Examples:
   portway rollback --data ./data        undo the latest change not yet undone
   portway rollback --data ./data 41     bring back the content of generation 41")]
 pub struct Args {
     /// The generation whose content to bring back
     pub generation: Option<u64>,
+    #[command(flatten)]
+    pub list: ListFlag,
     /// Say what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,
@@ -20,20 +24,20 @@ pub struct Args {
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
     if !args.dry_run {
-        change::refuse_in_a_fleet(&config, &store)?;
+        committing::refuse_in_a_fleet(&config, &store)?;
     }
-    let commit = change::list_if_dry_run(args.dry_run, output, |dry_run| {
+    let commit = committing::list_if_dry_run(args.dry_run, output, |dry_run| {
         store.rollback(
-            args.generation,
+            Undo { generation: args.generation, list: args.list.name().cloned() },
             now(),
             Options {
                 dry_run: dry_run.map(|list| list as _),
-                ..change::following(&config, &store).options()
+                ..committing::following(&config, &store).options()
             },
         )
     })?;
     if !args.dry_run {
-        change::announce(&commit, serde_json::json!(commit.event), &store, output)?;
+        committing::announce(&commit, serde_json::json!(commit.event), &store, output)?;
     }
     let verb = if args.dry_run { "would undo" } else { "undid" };
     if !output.json {

@@ -30,13 +30,8 @@ pub struct Args {
 
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (config, store) = location.open()?;
-    let routing = Routing {
-        is_draining: false,
-        is_lagging: false,
-        policy: config.policy,
-        hops: Default::default(),
-        numbering: store.load_newest(Verification::Checksums)?.as_ref().map(numbering),
-    };
+    let routing =
+        Routing::new(config.policy, store.load_newest(Verification::Checksums)?.as_ref().and_then(numbering));
     let question = RouteQuestion {
         uri: &args.uri,
         peer: args.peer.as_deref(),

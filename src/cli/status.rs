@@ -74,6 +74,18 @@ fn describe(status: &Status) -> String {
             .map_or("level".to_owned(), |error| format!("behind for {:.0}s: {error}", fleet.lag_seconds));
         format!("fleet: node {} of {}, {standing}", fleet.node, fleet.name)
     }));
+    lines.extend(status.lists.iter().map(|list| match list.generation {
+        Some(generation) => {
+            format!("list {}: {} rows, from generation {generation}", list.name.as_str(), list.rows)
+        }
+        None => format!("list {}: not loaded", list.name.as_str()),
+    }));
+    lines.extend(
+        status
+            .rules
+            .iter()
+            .map(|rule| format!("rule {} ({}): {} call(s)", rule.name, rule.action, rule.matches)),
+    );
     lines.extend(status.feeds.iter().map(describe_feed));
     lines.extend(status.http.iter().map(|url| format!("status page: {url}/")));
     lines.extend(status.interfaces.iter().map(|interface| format!("AF_XDP on {interface}")));

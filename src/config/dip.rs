@@ -203,16 +203,9 @@ fn source(
             Service::Sip { server: reachable(&server.0)? }
         }
         (None, None, Some(url)) if keys.zone.is_none() && keys.reads.is_none() => {
-            let fields = keys.fields.clone().unwrap_or_default();
-            if let Some(pointer) = fields.all().into_iter().find(|pointer| !pointer.starts_with('/')) {
-                return Err(problem(
-                    table,
-                    format!("{pointer:?} is no JSON Pointer; write a field as in \"/data/lrn\""),
-                ));
-            }
             Service::Http(HttpService {
                 url: url.0.clone(),
-                fields,
+                fields: keys.fields.clone().unwrap_or_default(),
                 token_file: path_in(directory, keys.token_file.as_ref()),
                 token_scheme: keys.token_scheme.as_ref().map_or("Bearer", |scheme| &scheme.0).to_owned(),
                 ca: path_in(directory, keys.ca.as_ref()),

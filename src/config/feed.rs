@@ -13,6 +13,7 @@ use super::values::{Label, parse_duration, text_value};
 use crate::import::{DateOrder, Format, FormatOptions};
 use crate::remote::FileServer;
 use crate::route::Policy;
+use crate::snapshot::ListName;
 
 const MAX_FEEDS: usize = 64;
 const DEFAULT_EVERY: Duration = Duration::from_secs(15 * 60);
@@ -42,6 +43,7 @@ pub struct FeedKeys {
     name: Label,
     #[serde(default)]
     kind: Kind,
+    list: Option<Spanned<ListName>>,
     url: Option<Spanned<String>>,
     every: Option<Interval>,
     stale_after: Option<Interval>,
@@ -71,6 +73,8 @@ pub struct FeedKeys {
 #[derive(Debug)]
 pub struct FeedSettings {
     pub name: String,
+    /// `None` is the table.
+    pub list: Option<ListName>,
     /// Set for a full feed.
     pub max_removed_percent: Option<u8>,
     pub server: Option<FileServer>,
@@ -125,9 +129,18 @@ fn compile_feed(
     if let Some(given) = keys.max_removed_percent.as_ref().filter(|_| keys.kind != Kind::Full) {
         return Err(problem(given, "max_removed_percent is for a feed with kind = \"full\""));
     }
+    if let Some(list) =
+        keys.list.as_ref().filter(|list| policy.network.override_list.as_ref() == Some(list.get_ref()))
+    {
+        return Err(problem(
+            list,
+            format!("{} is the `override`, which no feed may write to", list.get_ref()),
+        ));
+    }
     let max_removed = within(keys.max_removed_percent.clone(), "max_removed_percent", 0..=100)?;
     Ok(FeedSettings {
         name: keys.name.0.clone(),
+        list: keys.list.clone().map(Spanned::into_inner),
         max_removed_percent: (keys.kind == Kind::Full)
             .then(|| max_removed.unwrap_or(DEFAULT_MAX_REMOVED_PERCENT)),
         server: compile_server(table, directory)?,

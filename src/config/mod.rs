@@ -16,6 +16,7 @@ mod network;
 mod peer;
 mod problem;
 mod route;
+mod rule;
 mod sip;
 mod tls;
 mod top_level;

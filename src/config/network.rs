@@ -9,7 +9,7 @@ use super::problem::{Problem, problem};
 use super::values::{CodeValue, Country, NumberPrefix, codes, digits, parse_duration, text_value};
 use crate::number::Number;
 use crate::route::{Network, QueryPolicy};
-use crate::snapshot::Timestamp;
+use crate::snapshot::{ListName, Timestamp};
 use crate::store::DATE_HORIZON_SECONDS;
 
 const DEFAULT_LEARN_INTERVAL: Duration = Duration::from_secs(300);
@@ -40,6 +40,8 @@ pub struct NetworkKeys {
     rn_is_number: bool,
     cic: Vec<CodeValue>,
     ranges: Vec<NumberPrefix>,
+    #[serde(rename = "override")]
+    override_list: Option<ListName>,
     covers: Option<Vec<NumberPrefix>>,
     emergency: Option<Vec<ShortNumber>>,
     porting_window: Option<PortingWindow>,
@@ -67,6 +69,7 @@ pub fn compile(keys: NetworkKeys) -> Result<Network, Problem> {
         own_cics: codes(&keys.cic, plan),
         rn_is_number: keys.rn_is_number,
         ranges: digits(&keys.ranges),
+        override_list: keys.override_list,
         covers: keys
             .covers
             .as_deref()

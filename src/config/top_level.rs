@@ -13,7 +13,7 @@ use super::problem::{Problem, path_in, within};
 use super::values::{NameServer, host_name, parse_duration, text_value};
 use super::{ClearingHouse, FeedSettings, FleetSettings, Hep, Http, HttpListener, TlsFiles};
 use super::{
-    clearing_house, dialect, dip, enum_zone, feed, fleet, hep, http, network, peer, route, sip, tls,
+    clearing_house, dialect, dip, enum_zone, feed, fleet, hep, http, network, peer, route, rule, sip, tls,
     warnings, xdp,
 };
 use crate::engine::Caches;
@@ -54,6 +54,7 @@ pub struct File {
     dialect: BTreeMap<String, dialect::DialectKeys>,
     peer: Vec<peer::PeerKeys>,
     route: Vec<Spanned<route::RouteKeys>>,
+    rule: Vec<rule::RuleKeys>,
     xdp: Option<xdp::XdpKeys>,
     #[serde(rename = "enum")]
     enum_: Option<enum_zone::EnumKeys>,
@@ -134,6 +135,9 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
         .map(|table| clearing_house::compile(table, file.http.is_some(), directory))
         .transpose()?;
     let (http, http_listen) = http::compile(file.http, directory, &mut warnings)?;
+    if clearing_house.is_some() && http_listen.is_empty() {
+        warnings.push("[clearing_house] can never act: [http] has no listener, so no order moves".to_owned());
+    }
     let (zone, enum_listen) = enum_zone::compile(file.enum_, !file.route.is_empty())?;
     let network = network::compile(file.network)?;
     let dialects = dialect::compile(file.dialect)?;
@@ -145,6 +149,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
     let has_peer_tables = !file.peer.is_empty();
     let peers = peer::compile(file.peer, &dialects, &defaults)?;
     let routes = route::compile(file.route, &peers, &network)?;
+    let rules = rule::compile(&file.rule, &peers, &network)?;
     let sip::Sip { listen, drops_acks, advertised, dscp, redirect, proxy } =
         sip::compile(file.sip, &peers, !enum_listen.is_empty())?;
     let resolvers: Vec<SocketAddr> = file.resolvers.into_iter().map(|server| server.0).collect();
@@ -164,6 +169,7 @@ pub fn compile(file: File, directory: &Path) -> Result<Config, Problem> {
         host_label,
         peers,
         routes,
+        rules,
         redirect,
         proxy,
         records_calls,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::de::Visitor;
 use toml::Spanned;
 
-use super::problem::{Problem, problem};
+use super::problem::{Problem, problem, within};
 use crate::dns::DomainName;
 use crate::import::parse_country;
 use crate::number::{Code, DialPlan, Number, PrefixMap, is_separator};
@@ -150,6 +150,16 @@ pub fn parse_failover_codes(codes: Spanned<Vec<u16>>) -> Result<Vec<u16>, Proble
             Err(problem(&codes, format!("{code} is no failure; failover_codes are from 400 to 599")))
         }
         None => Ok(codes.into_inner()),
+    }
+}
+
+pub fn parse_refusal_code(code: Option<Spanned<u16>>, key: &str) -> Result<Option<u16>, Problem> {
+    match code.as_ref().filter(|code| matches!(code.get_ref(), 401 | 407)) {
+        Some(code) => Err(problem(
+            code,
+            "401 and 407 ask for credentials, which Portway does not take; refuse with 403",
+        )),
+        None => within(code, key, 400..=699),
     }
 }
 

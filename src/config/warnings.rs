@@ -1,6 +1,6 @@
 //! Combinations of tables that are legal, but unlikely to be meant.
 
-use crate::route::{Failover, OnFailure, Peer, PeerId, Policy, QueryPolicy, Route, RouteBy, Selector};
+use crate::route::{Failover, OnFailure, Peer, PeerId, Policy, QueryPolicy, Route, RouteBy, Rule, Selector};
 
 pub fn about(policy: &Policy, serves_sip: bool, serves_enum: bool) -> Vec<String> {
     let Policy { network, routes, peers, proxy, .. } = policy;
@@ -38,7 +38,23 @@ pub fn about(policy: &Policy, serves_sip: bool, serves_enum: bool) -> Vec<String
             ))
         });
     let idle_settings = peers.iter().flat_map(|peer| idle_settings(peer, policy));
-    general.chain(idle_routes).chain(idle_learning).chain(idle_settings).collect()
+    general.chain(idle_routes).chain(idle_learning).chain(idle_settings).chain(idle_rules(policy)).collect()
+}
+
+fn idle_rules(Policy { rules, peers, .. }: &Policy) -> impl Iterator<Item = String> {
+    rules.iter().enumerate().filter_map(|(at, rule)| {
+        let senders: Vec<&Peer> =
+            peers.senders().filter(|peer| !peer.disabled && rule.is_for(peer)).collect();
+        let ends_for = |earlier: &Rule, peer| {
+            earlier.conditions.is_empty() && earlier.action.is_final() && earlier.is_for(peer)
+        };
+        let why = match senders.iter().all(|peer| rules[..at].iter().any(|earlier| ends_for(earlier, peer))) {
+            _ if senders.is_empty() => "none of its peers sends calls",
+            true => "an earlier rule with no conditions takes all its calls",
+            false => return None,
+        };
+        Some(format!("rule {:?} can never act: {why}", rule.name))
+    })
 }
 
 fn idle_settings(peer: &Peer, policy: &Policy) -> impl Iterator<Item = String> {
@@ -56,7 +72,10 @@ fn idle_settings(peer: &Peer, policy: &Policy) -> impl Iterator<Item = String> {
             "it is neither proxied to nor probed",
         ),
         (
-            peer.is_outside_trust_domain() && !policy.proxy.is_used && peer.caller_check.is_none(),
+            peer.is_outside_trust_domain()
+                && !policy.proxy.is_used
+                && peer.caller_check.is_none()
+                && !policy.rules.iter().any(|rule| rule.is_for(peer)),
             "`trust_domain`",
             "no call is proxied",
         ),
@@ -101,6 +120,7 @@ impl Traffic {
 fn fault_of_route(route: &Route, Policy { network, .. }: &Policy, traffic: &Traffic) -> Option<&'static str> {
     let has_no_codes = !traffic.is_ever_dipped && !traffic.can_bring_marks;
     match &route.selector {
+        Selector::List(_) => None,
         _ if route.via.is_empty() && route.refusal.is_none() => {
             Some("can never act: all its peers are disabled")
         }
@@ -124,16 +144,15 @@ fn fault_of_route(route: &Route, Policy { network, .. }: &Policy, traffic: &Traf
 
 fn why_never_learned(id: PeerId, peer: &Peer, policy: &Policy, traffic: &Traffic) -> Option<&'static str> {
     let Policy { network, routes, peers, proxy, remote_dips, .. } = policy;
-    // Another trusted peer's redirect can name its address.
-    let may_be_named =
-        peers.iter().enumerate().any(|(other, peer)| other != id && peer.trusted && !peer.to.is_empty());
-    let takes_an_rn = |route: &Route| {
-        !route.via.is_empty()
-            && match route.selector {
-                Selector::Rn(_) | Selector::AnyRn | Selector::Default => true,
-                Selector::Number(_) => network.rn_is_number,
-                _ => false,
-            }
+    // Another trusted peer's redirect can name its address, and a list's row its name.
+    let may_be_named = routes.lists().len() > 0
+        || peers.iter().enumerate().any(|(other, peer)| other != id && peer.trusted && !peer.to.is_empty());
+    let takes_an_rn = |route: &Route| match route.selector {
+        Selector::List(_) => network.rn_is_number,
+        _ if route.via.is_empty() => false,
+        Selector::Rn(_) | Selector::AnyRn | Selector::Default => true,
+        Selector::Number(_) => network.rn_is_number,
+        _ => false,
     };
     let is_all_remote = network.plan.is_some_and(|plan| remote_dips.by_prefix.matches(plan.code.as_bytes()))
         && remote_dips

@@ -1,6 +1,6 @@
 //! Says once what a peer's packet is, and so which server gets it.
 
-use super::proxy::is_routed_through_us;
+use super::proxy::has_our_token;
 use super::source::Source;
 use super::{Counter, Packet, Protocol};
 use crate::sip::{Address, Message, Method, StartLine, Uri};
@@ -50,7 +50,7 @@ fn is_for_the_proxy(source: Source, message: &Message) -> bool {
         // Its INVITE may have been proxied before a reload changed the peer's mode.
         StartLine::Request { method: Method::Cancel, .. } => true,
         StartLine::Request { uri, .. } if source.may_call && !source.peer.is_proxied() => {
-            is_routed_through_us(message, Uri::parse(uri).ok().as_ref())
+            has_our_token(message, Uri::parse(uri).ok().as_ref())
                 && Address::parse(message.to).is_some_and(|to| to.tag().is_some())
         }
         _ => true,

@@ -25,12 +25,12 @@ pub fn decide<T>(
     act: impl FnOnce(&Call, &Decision) -> T,
 ) -> Result<T, (Arc<RemoteDip>, Number)> {
     let (cached, answered);
-    let (mut call, mut decision) = (call, Decision::PENDING);
+    let (mut call, mut decision) = (call, Decision::pending());
     if let Progress::Ask(dip, number) = decision.make(routing, call) {
         cached = caches.answer(dip, number, call.now).ok_or_else(|| (Arc::clone(dip), number))?;
         counters.add(Counter::CacheHit, 1);
         answered = Call { remote: Remote::Answered(&cached), ..*call };
-        (call, decision) = (&answered, Decision::PENDING);
+        (call, decision) = (&answered, Decision::pending());
         // It has the answer that it asked for, so it does not ask again.
         let _ = decision.make(routing, call);
     }

@@ -8,7 +8,7 @@ use crate::route::{
     Call, Decision, Dip, Enumservice, Numbering, Peer, Purpose, Refusal, Remote, Routing, Target, Zone,
 };
 use crate::sip::{Out, Uri};
-use crate::snapshot::{self, PatternKind};
+use crate::snapshot::{self};
 
 /// A route can have far more addresses than a client would try.
 const MAX_RECORDS: u16 = 32;
@@ -61,7 +61,7 @@ impl Exchange<'_> {
         // Only a whole number's records are worth a remote dip.
         let is_worth_asking = wants_records
             && (self.routing.policy.remote_dips.all.is_empty()
-                || !numbering.is_partial(&number)
+                || !self.is_partial(&number, numbering)
                 || self.is_listed(number, numbering));
         let call = Call {
             purpose: Purpose::Lookup,
@@ -86,6 +86,11 @@ impl Exchange<'_> {
         answered.map_err(|(dip, number)| outbox.ask(dip, number, Waiter::packet(self.packet))).ok()
     }
 
+    #[inline]
+    fn is_partial(&self, digits: &Number, numbering: &Numbering) -> bool {
+        numbering.is_partial(digits, self.routing.policy.network.rows_in(numbering))
+    }
+
     fn is_listed(&self, number: Number, numbering: &Numbering) -> bool {
         let query = snapshot::Query {
             number,
@@ -93,7 +98,8 @@ impl Exchange<'_> {
             tenant: self.peer.tenant.as_bytes(),
             caller: None,
         };
-        numbering.table.lookup(&query).best.is_some_and(|row| row.pattern.kind() != PatternKind::Prefix)
+        let (found, _) = self.routing.policy.network.rows_in(numbering).lookup(&query);
+        found.best.is_some_and(|row| row.lists_the_number())
     }
 
     #[inline]
@@ -140,7 +146,7 @@ impl Exchange<'_> {
         let is_plain_not_ported =
             decision.dip == Some(Dip::NotPorted) && !is_translated && callee.answer.is_none();
         let is_whole = callee.is_listed
-            || !(numbering.is_partial(&number)
+            || !(self.is_partial(&number, numbering)
                 || is_plain_not_ported && numbering.has_only_longer_nearby(&number));
         let is_unknown = decision.dip == Some(Dip::NotCovered) && !is_translated && callee.row.is_none();
 
@@ -183,8 +189,9 @@ impl Exchange<'_> {
             match (service, &policy.zone.sip_host, decision.route) {
                 (Enumservice::PstnTel, ..) => add(service, call.peer, None),
                 (_, Some(host), _) => add(service, call.peer, Some(host)),
-                (_, None, Ok(Some(route))) => {
-                    self.routing.each_target(route, |hop, target, _| add(service, hop, Some(target)));
+                (_, None, Ok(Some(_))) => {
+                    self.routing
+                        .each_target(decision.via(), |hop, target, _| add(service, hop, Some(target)));
                 }
                 _ => {}
             }

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::{Counter, Now};
 use crate::number::Number;
 use crate::route::{Call, Decision, Peer, Routing};
-use crate::sip::{Message, StartLine, Subscriber};
+use crate::sip::{Message, Out, StartLine, Subscriber};
 
 /// Longer text is cut.
 const MAX_VALUE_BYTES: usize = u8::MAX as usize;
@@ -19,6 +19,10 @@ enum Kind {
     Integer,
     Address,
     Counter,
+    Item,
+    Flag,
+    /// The name of the field that follows.
+    Name,
 }
 
 macro_rules! fields {
@@ -39,15 +43,24 @@ fields! {
     Method = "method" as Text,
     CallId = "call_id" as Text,
     Caller = "caller" as Number,
+    UnreadableCaller = "unreadable_caller" as Text,
     Dialled = "dialled" as Number,
     DialledAsSent = "dialled" as Text,
+    Marks = "marks" as Text,
     Target = "target" as Number,
     Rn = "rn" as Text,
     Cic = "cic" as Text,
     Carrier = "carrier" as Text,
     RateCode = "rate_code" as Text,
+    OwnColumnName = "" as Name,
+    OwnColumn = "" as Text,
     Dip = "dip" as Counter,
     CallerCheck = "caller_check" as Counter,
+    Rules = "rules" as Item,
+    Withheld = "withheld" as Flag,
+    Released = "released" as Flag,
+    FollowedRoute = "followed_route" as Flag,
+    Via = "via" as Item,
     Generation = "generation" as Integer,
     NextHop = "next_hop" as Text,
     NextHopAddress = "next_hop_address" as Address,
@@ -66,16 +79,25 @@ pub enum Value<'a> {
     Number(&'a [u8]),
     Integer(u64),
     Address(SocketAddr),
+    /// One text of an array, whose others come next to it.
+    Item(&'a [u8]),
+    True,
 }
 
 /// The name and value of each field of the records in `bytes`.
-pub fn fields(mut bytes: &[u8]) -> impl Iterator<Item = (&'static str, Value<'_>)> {
-    std::iter::from_fn(move || {
+pub fn fields(mut bytes: &[u8]) -> impl Iterator<Item = (&str, Value<'_>)> {
+    let mut next_field = move || {
         let (&[field, length], rest) = bytes.split_first_chunk()?;
         let value;
         (value, bytes) = rest.split_at_checked(length.into())?;
-        let (name, kind) = *FIELDS.get(usize::from(field))?;
+        Some((*FIELDS.get(usize::from(field))?, value))
+    };
+    std::iter::from_fn(move || {
+        let ((name, kind), value) = next_field()?;
         let value = match kind {
+            Kind::Name => return Some((std::str::from_utf8(value).ok()?, Value::Text(next_field()?.1))),
+            Kind::Item => Value::Item(value),
+            Kind::Flag => Value::True,
             Kind::Time => Value::Time(u64::from_le_bytes(*value.first_chunk()?)),
             Kind::Integer => Value::Integer(u64::from_le_bytes(*value.first_chunk()?)),
             Kind::Text => Value::Text(value),
@@ -137,7 +159,10 @@ impl Record<'_> {
             Some((StartLine::Request { method_name, .. }, call_id)) => {
                 self.put(Field::Method, method_name);
                 self.put(Field::CallId, call_id);
-                self.put_number(Field::Caller, call.caller().as_ref());
+                match call.caller() {
+                    Some(caller) => self.put_number(Field::Caller, Some(&caller)),
+                    None => self.put(Field::UnreadableCaller, call.unreadable_caller().unwrap_or_default()),
+                }
             }
             _ => self.put(Field::Method, b"ENUM"),
         }
@@ -152,12 +177,17 @@ impl Record<'_> {
             Some(dialled) => self.put_number(Field::Dialled, Some(&dialled)),
             None => self.put(Field::DialledAsSent, Subscriber::new(call.uri.user).number),
         }
+        self.put_received_marks(call);
         if let Some(callee) = callee {
             self.put_number(Field::Target, Some(&callee.number).filter(|number| **number != callee.dialled));
             callee.marks.rn.iter().for_each(|rn| self.put(Field::Rn, rn.as_bytes()));
             callee.marks.cic.iter().for_each(|cic| self.put(Field::Cic, cic.as_bytes()));
             self.put(Field::Carrier, callee.carrier());
             self.put(Field::RateCode, callee.rate_code());
+            for (name, value) in callee.own_columns().filter(|(_, value)| !value.is_empty()) {
+                self.put(Field::OwnColumnName, name);
+                self.put(Field::OwnColumn, value);
+            }
         }
         if let Some(decision) = decision {
             decision.dip.into_iter().for_each(|dip| self.put_counter(Field::Dip, dip.into()));
@@ -165,11 +195,45 @@ impl Record<'_> {
                 .caller
                 .into_iter()
                 .for_each(|verdict| self.put_counter(Field::CallerCheck, verdict.into()));
+            let matched =
+                decision.screening.iter().flat_map(|screening| screening.matched(&routing.policy.rules));
+            matched.for_each(|rule| self.put(Field::Rules, rule.name.as_bytes()));
+            self.put_flag(Field::Withheld, decision.withholds_caller());
+            self.put_flag(Field::Released, call.purpose.effects().was_released);
+            if request.is_some() {
+                let peers = decision.via().iter().filter_map(|&id| routing.policy.peers.get(id));
+                peers.for_each(|peer| self.put(Field::Via, peer.name.as_bytes()));
+            }
         }
         if let Some(numbering) = &routing.numbering {
             self.put(Field::Generation, &numbering.generation.to_le_bytes());
         }
         self
+    }
+
+    /// The call goes where its own Route header leads.
+    pub fn follows_route(mut self) {
+        self.put_flag(Field::FollowedRoute, true);
+    }
+
+    /// Those of an earlier dip, as RFC 4694 spells them, whether or not they are trusted.
+    fn put_received_marks(&mut self, call: &Call) {
+        let is_plain =
+            call.peer.reads.is_none() && call.peer.rn_prefixes.is_empty() && !call.uri.user.contains(&b';');
+        let Some((_, marks)) = (!is_plain).then(|| call.callee()).flatten() else { return };
+        let mut buffer = [0; MAX_VALUE_BYTES];
+        let mut out = Out::new(&mut buffer);
+        out.put(if marks.npdi { ";npdi" } else { "" });
+        for (name, code, context) in
+            [(";rn", &marks.rn, marks.rn_context), (";cic", &marks.cic, marks.cic_context)]
+        {
+            let Some(code) = code else { continue };
+            out.put(name).put("=").put(code.as_bytes());
+            if !context.is_empty() {
+                out.put(name).put("-context=").put(context);
+            }
+        }
+        self.put(Field::Marks, out.written().get(1..).unwrap_or_default());
     }
 
     /// Adds what [`Self::describe`] wrote earlier.
@@ -201,6 +265,10 @@ impl Record<'_> {
 
     fn put_number(&mut self, field: Field, number: Option<&Number>) {
         self.put(field, number.map_or(&[], Number::digits));
+    }
+
+    fn put_flag(&mut self, field: Field, holds: bool) {
+        self.put(field, &[1][..usize::from(holds)]);
     }
 
     fn put_counter(&mut self, field: Field, counter: Counter) {

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::Counter;
-use crate::route::{Call, Decision, Dip, Peer, Refusal, Routing, Target};
+use crate::route::{Call, Decision, Dip, Peer, Refusal, Routing, RuleStatus, Target};
 use crate::sip::{DEFAULT_PORT, Out, Status};
 use crate::snapshot::FOREVER;
 
@@ -38,6 +38,9 @@ pub(super) fn write_rows(out: &mut Out, routing: &Routing, call: &Call, decision
     {
         out.put("Expires: ").put_decimal(callee.seconds_to_keep(most, call.now)).put("\r\n");
     }
+    if decision.withholds_caller() {
+        out.put("Privacy: id\r\n");
+    }
     if let Some(dialect) = call.peer.dialect.as_ref().filter(|dialect| !dialect.headers.is_empty()) {
         dialect.write_headers(out, call.uri, decision, call.peer.plan);
     }
@@ -65,9 +68,10 @@ pub(super) fn first_named<'a>(
     decision: &Decision,
     outcome: Counter,
 ) -> Option<&'a Peer> {
-    let route = decision.route.ok().flatten().filter(|_| outcome == Counter::Redirected)?;
     let mut first = None;
-    routing.each_target(route, |peer, _, _| first = first.or(Some(peer)));
+    if outcome == Counter::Redirected {
+        routing.each_target(decision.via(), |peer, _, _| first = first.or(Some(peer)));
+    }
     first
 }
 
@@ -78,7 +82,10 @@ pub fn refusal(reason: Refusal) -> (Status, Counter) {
     let status = match reason {
         Refusal::NoTable | Refusal::DipFailed => Status::UNAVAILABLE,
         Refusal::Barred | Refusal::ForeignCaller => Status::FORBIDDEN,
-        Refusal::Released(code) | Refusal::ByRoute(code) => Status::failure(code),
+        Refusal::ByRule(RuleStatus { is_network_blocked: true, .. }) => Status::NETWORK_BLOCKED,
+        Refusal::Released(code) | Refusal::ByRoute(code) | Refusal::ByRule(RuleStatus { code, .. }) => {
+            Status::failure(code)
+        }
         _ => Status::NOT_FOUND,
     };
     (status, reason.into())
@@ -96,7 +103,7 @@ pub(super) fn health(routing: &Routing) -> (Status, Counter) {
 
 /// The answer, unless the Contacts turn out to change nothing.
 #[inline(always)]
-pub(super) fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
+pub fn expected(routing: &Routing, call: &Call, decision: &Decision) -> Redirect {
     let refuses_not_ported = || call.peer.dialect.as_ref().is_some_and(|dialect| dialect.refuses_not_ported);
     let has_no_news = || {
         decision.callee.as_ref().is_some_and(|callee| {
@@ -121,12 +128,13 @@ pub(super) fn expected(routing: &Routing, call: &Call, decision: &Decision) -> R
 fn write_contacts(out: &mut Out, routing: &Routing, call: &Call, decision: &Decision) -> bool {
     let start = out.position();
     match decision.route {
-        Ok(Some(route)) => {
+        Ok(Some(_)) => {
+            let via = decision.via();
             routing.each_target(
-                route,
+                via,
                 #[inline(always)]
                 |hop, target, rank| {
-                    let rank = (route.via.len() > 1 || hop.to.len() > 1).then_some(rank);
+                    let rank = (via.len() > 1 || hop.to.len() > 1).then_some(rank);
                     write_contact(out, start, call, decision, (hop, Some(target), rank));
                 },
             );
@@ -165,7 +173,12 @@ fn write_contact(
     } else {
         out.put(", <")
     };
+    let uri_starts = out.position();
     let is_unchanged = dialect_peer.dialect().write_uri(out, call.uri, decision, target, dialect_peer.plan);
+    // The client is to put it in the request that it makes from this URI (RFC 3261 19.1.5). A `tel:` URI has no headers.
+    if decision.withholds_caller() && out.written().get(uri_starts) == Some(&b's') {
+        out.put("?Privacy=id");
+    }
     match rank {
         // After a failed dip the call must go on, and a 404 would end it.
         _ if is_unchanged && !call.peer.redirect_unchanged && decision.dip != Some(Dip::Failed) => {

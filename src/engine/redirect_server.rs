@@ -46,6 +46,7 @@ pub fn handle(
     }
     let answered = decide(routing, &context.caches, &context.counters, &call, |call, decision| {
         context.counters.note(decision);
+        context.counters.note_rules(decision, &routing.policy.rules);
         answer(&request, routing, call, decision, now, outbox)
     });
     answered.map_err(|(dip, number)| outbox.ask(dip, number, Waiter::packet(packet))).ok()
@@ -73,7 +74,9 @@ fn answer(
     let mut answer = expected(routing, call, decision);
     let outcome = request.answer_with(outbox, |out| {
         request.begin_answer(out, answer.status);
-        if answer.outcome == Counter::Redirected && !write_rows(out, routing, call, decision) {
+        if answer.outcome != Counter::Redirected {
+            out.put(decision.reason_row());
+        } else if !write_rows(out, routing, call, decision) {
             answer = UNCHANGED;
             out.rewind(0);
             request.begin_answer(out, answer.status);

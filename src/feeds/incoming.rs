@@ -58,7 +58,7 @@ impl Incoming {
             None => {
                 let (name, bytes) = (arrival.name.clone(), &mut arrival.open()?);
                 let delta = Input { name, bytes, arrival: Some(arrival.id.clone()) };
-                self.submitter.submit(Change::Delta(delta), None)?.event.generation
+                self.submitter.submit(Change::Delta(delta, None), None)?.event.generation
             }
         };
         self.submitter.table.refresh()?;

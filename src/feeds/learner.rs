@@ -10,8 +10,9 @@ use crate::engine::{Caches, Counter, Counters, LearnedPort};
 use crate::import::Input;
 use crate::live::{Change, Submitter, now};
 use crate::number::{Code, Number};
+use crate::report::{Columns, table_file};
 use crate::route::Network;
-use crate::snapshot::{Query, Record, Table};
+use crate::snapshot::{Pattern, Query, Record, Table};
 
 /// In one delta. Further numbers are learned from their next call.
 const MAX_PORTS: usize = 10_000;
@@ -109,17 +110,15 @@ fn changes_the_table(port: &LearnedPort, table: &Table, network: &Network) -> bo
 
 /// The old carrier and `cic` are about the network that the number has left. Its rate code is the operator's, and stays.
 fn apply(submitter: &Submitter, ports: &[LearnedPort], table: &Table) -> anyhow::Result<()> {
-    let mut delta = csv::Writer::from_writer(b"number,rn,rate_code\n".to_vec());
-    for port in ports {
-        delta.write_record([
-            port.number.to_string().as_bytes(),
-            port.rn.as_ref().map_or(&[], Code::as_bytes),
-            row_now(port, table).rate_code,
-        ])?;
-    }
+    let row_of = |port: &LearnedPort| {
+        let (rn, rate_code) =
+            (port.rn.as_ref().map_or(&[][..], Code::as_bytes), row_now(port, table).rate_code);
+        Columns::of(Pattern::number(&port.number), &Record { rn, rate_code, ..Record::default() })
+    };
+    let delta = table_file(&ports.iter().map(row_of).collect::<Vec<_>>());
     let peers: BTreeSet<&str> = ports.iter().map(|port| &*port.peer).collect();
     let name = format!("301 from {}", Vec::from_iter(peers).join(", "));
     submitter
-        .submit(Change::Delta(Input { name, bytes: &mut &delta.into_inner()?[..], arrival: None }), None)?;
+        .submit(Change::Delta(Input { name, bytes: &mut delta.as_bytes(), arrival: None }, None), None)?;
     Ok(submitter.table.refresh().map(drop)?)
 }

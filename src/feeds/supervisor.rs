@@ -102,7 +102,7 @@ impl Feeds {
 
     fn status_of(&self, shared: &Shared) -> FeedStatus {
         let feed = &shared.settings;
-        let latest = self.submitter.table.feed_log(&feed.name).files.pop();
+        let latest = self.submitter.table.feed_log(&feed.name, feed.list.as_ref()).files.pop();
         let age_seconds =
             (now() - latest.as_ref().map_or(shared.started, |file| file.applied.as_second())).max(0) as u64;
         let stale = feed.stale_after.is_some_and(|limit| Duration::from_secs(age_seconds) > limit);

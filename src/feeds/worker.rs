@@ -10,7 +10,7 @@ use super::folder::{Arrival, Folder};
 use super::incoming::RETRY_AFTER;
 use crate::config::FeedSettings;
 use crate::import::ImportError;
-use crate::live::{Change, FeedReading, FeedState, Fetcher, FleetFollower, Submitter, now};
+use crate::live::{Change, FeedReading, FeedState, Fetcher, FleetFollower, Submitter, now, this_second};
 use crate::snapshot::Timestamp;
 use crate::store::{Delivery, FeedFile, REJECTS, StoreError};
 
@@ -104,7 +104,12 @@ impl Worker {
         let rejects = table.store.root().join(REJECTS).join(name);
         let fetched = server.fetch(
             name,
-            &mut Fetches::open(&self.folder, table.feed_log(name), max_removed_percent.is_some(), rejects),
+            &mut Fetches::open(
+                &self.folder,
+                table.feed_log(name, self.settings.list.as_ref()),
+                max_removed_percent.is_some(),
+                rejects,
+            ),
         );
         self.next_fetch =
             if fetched.is_ok() { started + *every } else { Instant::now() + RETRY_FETCH_AFTER.min(*every) };
@@ -133,7 +138,7 @@ impl Worker {
         let (file, is_accepted) =
             (fetches::describe(&self.folder, &arrival), self.folder.is_accepted(&arrival));
         // By a crash before the move, or by another node of the fleet.
-        let log = self.submitter.table.feed_log(&self.settings.name);
+        let log = self.submitter.table.feed_log(&self.settings.name, self.settings.list.as_ref());
         let applied = log.version_of(&file.name, &file.version).map(|known| known.generation);
         let is_due = |blocked: &Blocked| {
             blocked.id != arrival.id || blocked.retry_at.map_or(is_accepted, |at| at <= Instant::now())
@@ -161,7 +166,13 @@ impl Worker {
             file.fetched.is_none_or(|fetched| (now() - fetched.modified).abs() < UPLOAD_SECONDS);
         let delivery =
             Delivery { feed: name.clone(), file, max_removed_percent: *max_removed_percent, is_accepted };
-        let reading = FeedReading { delivery, format, skips_bad_rows: *skips_bad_rows, needs_line_end };
+        let reading = FeedReading {
+            delivery,
+            list: self.settings.list.as_ref(),
+            format,
+            skips_bad_rows: *skips_bad_rows,
+            needs_line_end,
+        };
         let error = match self.submitter.submit(Change::FeedFile(&arrival.open()?, reading), None) {
             Ok(commit) => {
                 // To remember it for nothing is harmless.
@@ -210,8 +221,4 @@ impl Worker {
         }
         self.shared.lock().obstacle = None;
     }
-}
-
-fn this_second() -> jiff::Timestamp {
-    jiff::Timestamp::from_second(now()).unwrap_or_default()
 }

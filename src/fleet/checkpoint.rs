@@ -2,16 +2,17 @@
 
 use super::Fleet;
 use super::log::Log;
+use super::losses::lineage_of;
 use super::objects::Objects;
-use super::publish::lineage_of;
 use super::trim::trim;
-use crate::store::{Content, Generation, GenerationHeader};
+use crate::store::{Generation, GenerationHeader, Proposal};
 
 const MOST_ATTEMPTS: usize = 20;
 
 impl Fleet {
     /// Does it if it is due, and this node's turn. Returns whether it has. It also trims the log, if that is due.
-    pub fn checkpoint(&self, Generation { manifest, table }: &Generation) -> anyhow::Result<bool> {
+    pub fn checkpoint(&self, live: &Generation) -> anyhow::Result<bool> {
+        let (live, manifest) = (live.clone().whole()?, &live.manifest);
         self.connected(|connection| {
             let log = Log::open(connection)?;
             let Some(position) = manifest.position else { return Ok(false) };
@@ -33,8 +34,8 @@ impl Fleet {
             let objects = Objects::open(&log)?;
             let mut stored = previous.iter().flat_map(|whole| whole.objects.clone()).collect::<Vec<_>>();
             stored.retain(|object| objects.is_whole(object));
-            let restated = (position.id, heading, lineage_of(Some(manifest), Some(&log))?);
-            let mut entry = self.entry_for(&log, restated, &Content::Whole(table.clone()), &mut stored)?;
+            let (whole, lineage) = (Proposal::whole(heading, &live), lineage_of(Some(manifest), Some(&log))?);
+            let mut entry = self.entry_for(&log, (position.id, lineage), whole, &mut stored)?;
             entry.restates = Some(position.sequence);
             for _ in 0..MOST_ATTEMPTS {
                 let log = Log::open(connection)?;

@@ -1,7 +1,9 @@
 //! One node's client of the fleet, which connects to NATS on demand.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Mutex, PoisonError};
+
+use parking_lot::Mutex;
 
 use super::connection::Connection;
 use super::dial::Dialler;
@@ -48,7 +50,7 @@ impl Fleet {
         &self,
         work: impl FnOnce(&Connection) -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
-        let mut shared = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut shared = self.connection.lock();
         let connection = match shared.as_ref().filter(|connection| connection.is_open()) {
             Some(connection) => Arc::clone(connection),
             None => {

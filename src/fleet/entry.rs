@@ -1,12 +1,16 @@
 //! An entry of the log: a line of JSON, and after it the patch, if that is small enough to travel with it.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, ensure};
 use hyper::body::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::store::{Event, GenerationHeader, Lineage, Position};
+use crate::snapshot::ListName;
+use crate::store::{Content, Event, GenerationHeader, Lineage, Position};
 
-const FORMAT: u64 = 1;
+/// The newest. Only an entry that involves lists has it: an earlier release would drop those, and must stop there.
+const FORMAT: u64 = 2;
 
 /// Snapshot ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,6 +18,18 @@ const FORMAT: u64 = 1;
 pub enum Files {
     Patch(u64),
     Whole { base: u64, overlay: Option<u64> },
+}
+
+impl From<&Content> for Files {
+    fn from(content: &Content) -> Self {
+        match content {
+            Content::Patch(patch) => Self::Patch(patch.id()),
+            Content::Whole(table) => Self::Whole {
+                base: table.base.id(),
+                overlay: table.overlay.as_ref().map(|overlay| overlay.id()),
+            },
+        }
+    }
 }
 
 /// Each upload has a name of its own, so that none replaces what another entry names.
@@ -28,7 +44,11 @@ pub struct Entry {
     pub id: u64,
     pub node: String,
     pub heading: GenerationHeader,
-    pub files: Files,
+    /// The table's; `None` if it stays as it is.
+    pub files: Option<Files>,
+    /// Those of the lists that change. A whole table comes with all its lists.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub lists: BTreeMap<ListName, Files>,
     /// Where the files are, unless one is inline.
     #[serde(default)]
     pub objects: Vec<Object>,
@@ -56,12 +76,13 @@ impl Entry {
     }
 
     pub fn is_whole(&self) -> bool {
-        matches!(self.files, Files::Whole { .. })
+        matches!(self.files, Some(Files::Whole { .. }))
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut head = serde_json::json!(self);
-        head["format"] = FORMAT.into();
+        let has_lists = !self.heading.lists.is_empty() || self.files.is_none();
+        head["format"] = if has_lists { FORMAT } else { 1 }.into();
         [head.to_string().as_bytes(), b"\n", &self.inline].concat()
     }
 

@@ -2,8 +2,8 @@
 //! adopted once, whoever else is doing the same and whenever a process dies.
 
 use std::io::Write;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, ensure};
 
@@ -94,7 +94,7 @@ impl Fleet {
 impl Follower<'_> {
     /// As far as the log went when it was opened.
     pub fn catch_up(&self) -> anyhow::Result<()> {
-        let mut progress = self.fleet.progress.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut progress = self.fleet.progress.lock();
         let state = || {
             anyhow::Ok(Some((
                 self.log.created(),
@@ -254,12 +254,17 @@ impl Follower<'_> {
         let fetch = |id| {
             self.fetch(&entry, id).with_context(|| format!("cannot take generation {}", entry.generation()))
         };
-        let content = match entry.files {
-            Files::Patch(id) => Content::Patch(fetch(id)?),
-            Files::Whole { base, overlay } => {
-                Content::Whole(Table { base: fetch(base)?, overlay: overlay.map(fetch).transpose()? })
-            }
-        };
+        let lists = entry.lists.iter().map(|(name, files)| (Some(name.clone()), *files));
+        let content = entry.files.map(|files| (None, files)).into_iter().chain(lists).map(|(list, files)| {
+            let content = match files {
+                Files::Patch(id) => Content::Patch(fetch(id)?),
+                Files::Whole { base, overlay } => {
+                    Content::Whole(Table { base: fetch(base)?, overlay: overlay.map(fetch).transpose()? })
+                }
+            };
+            anyhow::Ok((list, content))
+        });
+        let content = content.collect::<Result<_, _>>()?;
         let is_next = own.is_some_and(|own| entry.heading.follows == Some(own.identity()));
         let (lineage, past) = (entry.lineage.as_ref(), if is_next { &[] } else { &entry.past[..] });
         let place = Place { position: entry.position(), lineage, past, undoes_changes };

@@ -2,7 +2,7 @@
 //!
 //! `publish` appends a change that was worked out against the latest generation, and only if that is still the
 //! latest, and `losses` says what a whole table would undo. `follow` adopts the entries in order. `checkpoint`
-//! adds whole tables, so that `trim` can cut the log. `entry` is the format, and `log`, `objects` and `roster` are the
+//! adds whole tables, so that `trim` can cut the log. `entry` is the format, which `packing` fills, and `log`, `objects` and `roster` are the
 //! three streams, over a `connection` that `dial` makes.
 
 mod checkpoint;
@@ -15,6 +15,7 @@ mod log;
 mod losses;
 mod notices;
 mod objects;
+mod packing;
 mod publish;
 mod roster;
 mod trim;

@@ -1,27 +1,20 @@
 //! Appends a change to the log, once, however often that has to be tried.
 
-use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, bail, ensure};
 
-use super::entry::{Entry, Files, Object, random};
+use super::entry::{Object, random};
 use super::follow::{Follower, Following};
 use super::log::Log;
-use super::losses::{Candidate, Loss, describe_losses, least_counts};
-use super::objects::Objects;
+use super::losses::{Loss, Replacement, lineage_of};
 use super::{Fleet, LogMismatch, Unreachable};
-use crate::snapshot::Snapshot;
-use crate::store::{
-    Commit, Content, Event, EventKind, GenerationHeader, Lineage, Manifest, Proposal, Receipt, Run,
-    refuse_shrinking,
-};
+use crate::store::{Commit, Event, EventKind, Manifest, Proposal, Receipt};
 
 /// Long enough for NATS to choose a new leader. The time that a table takes to build or store does not count.
 const KEEP_TRYING_FOR: Duration = Duration::from_secs(20);
 /// A patch takes its time from the generation before it if that is later, which must then not be by much.
 const MAX_CLOCK_SKEW_SECONDS: i64 = 300;
-const MAX_PAST_EVENTS: usize = 1000;
 const NO_TABLE_YET: &str = "the fleet has no table yet; publish a node's with `portway fleet publish --current`, or a file with --full";
 
 pub struct Publication<'a> {
@@ -51,7 +44,7 @@ struct Attempts {
 impl Fleet {
     /// Returns once the change is in the log, and in this node's directory. Only a forced one has losses.
     pub fn publish(&self, mut publication: Publication) -> anyhow::Result<(Commit, Vec<Loss>)> {
-        let _turn = self.publishing.lock().unwrap_or_else(PoisonError::into_inner);
+        let _turn = self.publishing.lock();
         let mut attempts = Attempts::default();
         loop {
             let failure = match self.connected(|connection| {
@@ -94,8 +87,7 @@ impl Fleet {
         publication: &mut Publication,
         attempts: &mut Attempts,
     ) -> anyhow::Result<Option<Event>> {
-        let local_files =
-            attempts.proposal.iter().flat_map(|proposal| files_of(&proposal.content)).collect::<Vec<_>>();
+        let local_files = attempts.proposal.iter().flat_map(Proposal::files).collect::<Vec<_>>();
         let keeps_own_table = publication.force && publication.is_own_table && !attempts.has_sent;
         let (following, local_files) = (publication.following, &local_files[..]);
         let follower = Follower { fleet: self, log, following, local_files, keeps_own_table };
@@ -125,77 +117,36 @@ impl Fleet {
         }
 
         let identity = own.as_ref().map(|own| own.identity());
-        let still_holds = |Proposal { heading, .. }: &Proposal| {
-            let is_from_files_alone =
-                heading.event.kind == EventKind::Build && !heading.event.files.is_empty();
-            is_from_files_alone || heading.follows == identity
+        let is_from_files_alone = |event: &Event| event.kind == EventKind::Build && !event.files.is_empty();
+        let proposal = match attempts.proposal.take() {
+            Some(proposal) if proposal.heading.follows == identity => proposal,
+            Some(build) if is_from_files_alone(&build.heading.event) => self.store.carry_build_over(build)?,
+            _ => (publication.propose)()?,
         };
-        let proposal = match attempts.proposal.take().filter(still_holds) {
-            Some(proposal) => proposal,
-            None => (publication.propose)()?,
-        };
-        let Proposal { heading, content } = attempts.proposal.insert(proposal);
+        let mut proposal = attempts.proposal.insert(proposal).clone();
         // This node's router may have adopted more meanwhile, and then the log has moved on too.
-        if matches!(content, Content::Patch(_)) && heading.follows != identity {
+        if proposal.heading.follows != identity && (identity.is_some() || !proposal.is_whole()) {
             return Ok(None);
         }
-        let is_delta = heading.event.kind == EventKind::Apply;
         let begins_again = mismatch.is_some() || log.last == 0;
-        match (&content, mismatch) {
-            // A delta on a node with no table must never replace the other nodes' table.
-            (Content::Whole(_), mismatch) if is_delta => {
-                return Err(mismatch.unwrap_or_else(|| anyhow!(NO_TABLE_YET)));
-            }
-            (Content::Whole(_), None) => {}
-            (Content::Whole(_), Some(_)) if log.last == 0 || publication.force => {}
-            (Content::Whole(_), Some(mismatch)) => {
-                return Err(mismatch.context("the log is not empty, so replacing its table needs --force"));
-            }
-            (Content::Patch(_), Some(mismatch)) => return Err(mismatch),
-            (Content::Patch(_), None) if own.as_ref().is_none_or(|own| own.position.is_none()) => {
-                bail!(NO_TABLE_YET)
-            }
-            (Content::Patch(_), None) => {
-                let ahead = heading.event.time.as_second() - jiff::Timestamp::now().as_second();
-                ensure!(
-                    ahead <= MAX_CLOCK_SKEW_SECONDS,
-                    "the latest generation was made {ahead} seconds from now; a clock is wrong"
-                );
-            }
-        }
-        let mut heading = heading.clone();
-        heading.event.receipt = Some(publication.receipt.clone());
+        check_fits(&proposal, own.as_ref(), mismatch, log.last == 0 || publication.force)?;
+        proposal.heading.event.receipt = Some(publication.receipt.clone());
         let (id, mut lineage) = (random()?, lineage_of(own.as_ref(), (!begins_again).then_some(log))?);
-        if let Content::Whole(_) = content {
-            let head = unless_unreadable(log.head())?;
-            let before =
-                own.iter().map(|own| own.event.generation).chain(head.iter().map(Entry::generation)).max();
-            put_after(&mut heading, before, identity);
-
-            let follows = own
-                .as_ref()
-                .filter(|own| own.position.is_some() && !self.store.holding(own).is_forked)
-                .map_or(0, |own| own.event.generation);
-            // The table may have been built while this node had another, or none.
-            if let Some(head) =
-                head.as_ref().filter(|_| !publication.force && heading.event.kind == EventKind::Build)
-            {
-                refuse_shrinking(heading.census.rows, head.heading.census.rows)?;
-            }
-            let run = Run { id, follows, time: jiff::Timestamp::now(), forced: false };
-            let unforced = if begins_again { lineage.clone().then(run) } else { lineage.clone() };
-            let candidate =
-                Candidate { lineage: &unforced, follows, rows: heading.census.rows, begins_again };
-            attempts.losses = candidate.losses(log, head.as_ref())?;
-            // A node is rightly further on if another change has come first.
-            if !attempts.losses.is_empty() && Log::open(log.connection)?.last != log.last {
+        if proposal.is_whole() {
+            let replacement = Replacement {
+                store: &self.store,
+                own: own.as_ref(),
+                id,
+                begins_again,
+                force: publication.force,
+            };
+            let Some(losses) = replacement.prepare(log, &mut proposal.heading, &mut lineage)? else {
                 return Ok(None);
-            }
-            admit_losses(&attempts.losses, publication.force, &mut heading.event)?;
-            lineage = if publication.force { lineage.then(Run { forced: true, ..run }) } else { unforced };
+            };
+            attempts.losses = losses;
         }
         let stored_before = attempts.stored.len();
-        let entry = self.entry_for(log, (id, heading, lineage), content, &mut attempts.stored)?;
+        let entry = self.entry_for(log, (id, lineage), proposal, &mut attempts.stored)?;
         if attempts.stored.len() > stored_before {
             attempts.failing_since = None;
         }
@@ -208,119 +159,39 @@ impl Fleet {
         }
         Ok(None)
     }
+}
 
-    /// Puts in the object store what does not fit in the entry, and is not among `stored`.
-    pub(super) fn entry_for(
-        &self,
-        log: &Log,
-        (id, heading, lineage): (u64, GenerationHeader, Lineage),
-        content: &Content,
-        stored: &mut Vec<Object>,
-    ) -> anyhow::Result<Entry> {
-        let node = self.settings.node.clone();
-        let (files, past) = match content {
-            Content::Patch(patch) => (Files::Patch(patch.id()), Vec::new()),
-            Content::Whole(table) => (
-                Files::Whole {
-                    base: table.base.id(),
-                    overlay: table.overlay.as_ref().map(|overlay| overlay.id()),
-                },
-                self.recent_past(heading.event.generation, log.room() / 2)?,
-            ),
-        };
-        let previous =
-            if let Files::Whole { .. } = files { unless_unreadable(log.last_whole())? } else { None };
-        let mut entry = Entry {
-            lineage: Some(lineage),
-            previous: previous.map(|whole| whole.sequence),
-            id,
-            node,
-            heading,
-            files,
-            objects: Vec::new(),
-            restates: None,
-            past,
-            sequence: 0,
-            inline: Default::default(),
-        };
-        match content {
-            Content::Patch(patch) if patch.bytes().len() <= log.room() / 2 => {
-                entry.inline = patch.bytes().to_vec().into()
-            }
-            _ => {
-                let objects = Objects::open(log)?;
-                for file in files_of(content) {
-                    if !stored.iter().any(|object| object.file == file.id()) {
-                        stored.push(objects.put(&file)?);
-                    }
-                    entry.objects.extend(stored.iter().find(|object| object.file == file.id()).cloned());
-                }
-            }
+/// Fails unless the proposal may follow what the log has. `may_replace` lets a whole table pass over a `mismatch`.
+fn check_fits(
+    proposal: &Proposal,
+    own: Option<&Manifest>,
+    mismatch: Option<anyhow::Error>,
+    may_replace: bool,
+) -> anyhow::Result<()> {
+    let event = &proposal.heading.event;
+    match (proposal.is_whole(), mismatch) {
+        // A delta on a node with no table must never replace the other nodes' table.
+        (true, mismatch) if event.kind == EventKind::Apply => {
+            Err(mismatch.unwrap_or_else(|| anyhow!(NO_TABLE_YET)))
         }
-        Ok(entry)
-    }
-
-    fn recent_past(&self, before: u64, mut room: usize) -> anyhow::Result<Vec<Event>> {
-        let earlier = self
-            .store
-            .history()?
-            .into_iter()
-            .rev()
-            .map(|(event, _)| event)
-            .filter(|event| event.generation < before);
-        let fits = |event: &Event| {
-            room.checked_sub(serde_json::json!(event).to_string().len() + 1).map(|left| room = left).is_some()
-        };
-        Ok(earlier.take(MAX_PAST_EVENTS).take_while(fits).collect())
+        (true, Some(mismatch)) if !may_replace => {
+            Err(mismatch.context("the log is not empty, so replacing its table needs --force"))
+        }
+        (true, _) => Ok(()),
+        (false, Some(mismatch)) => Err(mismatch),
+        (false, None) if own.is_none_or(|own| own.position.is_none()) => bail!(NO_TABLE_YET),
+        (false, None) => {
+            let ahead = event.time.as_second() - jiff::Timestamp::now().as_second();
+            ensure!(
+                ahead <= MAX_CLOCK_SKEW_SECONDS,
+                "the latest generation was made {ahead} seconds from now; a clock is wrong"
+            );
+            Ok(())
+        }
     }
 }
 
 /// For a change that was given none.
 pub fn random_key() -> anyhow::Result<String> {
     Ok(format!("{:016x}", random()?))
-}
-
-/// An entry that cannot be read may be why a publish is forced.
-fn unless_unreadable(entry: anyhow::Result<Option<Entry>>) -> anyhow::Result<Option<Entry>> {
-    entry.or_else(|error| if error.is::<Unreachable>() { Err(error) } else { Ok(None) })
-}
-
-/// A directory that an earlier release has kept up has none of its own, and takes that of the log that it follows.
-pub(super) fn lineage_of(own: Option<&Manifest>, followed: Option<&Log>) -> anyhow::Result<Lineage> {
-    let own = own.map(|own| own.lineage.clone()).unwrap_or_default();
-    let Some(log) = followed.filter(|_| own.is_empty()) else { return Ok(own) };
-    Ok(unless_unreadable(log.last_whole())?.and_then(|whole| whole.lineage).unwrap_or(own))
-}
-
-/// Refuses them, or has the event say what the fleet loses in place of what the publisher does.
-fn admit_losses(losses: &[Loss], is_forced: bool, event: &mut Event) -> anyhow::Result<()> {
-    if losses.is_empty() {
-        return Ok(());
-    }
-    let lost = describe_losses(losses);
-    ensure!(
-        is_forced,
-        "a table of {} rows from this node would undo {lost}; run `portway fleet publish --current` on the node that is \
-         furthest on, or add --force to lose its ports",
-        event.rows
-    );
-    event.counts = least_counts(losses, event.rows).unwrap_or(event.counts);
-    event.notes.push(format!("warning: the fleet loses {lost}; each node keeps its table in replaced/"));
-    Ok(())
-}
-
-/// A whole table does not depend on what it follows, so it is renumbered rather than built again.
-fn put_after(heading: &mut GenerationHeader, before: Option<u64>, follows: Option<u64>) {
-    let generation = before.map_or(1, |before| before + 1);
-    if heading.change == heading.event.generation {
-        (heading.change, heading.undo_to) = (generation, before);
-    }
-    (heading.event.generation, heading.follows) = (generation, follows);
-}
-
-fn files_of(content: &Content) -> Vec<Arc<Snapshot>> {
-    match content {
-        Content::Patch(patch) => vec![Arc::clone(patch)],
-        Content::Whole(table) => table.overlay.iter().chain([&table.base]).cloned().collect(),
-    }
 }

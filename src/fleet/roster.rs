@@ -83,15 +83,11 @@ impl Fleet {
         self.connected(Connection::nodes)
     }
 
-    /// The servers that keep the log.
-    pub fn count_replicas(&self) -> anyhow::Result<usize> {
-        self.connected(|connection| Ok(Log::open(connection)?.replicas()))
-    }
-
-    /// The latest generation, and its position.
-    pub fn head(&self) -> anyhow::Result<Option<(u64, Position)>> {
+    /// The latest generation with its position, and how many servers keep the log.
+    pub fn head(&self) -> anyhow::Result<(Option<(u64, Position)>, usize)> {
         self.connected(|connection| {
-            Ok(Log::open(connection)?.head()?.map(|entry| (entry.generation(), entry.position())))
+            let log = Log::open(connection)?;
+            Ok((log.head()?.map(|entry| (entry.generation(), entry.position())), log.replicas()))
         })
     }
 }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::access::{Access, Limits};
 use super::error::ApiError;
 use crate::live::{LiveRouting, Submitter};
 use crate::orders::OrderService;
+use crate::snapshot::ListName;
 use crate::store::{MAX_OVERLAY_PATTERNS, Schedule};
 use crate::watch::Monitor;
 
@@ -34,7 +35,8 @@ pub struct Api {
     pub(super) limits: Limits,
     pub(super) writers: Arc<Semaphore>,
     pub(super) readers: Arc<Semaphore>,
-    pub(super) schedule: Mutex<Schedule>,
+    /// The table's, and that of the list that was last asked about.
+    schedules: [Mutex<Schedule>; 2],
     /// By status code.
     pub(super) responses: Mutex<BTreeMap<u16, u64>>,
 }
@@ -50,8 +52,12 @@ impl Api {
     ) -> Self {
         let [writers, readers] = [(); 2].map(|()| Arc::new(Semaphore::new(MOST_AT_ONCE)));
         let (limits, responses) = Default::default();
-        let schedule = Mutex::new(Schedule::remembering(SCHEDULED_CHANGES_REMEMBERED));
-        Self { monitor, submitter, orders, access, limits, writers, readers, schedule, responses }
+        let schedules = [(); 2].map(|()| Mutex::new(Schedule::remembering(SCHEDULED_CHANGES_REMEMBERED)));
+        Self { monitor, submitter, orders, access, limits, writers, readers, schedules, responses }
+    }
+
+    pub(super) fn schedule_of(&self, list: Option<&ListName>) -> MutexGuard<'_, Schedule> {
+        self.schedules[usize::from(list.is_some())].lock()
     }
 
     pub(super) fn routing(&self) -> &LiveRouting {

@@ -14,7 +14,8 @@ use super::extract::{IdempotencyKey, InQuery, body_of, how_many, json_of, parse_
 use crate::import::{ImportError, Input};
 use crate::live::{Change, now};
 use crate::report::{Columns, describe_scheduled, table_file};
-use crate::store::Receipt;
+use crate::snapshot::ListName;
+use crate::store::{Receipt, Undo};
 
 const MAX_DELTA_BYTES: usize = 16 << 20;
 /// Rows as JSON take far more memory than their text does.
@@ -28,6 +29,7 @@ pub struct DeltaOptions {
     dry_run: bool,
     /// For history.
     name: Option<String>,
+    list: Option<ListName>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -47,6 +49,7 @@ struct Target {
 pub struct Page {
     limit: Option<usize>,
     before: Option<u64>,
+    list: Option<ListName>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -54,11 +57,13 @@ pub struct Page {
 pub struct RollbackOptions {
     #[serde(default)]
     dry_run: bool,
+    list: Option<ListName>,
 }
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Limit {
+pub struct PendingOptions {
+    list: Option<ListName>,
     limit: Option<usize>,
 }
 
@@ -88,11 +93,9 @@ pub async fn apply(
                 }
                 _ => ApiError::of_change(&error, place),
             };
-            if !options.dry_run {
-                return submit(&api, Change::Delta(input), key.map(|key| Receipt::new(key, &delta)), refuse);
-            }
-            let event = api.submitter.dry_run(input).map_err(refuse)?.event;
-            Ok(Json(event.as_dry_run()))
+            let list = options.list.as_ref();
+            let receipt = key.map(|key| Receipt::new(key, &delta).for_list(list));
+            submit(&api, (Change::Delta(input, list), options.dry_run), receipt, refuse)
         })
         .await
 }
@@ -106,16 +109,19 @@ pub async fn rollback(
 ) -> Result<Json<Value>, ApiError> {
     let permit = Permit::acquire(&api.writers).await?;
     let Target { generation } = json_of(request).await?;
-    let receipt = key.map(|key| Receipt::new(key, format!("rollback to {}", json!(generation)).as_bytes()));
+    let receipt = key.map(|key| {
+        Receipt::new(key, format!("rollback to {}", json!(generation)).as_bytes())
+            .for_list(options.list.as_ref())
+    });
     permit
         .run(move || {
             let refuse = |error| ApiError::of_change(&error, |line| ("line", line));
-            match options.dry_run {
-                true => {
-                    Ok(Json(api.submitter.dry_run_rollback(generation).map_err(refuse)?.event.as_dry_run()))
-                }
-                false => submit(&api, Change::Rollback(generation), receipt, refuse),
-            }
+            submit(
+                &api,
+                (Change::Rollback(Undo { generation, list: options.list }), options.dry_run),
+                receipt,
+                refuse,
+            )
         })
         .await
 }
@@ -123,13 +129,22 @@ pub async fn rollback(
 /// Soonest first.
 pub async fn pending(
     State(api): Shared,
-    InQuery(Limit { limit }): InQuery<Limit>,
+    InQuery(PendingOptions { list, limit }): InQuery<PendingOptions>,
 ) -> Result<Json<Value>, ApiError> {
     let (most, permit) = (how_many(limit)?, Permit::acquire(&api.readers).await?);
     permit
         .run(move || {
             let live = api.submitter.table.generation();
-            let mut changes = live.iter().flat_map(|live| api.schedule.lock().changes(&live.table, now()));
+            let rows = match &list {
+                Some(list) => Some(
+                    live.as_ref()
+                        .and_then(|live| live.lists.get(list))
+                        .ok_or_else(|| ApiError::no_such_list(list))?,
+                ),
+                None => live.as_ref().map(|live| &live.table),
+            };
+            let mut changes =
+                rows.into_iter().flat_map(|rows| api.schedule_of(list.as_ref()).changes(rows, now()));
             let pending: Value =
                 changes.by_ref().take(most).map(|change| describe_scheduled(&change).0).collect();
             Ok(Json(json!({"pending": pending, "more": changes.next().is_some()})))
@@ -142,7 +157,7 @@ pub async fn history(State(api): Shared, InQuery(page): InQuery<Page>) -> Result
     let (most, permit) = (how_many(page.limit)?, Permit::acquire(&api.readers).await?);
     permit.run(move || {
         let events = api.submitter.table.store.history().map_err(ApiError::unavailable)?;
-        let wanted = events.iter().rev().filter(|(event, _)| page.before.is_none_or(|before| event.generation < before));
+        let wanted = events.iter().rev().filter(|(event, _)| page.before.is_none_or(|before| event.generation < before) && event.may_change(page.list.as_ref()));
         Ok(Json(json!({"history": wanted.take(most).map(|(event, is_kept)| event.as_history(*is_kept)).collect::<Value>()})))
     })
     .await
@@ -150,11 +165,14 @@ pub async fn history(State(api): Shared, InQuery(page): InQuery<Page>) -> Result
 
 fn submit(
     api: &Api,
-    change: Change,
+    (change, is_dry_run): (Change, bool),
     receipt: Option<Receipt>,
     refuse: impl Fn(anyhow::Error) -> ApiError,
 ) -> Result<Json<Value>, ApiError> {
     let submitter = &api.submitter;
+    if is_dry_run {
+        return Ok(Json(submitter.dry_run(change).map_err(refuse)?.event.as_dry_run()));
+    }
     let commit = submitter.submit(change, receipt).map_err(refuse)?;
     submitter.table.refresh().map_err(|error| {
         ApiError::unavailable(format!(

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::import::ImportError;
 use crate::orders::OrderError;
+use crate::snapshot::ListName;
 use crate::store::StoreError;
 
 #[derive(Debug)]
@@ -34,6 +35,10 @@ impl ApiError {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message)
     }
 
+    pub fn no_such_list(list: &ListName) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "no_such_list", format!("{list} is not loaded"))
+    }
+
     /// Each of `faults` has a `reason`, and says where.
     pub fn bad_rows(faults: Vec<Value>, are_there_more: bool) -> Self {
         let count =
@@ -56,9 +61,12 @@ impl ApiError {
             (Some(ImportError::Store(error)), _) | (_, Some(error)) => match error {
                 StoreError::KeyReused { .. } => Self::unprocessable("key_reused", error),
                 StoreError::Crowded(_) => Self::bad_delta(error),
-                StoreError::NotKept(_) | StoreError::NothingToUndo | StoreError::Empty(_) => {
-                    Self::conflict(error)
-                }
+                StoreError::NoSuchList(list) => Self::no_such_list(list),
+                StoreError::TooManyLists
+                | StoreError::NotKept(_)
+                | StoreError::NothingToUndo
+                | StoreError::OnlyLists(_)
+                | StoreError::Empty(_) => Self::conflict(error),
                 _ => Self::unavailable(error),
             },
             _ => Self::unavailable(error),

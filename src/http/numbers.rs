@@ -14,7 +14,8 @@ use crate::config::parse_country;
 use crate::import::parse_number;
 use crate::live::now;
 use crate::report::{Lookup, RouteError, RouteQuestion, parse_at};
-use crate::snapshot::Timestamp;
+use crate::route::CorrectedTable;
+use crate::snapshot::{ListName, Timestamp};
 
 const MAX_NUMBERS: usize = 10_000;
 
@@ -23,6 +24,7 @@ const MAX_NUMBERS: usize = 10_000;
 pub struct LookupOptions {
     at: Option<String>,
     country: Option<String>,
+    list: Option<ListName>,
     tenant: Option<String>,
     caller: Option<String>,
 }
@@ -104,24 +106,33 @@ impl LookupOptions {
     /// `answer` is also given the time and the generation.
     fn look_up<T>(&self, api: &Api, answer: impl FnOnce(Lookup, Timestamp, u64) -> T) -> Result<T, ApiError> {
         let routing = api.routing().current();
-        let numbering =
-            routing.numbering.as_ref().ok_or_else(|| ApiError::unavailable("there is no table yet"))?;
+        let (live, network) =
+            (self.list.as_ref().and_then(|_| api.submitter.table.generation()), &routing.policy.network);
+        let (rows, generation) = match (&self.list, &routing.numbering) {
+            (Some(name), _) => {
+                let list = live.as_ref().and_then(|live| Some((live.lists.get(name)?, live.number())));
+                list.map(|(table, generation)| (CorrectedTable { table, overrides: None }, generation))
+                    .ok_or_else(|| ApiError::no_such_list(name))?
+            }
+            (None, Some(numbering)) => (network.rows_in(numbering), numbering.generation),
+            (None, None) => return Err(ApiError::unavailable("there is no table yet")),
+        };
         let country = self.country.as_deref().map(parse_country).transpose();
-        let plan = country
-            .map_err(|reason| ApiError::bad_request(format!("country: {reason}")))?
-            .or(routing.policy.network.plan);
+        let plan =
+            country.map_err(|reason| ApiError::bad_request(format!("country: {reason}")))?.or(network.plan);
         let caller = self
             .caller
             .as_deref()
             .map(|caller| parse_number(with_pluses(caller).as_bytes(), plan))
             .transpose();
         let lookup = Lookup {
-            table: &numbering.table,
+            rows,
+            override_list: network.override_list.as_ref(),
             plan,
             tenant: self.tenant.as_deref().unwrap_or_default(),
             caller: caller.map_err(|reason| ApiError::bad_request(format!("the caller {reason}")))?,
         };
-        Ok(answer(lookup, time_of(self.at.as_deref())?, numbering.generation))
+        Ok(answer(lookup, time_of(self.at.as_deref())?, generation))
     }
 }
 

@@ -144,7 +144,7 @@ impl Faults {
         let rejects = match &mut self.rejects {
             Some(rejects) => rejects,
             empty => {
-                path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+                path.parent().map_or(Ok(()), crate::store::create_durably)?;
                 let rejects = empty.insert(csv::Writer::from_path(path)?);
                 rejects.write_record(["file", "line", "column", "reason", "row"])?;
                 rejects

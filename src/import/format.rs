@@ -49,6 +49,7 @@ pub(super) struct ColumnRules {
     pub rows_in: Option<String>,
     /// A layout names every column that it wants; otherwise columns with Portway's names are read too.
     pub layout: Option<String>,
+    pub is_for_a_list: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -67,6 +67,7 @@ impl Layout {
         let maps = |maps: &[String]| maps.iter().map(|map| parse_map(map)).collect::<Result<_, _>>();
         let filter = |filter: &String| Ok(Filter { is_of_layout: true, ..parse_filter(filter)? });
         Ok(ColumnRules {
+            is_for_a_list: false,
             maps: maps(&self.map)?,
             maps_if_present: maps(&self.map_if_present)?,
             filters: self.filters.iter().map(filter).collect::<Result<_, String>>()?,

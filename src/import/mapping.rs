@@ -66,7 +66,12 @@ impl Mapping {
         for (index, name) in
             names.iter().enumerate().filter(|(at, _)| rules.layout.is_none() && !consumed.contains(at))
         {
-            match Field::named(name).filter(|&field| field != Field::RnOrCarrier) {
+            // Among another party's columns, one named Via is no route unless the rows are for a list.
+            let is_ours = |&field: &Field| {
+                field != Field::RnOrCarrier
+                    && (field != Field::Via || rules.maps.is_empty() || rules.is_for_a_list)
+            };
+            match Field::named(name).filter(is_ours) {
                 Some(field) if rules.maps.contains_key(&field) => {}
                 Some(field) if fields.iter().any(|taken| taken.field == field) => {
                     return Err(format!("two columns are named {:?}; choose one with --map", field.name()));
@@ -85,7 +90,7 @@ impl Mapping {
                         "column {} is named {}, which is not one of {}; rename it, or choose columns with --map",
                         index + 1,
                         quoted(name.as_bytes()),
-                        Field::list()
+                        Field::list(name)
                     ));
                 }
             }
@@ -134,7 +139,7 @@ impl Mapping {
         self.fields.iter().zip(scratch).try_for_each(|(mapped, scratch)| {
             let value = mapped.template.fill(fields, scratch);
             match mapped.values.iter().find(|(from, _)| is_alike(value, from)) {
-                Some((_, to)) => builder.set(mapped.field, to.as_bytes(), habits),
+                Some((_, to)) => builder.set(&mapped.field, to.as_bytes(), habits),
                 // Where actions have codes, a row without one may be a delete as well as anything.
                 None if value.is_empty() && mapped.field == Field::Action && !mapped.values.is_empty() => {
                     Err((
@@ -142,7 +147,7 @@ impl Mapping {
                         "the action is empty; --value action:=set says what that means".to_owned(),
                     ))
                 }
-                None => builder.set(mapped.field, value, habits),
+                None => builder.set(&mapped.field, value, habits),
             }
         })
     }

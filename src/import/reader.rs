@@ -5,6 +5,7 @@ use std::io::Read;
 use super::account::{Account, Detected, Margin, Reading};
 use super::faults::{Failure, quoted, refusal};
 use super::fields::Fields;
+use super::format::ColumnRules;
 use super::habits::Habits;
 use super::margins::starts_as_comment;
 use super::rows::{Rows, Seen, cut_at};
@@ -20,6 +21,7 @@ pub struct Input<'a> {
     pub name: String,
     pub bytes: &'a mut dyn Read,
     /// Set for a file in `incoming/`, where nobody watches: a missing final line end then means that it was cut.
+    /// It also identifies the arrival, so that the file is not applied twice.
     pub arrival: Option<String>,
 }
 
@@ -86,7 +88,10 @@ impl Import<'_> {
         let has_column = |name: &str| {
             sample.iter().any(|line| plain_name(&line.text).contains(&plain_name(name.as_bytes())))
         };
-        let rules = self.format.rules_for(&names, has_column);
+        let rules = &ColumnRules {
+            is_for_a_list: self.changes.list().is_some(),
+            ..self.format.rules_for(&names, has_column).clone()
+        };
         let delimiter = if cells.is_some() { Some(b',') } else { self.format.delimiter };
         let shape = Shape::detect(sample, rules, delimiter).map_err(refusal)?;
         cells.iter().try_for_each(|cells| refuse_hidden_columns(&shape, &cells.hidden_columns))?;
@@ -179,14 +184,14 @@ fn refuse_if_without_rows(
 ) -> std::io::Result<()> {
     let lines = &reading.lines;
     let has_text_below = lines.comment > preamble.comment || lines.footer > 0 && seen.stated_rows != Some(0);
-    if lines.rows + lines.filtered + lines.bad > 0 || shape.is_header_named && !has_text_below {
+    if lines.data_lines() > 0 || shape.is_header_named && !has_text_below {
         return Ok(());
     }
     Err(refusal([NO_ROWS.to_owned()].into_iter().chain(reading.notes.clone()).collect::<Vec<_>>().join("; ")))
 }
 
 fn notes_on_rows(lines: &LineCounts, shape: &Shape, seen: &Seen) -> Vec<String> {
-    let (mut notes, all) = (Vec::new(), lines.rows + lines.filtered + lines.bad);
+    let (mut notes, all) = (Vec::new(), lines.data_lines());
     notes.extend(match lines.filtered {
         _ if all == 0 => Some("it has a header and no rows".to_owned()),
         0 => None,

@@ -21,10 +21,12 @@ pub enum Remark {
     DateOrderFromFile,
     ShortRow,
     StartsAsComment,
+    UnknownPeer,
+    ViaInTable,
 }
 
 impl Remark {
-    const ALL: [Self; 12] = [
+    const ALL: [Self; 14] = [
         Self::Unsigned,
         Self::AssumedCountry,
         Self::OwnCodeAsInternational,
@@ -37,6 +39,8 @@ impl Remark {
         Self::DateOrderFromFile,
         Self::ShortRow,
         Self::StartsAsComment,
+        Self::UnknownPeer,
+        Self::ViaInTable,
     ];
 
     /// The note, and the flags that would settle the doubt. `column` is the number's, from 1.
@@ -97,6 +101,8 @@ impl Remark {
                 Vec::new(),
             ),
             Self::StartsAsComment => ("lines that start with # are read as rows".to_owned(), Vec::new()),
+            Self::UnknownPeer => ("warning: `via` names peers that the configuration lacks, or that have no `to`; calls skip them".to_owned(), Vec::new()),
+            Self::ViaInTable => ("warning: `via` routes calls only from a list, and these rows go into the table".to_owned(), flag("--list NAME")),
         }
     }
 }

@@ -45,11 +45,11 @@ impl Repeats {
         }
     }
 
-    /// A plain international number, and what follows its delimiter.
+    /// A plain international number, and the rest of the line from any delimiter on.
     #[inline]
     fn split<'a>(&self, line: &'a [u8]) -> Option<(Number, &'a [u8])> {
         let text = line.strip_prefix(b"+").filter(|text| text.first() != Some(&b'0'))?;
-        let end = text.iter().position(|&byte| byte == self.delimiter)?;
-        Some((Number::from_digits(&text[..end])?, &text[end + 1..]))
+        let end = text.iter().position(|&byte| byte == self.delimiter).unwrap_or(text.len());
+        Some((Number::from_digits(&text[..end])?, &text[end..]))
     }
 }

@@ -1,5 +1,7 @@
 //! The mapped fields of one line, checked and made into a row.
 
+use std::borrow::Cow;
+
 use arrayvec::ArrayVec;
 
 use super::faults::quoted;
@@ -8,7 +10,8 @@ use super::habits::Habits;
 use super::numbers::{parse_cic, parse_prefix, parse_rn, parse_target, read_number, read_prefix, read_span};
 use super::template::Field;
 use crate::number::{Code, MAX_DIGITS, Number, RnPattern};
-use crate::snapshot::{MAX_TEXT_BYTES, Pattern, Record, Timestamp};
+use crate::route::MAX_PEERS_PER_ROUTE;
+use crate::snapshot::{Extras, MAX_OWN_COLUMNS, MAX_TEXT_BYTES, Pattern, Record, Timestamp, VIA};
 use crate::store::{Action, Row};
 
 /// The field at fault, and why.
@@ -31,22 +34,24 @@ pub struct RowBuilder<'a> {
     target: Option<ArrayVec<u8, MAX_DIGITS>>,
     caller: Option<Number>,
     action: Option<Action>,
+    extras: Vec<(&'a str, Cow<'a, [u8]>)>,
+    encoded_extras: Vec<u8>,
 }
 
 impl<'a> RowBuilder<'a> {
     #[inline]
-    pub fn set(&mut self, field: Field, value: &'a [u8], habits: &mut Habits) -> Result<(), FieldError> {
+    pub fn set(&mut self, field: &'a Field, value: &'a [u8], habits: &mut Habits) -> Result<(), FieldError> {
         if value.is_empty() {
             return Ok(());
         }
         self.read(field, value, habits).map_err(|reason| {
             let is_garbled = String::from_utf8_lossy(value).contains(char::REPLACEMENT_CHARACTER);
-            (field, format!("{} {}", quoted(value), if is_garbled { OTHER_ENCODING } else { &reason }))
+            (*field, format!("{} {}", quoted(value), if is_garbled { OTHER_ENCODING } else { &reason }))
         })
     }
 
     #[inline]
-    fn read(&mut self, field: Field, value: &'a [u8], habits: &mut Habits) -> Result<(), String> {
+    fn read(&mut self, field: &'a Field, value: &'a [u8], habits: &mut Habits) -> Result<(), String> {
         let plan = habits.format.country;
         match (field, value) {
             (Field::Number, [digits @ .., b'*']) => self.number = Some((read_prefix(digits, habits)?, true)),
@@ -84,6 +89,13 @@ impl<'a> RowBuilder<'a> {
                 self.record.valid_until = time(value, habits)?.unwrap_or(self.record.valid_until)
             }
             (Field::Action, _) => self.action = Some(action(value)?),
+            (Field::Via, _) => self.extras.push((field.name(), via(value)?.into())),
+            (Field::Own(_), _)
+                if self.extras.iter().filter(|(name, _)| *name != VIA).count() == MAX_OWN_COLUMNS =>
+            {
+                return Err(format!("is over the limit of {MAX_OWN_COLUMNS} x_ columns in one row"));
+            }
+            (Field::Own(name), _) => self.extras.push((name, text(value)?.into())),
         }
         Ok(())
     }
@@ -129,7 +141,11 @@ impl<'a> RowBuilder<'a> {
                 "the row would end before it starts; valid_until must be after valid_from",
             ));
         }
+        if !self.extras.is_empty() {
+            self.encoded_extras = Extras::encode(&mut self.extras);
+        }
         let record = Record {
+            extras: Extras(&self.encoded_extras),
             rn: self.rn.as_ref().map_or(self.record.rn, RnPattern::as_bytes),
             cic: self.cic.as_ref().map_or(&[], Code::as_bytes),
             target: self.target.as_deref().unwrap_or(self.record.target),
@@ -152,6 +168,17 @@ fn text(value: &[u8]) -> Result<&[u8], String> {
         return Err("holds a line break or another control character; remove it".to_owned());
     }
     Ok(trim(value))
+}
+
+/// Peers' names, with one space between them.
+fn via(value: &[u8]) -> Result<Vec<u8>, String> {
+    let value = String::from_utf8_lossy(text(value)?);
+    match value.split_whitespace().collect::<Vec<_>>() {
+        names if names.len() > MAX_PEERS_PER_ROUTE => {
+            Err(format!("names more than the limit of {MAX_PEERS_PER_ROUTE} peers"))
+        }
+        names => Ok(names.join(" ").into_bytes()),
+    }
 }
 
 fn time(value: &[u8], habits: &mut Habits) -> Result<Option<Timestamp>, String> {

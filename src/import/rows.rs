@@ -172,7 +172,7 @@ impl Rows<'_> {
     /// The lines so far that are rows, whatever became of them.
     fn data_lines(&self) -> u64 {
         let lines = &self.account.lines;
-        lines.rows + lines.filtered + lines.bad
+        lines.data_lines()
     }
 
     #[inline]
@@ -268,6 +268,13 @@ impl Rows<'_> {
         if habits.format.policy.as_ref().is_some_and(|policy| has_rn_in_other_form(&row, policy)) {
             remarks.add(Remark::RnInOtherForm);
         }
+        if row.record.extras.via().next().is_some() {
+            match (self.changes.list(), &habits.format.policy) {
+                (None, _) => remarks.add(Remark::ViaInTable),
+                (_, Some(policy)) if has_unknown_peer(&row, policy) => remarks.add(Remark::UnknownPeer),
+                _ => {}
+            }
+        }
         if fields.get(0).starts_with(b"#") {
             remarks.add(Remark::StartsAsComment);
         }
@@ -353,6 +360,12 @@ fn has_rn_in_other_form(row: &Row, policy: &Policy) -> bool {
     };
     let other = Code::parse((!rn.is_global()).then_some(b'+').into_iter().chain(rn.digits().iter().copied()));
     !is_known(&rn) && other.is_ok_and(|other| is_known(&other))
+}
+
+/// A configuration with no routes is not the one that the list is meant for.
+fn has_unknown_peer(row: &Row, policy: &Policy) -> bool {
+    policy.routes.count() > 0
+        && row.record.extras.via().any(|name| policy.peers.next_hop_named(name).is_none())
 }
 
 /// Joins the lines of a quoted cell that holds line breaks, unless one of them has a number of its own. Otherwise

@@ -1,6 +1,9 @@
 //! Portway's fields, a file's columns, and the templates of `--map` that make the one from the other.
 
+use arrayvec::ArrayString;
+
 use super::fields::Fields;
+use crate::snapshot::{MAX_COLUMN_NAME_BYTES, VIA, is_own_column, own_column_rule};
 
 const MAX_PADDING: usize = 32;
 
@@ -19,11 +22,14 @@ pub enum Field {
     Tenant,
     Caller,
     Action,
+    Via,
     /// For `--map` only: a column that holds an RN in some rows and a carrier's name in others.
     RnOrCarrier,
+    /// An `x_` column, with its whole name.
+    Own(ArrayString<MAX_COLUMN_NAME_BYTES>),
 }
 
-const FIELD_NAMES: [(Field, &str); 14] = [
+const FIELD_NAMES: [(Field, &str); 15] = [
     (Field::Number, "number"),
     (Field::Last, "last"),
     (Field::Rn, "rn"),
@@ -37,38 +43,57 @@ const FIELD_NAMES: [(Field, &str); 14] = [
     (Field::Tenant, "tenant"),
     (Field::Caller, "caller"),
     (Field::Action, "action"),
+    (Field::Via, VIA),
     (Field::RnOrCarrier, "rn_or_carrier"),
 ];
 
 impl Field {
     pub fn named(name: &str) -> Option<Self> {
+        let own = name.trim().to_ascii_lowercase();
+        if is_own_column(own.as_bytes()) {
+            return ArrayString::from(&own).ok().map(Self::Own);
+        }
         let name = plain_name(name.as_bytes());
         FIELD_NAMES.iter().find(|(_, known)| plain_name(known.as_bytes()) == name).map(|(field, _)| *field)
     }
 
-    pub fn name(self) -> &'static str {
-        FIELD_NAMES[self as usize].1
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Own(name) => name,
+            _ => FIELD_NAMES.iter().find(|(field, _)| field == self).map_or("", |(_, name)| name),
+        }
     }
 
-    /// Those that a header can name.
+    /// Those that a header can name, besides the `x_` columns.
     pub fn of_table() -> impl Iterator<Item = Self> {
-        FIELD_NAMES[..Self::RnOrCarrier as usize].iter().map(|(field, _)| *field)
+        FIELD_NAMES.into_iter().map(|(field, _)| field).filter(|field| *field != Self::RnOrCarrier)
     }
 
-    pub fn list() -> String {
-        Self::of_table().map(Self::name).collect::<Vec<_>>().join(", ")
+    /// For an error about a column with this name.
+    pub fn list(name: &str) -> String {
+        let own =
+            if name.to_ascii_lowercase().starts_with("x_") { own_column_rule() } else { "x_NAME".to_owned() };
+        Self::of_table().map(|field| field.name().to_owned()).chain([own]).collect::<Vec<_>>().join(", ")
     }
 
     /// As [`Self::named`], for a flag.
     pub fn parse(name: &str) -> Result<Self, String> {
-        Self::named(name).ok_or_else(|| format!("{name:?} is not a field; the fields are {}", Self::list()))
+        Self::named(name)
+            .ok_or_else(|| format!("{name:?} is not a field; the fields are {}", Self::list(name)))
     }
 
     /// It holds free text, whose length says nothing.
     pub fn is_text(self) -> bool {
         matches!(
             self,
-            Self::Carrier | Self::RateCode | Self::Tenant | Self::RnOrCarrier | Self::Hosted | Self::Action
+            Self::Carrier
+                | Self::RateCode
+                | Self::Tenant
+                | Self::RnOrCarrier
+                | Self::Hosted
+                | Self::Action
+                | Self::Via
+                | Self::Own(_)
         )
     }
 

@@ -1,6 +1,6 @@
 //! The datapaths and the pinned workers that drive them: the only code that
-//! touches the signalling sockets. With the snapshot's mapping, it is also the
-//! only place where `unsafe` is allowed.
+//! touches the signalling sockets. With `vectors`, and the snapshot's mapping and
+//! prefetch, it is also the only place where `unsafe` is allowed.
 #![allow(unsafe_code)]
 
 mod ack_sink;
@@ -16,6 +16,7 @@ mod latency;
 mod listener;
 mod mail;
 mod marking;
+mod own_addresses;
 mod send_buffers;
 mod sends;
 mod service;
@@ -37,6 +38,7 @@ pub use latency::Latencies;
 pub use listener::{Features, Listener};
 pub use mail::Mail;
 pub use marking::set_dscp;
+pub use own_addresses::{is_on_this_host, routed_from, wildcard_for};
 pub use service::{Service, StreamService};
 pub use stream::{Links, StreamListener, StreamThreads, listen_on};
 pub use tls::Tls;

@@ -26,10 +26,12 @@ pub enum Alarm {
     FeedStale,
     /// Every next hop of a route is down.
     RouteDown,
+    /// The configuration names a list that is not loaded.
+    ListMissing,
 }
 
 impl Alarm {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::StaleGeneration,
         Self::RefusedDelta,
         Self::RefusedConfig,
@@ -41,6 +43,7 @@ impl Alarm {
         Self::FeedFailing,
         Self::FeedStale,
         Self::RouteDown,
+        Self::ListMissing,
     ];
 
     pub fn name(self) -> String {

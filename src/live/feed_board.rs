@@ -12,7 +12,7 @@ pub enum FeedState {
     /// A file waits for someone to accept it.
     Held,
     Refused,
-    /// The last fetch failed.
+    /// The last fetch failed, or its folder cannot be made.
     Failing,
     Stale,
     Ok,

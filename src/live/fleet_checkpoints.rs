@@ -11,8 +11,8 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 pub struct Checkpointer {
     table: Arc<LiveTable>,
     follower: Arc<FleetFollower>,
-    /// The position id and the base that were last seen.
-    seen: Option<(u64, u64)>,
+    /// The id of the position that was last seen.
+    seen: Option<u64>,
     next_attempt: Option<Instant>,
     /// After a failure even a new generation waits for `next_attempt`, since each attempt may upload a table.
     has_failed: bool,
@@ -26,9 +26,8 @@ impl Checkpointer {
     pub fn step(&mut self) {
         let Some(live) = self.table.generation() else { return };
         let Some(position) = live.manifest.position else { return };
-        let identity = (position.id, live.manifest.base);
         self.follower.digests.take(&live);
-        if self.seen.replace(identity) != Some(identity) {
+        if self.seen.replace(position.id) != Some(position.id) {
             self.next_attempt = self.next_attempt.filter(|_| self.has_failed);
         }
         if self.follower.is_healthy() && self.next_attempt.is_none_or(|at| at <= Instant::now()) {

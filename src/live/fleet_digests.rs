@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use parking_lot::Mutex;
 
 use crate::fleet::Report;
-use crate::store::{Digester, Generation};
+use crate::store::{Digester, Generation, Manifest};
 
 /// Others may be this many behind, and still be compared with.
 const KEPT: usize = 256;
@@ -15,8 +15,8 @@ const QUICK_OVERLAY_PATTERNS: u64 = 8192;
 
 #[derive(Debug, Default)]
 pub struct Digests {
-    /// With the position id and the base that were last digested. With the base in it, a merge is verified too.
-    digester: Mutex<(Digester, Option<(u64, u64)>)>,
+    /// With the manifest that was last digested. That changes with a merge, so a merge is verified too.
+    digester: Mutex<(Digester, Option<Manifest>)>,
     /// By the id of the position, newest first.
     known: Mutex<VecDeque<(u64, String)>>,
     /// The instances that differed when there was last a generation to compare by.
@@ -30,18 +30,17 @@ impl Digests {
     }
 
     pub fn take_if_quick(&self, live: &Generation) {
-        let is_small = live.table.overlay_patterns() <= QUICK_OVERLAY_PATTERNS;
-        if let Some(mut digester) =
-            self.digester.try_lock().filter(|it| is_small && it.0.knows(&live.table.base))
-        {
+        let is_small =
+            live.parts().map(|(_, table)| table.overlay_patterns()).sum::<u64>() <= QUICK_OVERLAY_PATTERNS;
+        if let Some(mut digester) = self.digester.try_lock().filter(|it| is_small && it.0.knows(live)) {
             self.take_with(&mut digester, live);
         }
     }
 
-    fn take_with(&self, (digester, last): &mut (Digester, Option<(u64, u64)>), live: &Generation) {
+    fn take_with(&self, (digester, last): &mut (Digester, Option<Manifest>), live: &Generation) {
         let Some(position) = live.manifest.position else { return };
-        let identity = (position.id, live.manifest.base);
-        if last.replace(identity) != Some(identity) {
+        if last.as_ref() != Some(&live.manifest) {
+            *last = Some(live.manifest.clone());
             let (digest, mut known) = (format!("{:016x}", digester.digest(live)), self.known.lock());
             known.retain(|(id, _)| *id != position.id);
             known.push_front((position.id, digest));

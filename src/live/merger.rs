@@ -32,14 +32,17 @@ impl Merger {
                 Err(error) => self.fail(&error),
             }
         }
-        let is_due =
-            self.table.generation().is_some_and(|live| live.table.overlay_patterns() >= MERGE_AT_PATTERNS);
-        if is_due && self.running.is_none() && self.failed_at.is_none_or(|when| when.elapsed() >= RETRY_AFTER)
-        {
+        let due = self.table.generation().and_then(|live| {
+            let (list, largest) = live.parts().max_by_key(|(_, table)| table.overlay_patterns())?;
+            (largest.overlay_patterns() >= MERGE_AT_PATTERNS).then(|| list.cloned())
+        });
+        let may_start =
+            self.running.is_none() && self.failed_at.is_none_or(|when| when.elapsed() >= RETRY_AFTER);
+        if let Some(list) = due.filter(|_| may_start) {
             let store = self.table.store.clone();
             let started = thread::Builder::new().name("merge".to_owned()).spawn(move || {
                 crate::io::lower_priority();
-                store.prepare_merge(super::now())
+                store.prepare_merge_of(list.as_ref(), super::now())
             });
             self.running = started.map_err(|error| self.fail(&error.into())).ok();
         }

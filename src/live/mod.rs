@@ -9,6 +9,7 @@ mod feed_board;
 mod fleet_checkpoints;
 mod fleet_digests;
 mod fleet_follower;
+mod list_watch;
 mod merger;
 mod routing;
 mod submit;
@@ -18,6 +19,7 @@ pub use alarms::{Alarm, Alarms};
 pub use feed_board::{FeedBoard, FeedState, FeedStatus};
 pub use fleet_checkpoints::Checkpointer;
 pub use fleet_follower::{Fetcher, FleetFollower, FleetStatus, HEARTBEAT};
+pub use list_watch::ListWatch;
 pub use merger::Merger;
 pub use routing::LiveRouting;
 pub use submit::{Change, FeedReading, Submitter};
@@ -26,4 +28,8 @@ pub use table::{LiveTable, numbering};
 /// The wall clock, in seconds since 1970.
 pub fn now() -> crate::snapshot::Timestamp {
     jiff::Timestamp::now().as_second()
+}
+
+pub fn this_second() -> jiff::Timestamp {
+    jiff::Timestamp::from_second(now()).unwrap_or_default()
 }

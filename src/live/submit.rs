@@ -7,21 +7,22 @@ use std::sync::Arc;
 use super::{LiveTable, now};
 use crate::fleet::{Fleet, Publication, random_key};
 use crate::import::{Faults, Format, Import, Input};
+use crate::snapshot::ListName;
 use crate::store::{
-    Changes, Commit, Delivery, Difference, Generation, Options, Proposal, Receipt, Verification,
+    Changes, Commit, Delivery, Difference, Options, Part, Proposal, Receipt, Undo, Verification,
 };
 
 pub enum Change<'a> {
-    /// In Portway's own columns, and the configuration's country.
-    Delta(Input<'a>),
+    /// In Portway's own columns, and the configuration's country. With no list, it is for the table.
+    Delta(Input<'a>, Option<&'a ListName>),
     FeedFile(&'a File, FeedReading<'a>),
-    /// To this generation, or of the latest change.
-    Rollback(Option<u64>),
+    Rollback(Undo),
 }
 
 /// How a feed's file is read.
 pub struct FeedReading<'a> {
     pub delivery: Delivery,
+    pub list: Option<&'a ListName>,
     pub format: &'a Format,
     pub skips_bad_rows: bool,
     /// A last line with no line end means that it is cut.
@@ -41,7 +42,7 @@ impl Submitter {
     /// Returns once the change is durable. [`LiveTable::refresh`] then makes it live.
     pub fn submit(&self, change: Change, receipt: Option<Receipt>) -> anyhow::Result<Commit> {
         let name = match &change {
-            Change::Delta(input) => format!("{:?}", input.name),
+            Change::Delta(input, _) => format!("{:?}", input.name),
             Change::FeedFile(_, FeedReading { delivery, .. }) => {
                 format!("{:?} of feed {:?}", delivery.file.name, delivery.feed)
             }
@@ -56,7 +57,7 @@ impl Submitter {
             for note in &event.notes {
                 if note.contains("warning: ") { tracing::warn!("{note}") } else { tracing::info!("{note}") }
             }
-            tracing::info!("{name} is applied as generation {}: {}", event.generation, event.counts);
+            tracing::info!("{name} is applied as generation {}: {}", event.generation, event.effect());
         }
         if let Some(error) = &commit.cleanup_error {
             tracing::warn!("cannot remove old generations: {error}");
@@ -64,24 +65,20 @@ impl Submitter {
         Ok(commit)
     }
 
-    /// What a delta would do; nothing is changed.
-    pub fn dry_run(&self, delta: Input) -> anyhow::Result<Commit> {
-        self.make(Change::Delta(delta), self.dry_run_options(&mut |_| {}))
-    }
-
-    pub fn dry_run_rollback(&self, target: Option<u64>) -> anyhow::Result<Commit> {
-        self.make(Change::Rollback(target), self.dry_run_options(&mut |_| {}))
-    }
-
-    fn dry_run_options<'a>(&self, observer: &'a mut dyn FnMut(&Difference)) -> Options<'a> {
-        Options { checked_base: self.table.live_base(), dry_run: Some(observer), ..Options::default() }
+    /// What a change would do; nothing is changed.
+    pub fn dry_run(&self, change: Change) -> anyhow::Result<Commit> {
+        let observer: &mut dyn FnMut(&Difference) = &mut |_| {};
+        self.make(
+            change,
+            Options { checked_base: self.table.live_base(), dry_run: Some(observer), ..Options::default() },
+        )
     }
 
     /// In this directory alone.
     fn make(&self, change: Change, options: Options) -> anyhow::Result<Commit> {
         let store = &self.table.store;
         Ok(match change {
-            Change::Delta(input) => store.apply(self.read(input, None)?, options),
+            Change::Delta(input, list) => store.apply(self.read(input, list, None)?, options),
             Change::FeedFile(file, reading) => store.apply(self.read_feed_file(file, &reading)?, options),
             Change::Rollback(target) => store.rollback(target, now(), options),
         }?)
@@ -90,10 +87,10 @@ impl Submitter {
     fn publish(&self, fleet: &Fleet, change: Change, mut receipt: Option<Receipt>) -> anyhow::Result<Commit> {
         let mut propose: Propose = match change {
             Change::Rollback(target) => {
-                Box::new(move || Ok(self.table.store.propose_rollback(target, now())?))
+                Box::new(move || Ok(self.table.store.propose_rollback(target.clone(), now())?))
             }
             Change::FeedFile(file, reading) => self.proposer_of_feed_file(file, reading)?,
-            Change::Delta(Input { name, bytes, arrival }) => {
+            Change::Delta(Input { name, bytes, arrival }, list) => {
                 // A file in incoming/ is tried again after a failure that may have been a success.
                 let of_arrival = |arrival| format!("incoming {} {arrival}", fleet.settings.node);
                 receipt = receipt.or(arrival.as_ref().map(|arrival| Receipt::new(of_arrival(arrival), &[])));
@@ -103,7 +100,10 @@ impl Submitter {
                 Box::new(move || {
                     copy.rewind()?;
                     let input = Input { name: name.clone(), bytes: &mut copy, arrival: arrival.clone() };
-                    Ok(self.table.store.propose_delta(self.read(input, None)?, self.table.live_base())?)
+                    Ok(self
+                        .table
+                        .store
+                        .propose_delta(self.read(input, list, None)?, self.table.live_base())?)
                 })
             }
         };
@@ -125,11 +125,10 @@ impl Submitter {
         reading: FeedReading<'a>,
     ) -> anyhow::Result<Propose<'a>> {
         let (store, mut changes) = (&self.table.store, Some(self.read_feed_file(file, &reading)?));
-        let mut earlier: Option<(Proposal, Generation)> = None;
+        let mut earlier: Option<(Proposal, Part)> = None;
         Ok(Box::new(move || {
-            let current = store.load_newest(
-                self.table.live_base().map_or(Verification::Checksums, Verification::Trusting),
-            )?;
+            let current =
+                store.newest_part(reading.list, Verification::unless_checked(self.table.live_base()))?;
             if let Some(((proposal, then), current)) = earlier.as_ref().zip(current.as_ref())
                 && let Some(carried) = store.carry_over(proposal, [then, current])?
             {
@@ -146,12 +145,21 @@ impl Submitter {
         file.rewind()?;
         let delivered = &reading.delivery.file;
         let arrival = reading.needs_line_end.then(|| delivered.version.clone());
-        self.read(Input { name: delivered.name.clone(), bytes: &mut file, arrival }, Some(reading))
+        self.read(
+            Input { name: delivered.name.clone(), bytes: &mut file, arrival },
+            reading.list,
+            Some(reading),
+        )
     }
 
-    fn read(&self, input: Input, feed: Option<&FeedReading>) -> anyhow::Result<Changes> {
+    fn read(
+        &self,
+        input: Input,
+        list: Option<&ListName>,
+        feed: Option<&FeedReading>,
+    ) -> anyhow::Result<Changes> {
         let (store, usual) = (&self.table.store, Format::for_policy(&self.table.routing.policy()));
-        let mut changes = store.changes(now())?;
+        let mut changes = store.changes(now())?.for_list(list);
         feed.inspect(|feed| changes.deliver(feed.delivery.clone()));
         let mut faults = match feed.is_some_and(|feed| feed.skips_bad_rows) {
             true => Faults::set_aside_under(store.root()),

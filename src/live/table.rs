@@ -4,7 +4,9 @@ use parking_lot::Mutex;
 
 use super::{Alarm, Alarms, LiveRouting};
 use crate::fleet::Following;
+use crate::report::missing_lists;
 use crate::route::Numbering;
+use crate::snapshot::ListName;
 use crate::store::{FeedLog, Generation, Manifest, Position, Store, StoreError, Verification};
 
 /// A generation's number, with its manifest if that can be read.
@@ -43,12 +45,12 @@ impl LiveTable {
         let (loading, state) = Default::default();
         let table = Self { store, routing, alarms, serves_enum, loading, state };
         generation.iter().for_each(|generation| table.swap_in(generation));
-        match (&generation, damage) {
-            (None, _) => {
+        match (generation.as_ref().filter(|live| !live.manifest.lacks_table), damage) {
+            (live, Some(damage)) => table.raise_stale(live, &damage),
+            (Some(live), None) => log_live(live),
+            (None, None) => {
                 tracing::warn!("{} holds no table yet, so calls get 503", table.store.root().display())
             }
-            (Some(generation), None) => log_live(generation),
-            (Some(_), Some(damage)) => table.raise_stale(generation.as_ref(), &damage),
         }
         table.state.lock().generation = generation;
         Ok(table)
@@ -66,9 +68,17 @@ impl LiveTable {
         if self.store.is_catching_up() {
             return Ok(live.as_ref().map(Generation::number));
         }
-        let verification =
-            live.as_ref().map_or(Verification::Checksums, |live| Verification::Beyond(&live.table));
-        let loaded = self.store.load_newest(verification);
+        let loaded = self
+            .store
+            .load_newest(live.as_ref().map_or(Verification::Checksums, Verification::BeyondGeneration));
+        // An earlier version of a list is better than none.
+        let loaded = loaded.and_then(|newest| {
+            let mut damaged = newest.iter().flat_map(|newest| &newest.unloadable);
+            let lost =
+                damaged.find(|(name, _)| live.as_ref().is_some_and(|live| live.lists.contains_key(name)));
+            lost.map(|(list, error)| StoreError::UnsoundList(list.clone(), error.clone()))
+                .map_or(Ok(newest), Err)
+        });
         let mut state = self.state.lock();
         let newest = match loaded {
             Ok(Some(newest)) => newest,
@@ -82,13 +92,25 @@ impl LiveTable {
         };
         state.unloadable = None;
         self.alarms.clear(Alarm::StaleGeneration);
-        if live.as_ref().map(|live| &live.manifest) != Some(&newest.manifest) {
+        if live.as_ref().map(|live| (&live.manifest, live.lists.len()))
+            != Some((&newest.manifest, newest.lists.len()))
+        {
             self.swap_in(&newest);
         }
         if live.is_none_or(|live| live.number() != newest.number()) {
             log_live(&newest);
         }
-        Ok(Some(state.generation.insert(newest).number()))
+        let number = state.generation.insert(newest).number();
+        drop(state);
+        self.check_lists();
+        Ok(Some(number))
+    }
+
+    /// Sets the alarm for lists that the live policy names and the live generation lacks.
+    pub fn check_lists(&self) {
+        let state = self.state.lock();
+        let missing = missing_lists(&self.routing.policy(), state.generation.as_ref());
+        self.alarms.set(Alarm::ListMissing, (!missing.is_empty()).then(|| missing.join("; ")));
     }
 
     /// Picks up a generation whose writer died before it could tell this router.
@@ -129,16 +151,17 @@ impl LiveTable {
     }
 
     /// As of the live generation.
-    pub fn feed_log(&self, feed: &str) -> FeedLog {
+    pub fn feed_log(&self, feed: &str, list: Option<&ListName>) -> FeedLog {
         let state = self.state.lock();
-        state.generation.as_ref().and_then(|live| live.manifest.feeds.get(feed).cloned()).unwrap_or_default()
+        let log = state.generation.as_ref().and_then(|live| live.manifest.feeds.get(feed));
+        log.filter(|log| log.list.as_ref() == list).cloned().unwrap_or_default()
     }
 
     fn swap_in(&self, generation: &Generation) {
         if self.serves_enum {
-            generation.table.prepare_spans();
+            generation.parts().for_each(|(_, table)| table.prepare_spans());
         }
-        self.routing.update(|routing| routing.numbering = Some(numbering(generation)));
+        self.routing.update(|routing| routing.numbering = numbering(generation));
     }
 
     fn raise_stale(&self, live: Option<&Generation>, error: &StoreError) {
@@ -154,13 +177,14 @@ impl LiveTable {
     }
 }
 
-/// A generation in the form that the routing decision reads.
-pub fn numbering(generation: &Generation) -> Numbering {
-    Numbering {
+/// A generation in the form that the routing decision reads. `None` if it has only lists.
+pub fn numbering(generation: &Generation) -> Option<Numbering> {
+    (!generation.manifest.lacks_table).then(|| Numbering {
         table: generation.table.clone(),
+        lists: generation.lists.clone().into_iter().collect(),
         countries: generation.manifest.census.countries.keys().copied().collect(),
         generation: generation.number(),
-    }
+    })
 }
 
 fn log_live(generation: &Generation) {

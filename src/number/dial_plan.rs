@@ -82,6 +82,25 @@ impl DialPlan {
         Self::of(number).is_some_and(|(plan, national)| plan.allows_national(national))
     }
 
+    /// Whether a line could have this number. Unlike [`Self::allows`], it knows the codes that are no country's.
+    #[inline]
+    pub fn is_valid(number: &Number) -> bool {
+        // ITU-T E.164's global services and networks, such as freephone and satellites.
+        const GLOBAL_CODES: [u16; 9] = [800, 808, 870, 878, 881, 882, 883, 888, 979];
+        const SHORTEST_GLOBAL: usize = 10;
+        match number.digits() {
+            // In North America an area code is never N11, and an exchange never starts with 0 or 1.
+            [b'1', _, b'1', b'1', ..] | [b'1', _, _, _, b'0' | b'1', ..] => false,
+            // Mexico's mobiles lost the 1 after their country code in 2019, and some networks still send it.
+            [b'5', b'2', b'1', national @ ..] if national.len() == 10 => true,
+            _ if Self::allows(number) => true,
+            digits => {
+                digits.len() >= SHORTEST_GLOBAL
+                    && number.country().is_some_and(|code| GLOBAL_CODES.contains(&code))
+            }
+        }
+    }
+
     /// Whether the plan has numbers with these leading digits, as far as the first two after the country code tell.
     pub fn allows_prefix(prefix: &Number) -> bool {
         Self::of(prefix).is_some_and(|(plan, national)| plan.lengths_from(national) >> national.len() != 0)

@@ -3,10 +3,11 @@
 use anyhow::{Context, anyhow};
 use jiff::Timestamp;
 
-use super::order::{Step, StoredOrder, this_second};
+use super::order::{Step, StoredOrder};
 use super::{Kind, Order, OrderError, OrderState, Request, Ruling, RulingDetails};
 use crate::import::{parse_number, parse_time};
 use crate::live::now;
+use crate::live::this_second;
 use crate::number::{Code, DialPlan, Number, RnPattern};
 use crate::remote::Sources;
 use crate::route::{Call, Network, Ownership, Peer, Remote, Routing};

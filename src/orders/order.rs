@@ -170,8 +170,3 @@ impl StoredOrder {
         )
     }
 }
-
-/// The current time, without its fraction of a second.
-pub(super) fn this_second() -> Timestamp {
-    Timestamp::from_second(crate::live::now()).unwrap_or_default()
-}

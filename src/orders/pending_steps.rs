@@ -8,10 +8,10 @@ use anyhow::Context;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, timeout};
 
-use super::order::{StoredOrder, this_second};
+use super::order::StoredOrder;
 use super::service::stored_in;
 use super::{OrderService, OrderState, Ruling, RulingDetails};
-use crate::live::{Alarm, Alarms};
+use crate::live::{Alarm, Alarms, this_second};
 
 /// The wait doubles with each failure, between these.
 const FIRST_RETRY: Duration = Duration::from_millis(500);

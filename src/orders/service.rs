@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::intake::{self, check_lengths};
-use super::order::{Step, StoredOrder, this_second};
+use super::order::{Step, StoredOrder};
 use super::order_store::OrderStore;
 use super::{ClearingHouseClient, Kind, Order, OrderError, OrderState, Request, Ruling, RulingDetails};
 use crate::import::Input;
-use crate::live::{Change, Submitter};
+use crate::live::{Change, Submitter, this_second};
 use crate::report::table_file;
 use crate::store::{Event, Receipt};
 
@@ -157,7 +157,7 @@ impl OrderService {
         let delta = table_file(&[entry.row(step, this_second()).map_err(|reason| anyhow!(reason))?]);
         let receipt = Receipt::new(name.clone(), name.as_bytes());
         let input = Input { name, bytes: &mut delta.as_bytes(), arrival: None };
-        let commit = self.submitter.submit(Change::Delta(input), Some(receipt))?;
+        let commit = self.submitter.submit(Change::Delta(input, None), Some(receipt))?;
         self.submitter.table.refresh()?;
         Ok(commit.event)
     }

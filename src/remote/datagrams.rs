@@ -2,7 +2,7 @@
 //! datagrams from the server alone; a closed port there is reported at once.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::net::UdpSocket;
@@ -26,9 +26,7 @@ pub struct Exchange {
 
 impl Exchange {
     pub async fn open(source: &Source, server: SocketAddr, deadline: Instant) -> io::Result<Self> {
-        let any =
-            if server.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-        let socket = UdpSocket::bind((source.from.unwrap_or(any), 0)).await?;
+        let socket = UdpSocket::bind((source.from.unwrap_or(crate::io::wildcard_for(server)), 0)).await?;
         set_dscp(&socket, server, source.dscp)?;
         socket.connect(server).await?;
         let mut exchange = Self { socket, deadline, repeat: None };

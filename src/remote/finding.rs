@@ -4,7 +4,7 @@ use super::Failure;
 use crate::number::{Code, DialPlan, Number};
 use crate::route::{AnswerForm, Dialect, Knowledge, RemoteAnswer, Source, UserTemplate};
 use crate::sip::{Scheme, Subscriber, Uri, unescaped};
-use crate::snapshot::{FOREVER, MAX_TEXT_BYTES};
+use crate::snapshot::{Extras, FOREVER, MAX_OWN_COLUMNS, MAX_TEXT_BYTES};
 
 const MAX_CONTEXT_BYTES: usize = 64;
 
@@ -26,6 +26,8 @@ pub struct Fields<'a> {
     pub cic_context: &'a [u8],
     pub carrier: &'a str,
     pub rate_code: &'a str,
+    /// The `x_` columns, each with its name.
+    pub own_columns: Vec<(String, String)>,
 }
 
 /// One number, being asked of one source.
@@ -156,17 +158,23 @@ impl DipQuery<'_> {
                 dialect.number_form.unwrap_or(self.source.number_form).spell(self.number.digits(), plan);
             unescaped(text).eq(prefix.bytes().chain(digits.iter().copied()))
         };
-        let read =
-            |template: &UserTemplate| template.read(&Subscriber::new(uri.user), is_the_number, |_, _| true);
-        let ported = read(&dialect.ported).filter(|slots| !slots.rn.is_empty());
+        let decoded =
+            |text: &[u8]| String::from_utf8_lossy(&unescaped(text).collect::<Vec<u8>>()).into_owned();
+        let read = |template: &UserTemplate| {
+            let mut columns = Vec::new();
+            let hear = &mut |name: &str, text| columns.push((name.to_owned(), decoded(text)));
+            let slots =
+                template.read_with_columns(&Subscriber::new(uri.user), is_the_number, |_, _| true, hear)?;
+            Some((slots, columns))
+        };
+        let ported = read(&dialect.ported).filter(|(slots, _)| !slots.rn.is_empty());
         let has_npdi = Subscriber::new(uri.user).params.named("npdi").is_some();
-        let slots = ported
+        let (slots, own_columns) = ported
             .or_else(|| read(&dialect.not_ported).filter(|_| has_npdi || !dialect.not_ported.claims_dip()))?;
         let rn = Code::parse(unescaped(slots.rn)).ok().filter(|_| !is_the_number(slots.rn));
         let rn = rn.map(|rn| dialect.rn_as_meant(rn, &slots, &self.number, self.source.plan));
         let [rn_context, cic, cic_context, carrier, rate_code] =
-            [slots.rn_context, slots.cic, slots.cic_context, slots.carrier, slots.rate_code]
-                .map(|text| String::from_utf8_lossy(&unescaped(text).collect::<Vec<u8>>()).into_owned());
+            [slots.rn_context, slots.cic, slots.cic_context, slots.carrier, slots.rate_code].map(decoded);
         let fields = Fields {
             target: None,
             rn: rn.as_ref().map_or(&[], Code::as_bytes),
@@ -175,6 +183,7 @@ impl DipQuery<'_> {
             cic_context: cic_context.as_bytes(),
             carrier: &carrier,
             rate_code: &rate_code,
+            own_columns,
         };
         Some(self.finding(Knowledge::Dipped, fields, seconds))
     }
@@ -205,6 +214,7 @@ impl DipQuery<'_> {
             cic_context: context(fields.cic_context)?,
             carrier: text(fields.carrier)?,
             rate_code: text(fields.rate_code)?,
+            extras: extras(fields.own_columns),
             holds_until: FOREVER,
         };
         Ok(Finding { answer, seconds })
@@ -231,4 +241,11 @@ fn context(text: &[u8]) -> Result<Box<[u8]>, Failure> {
 fn text(text: &str) -> Result<Box<str>, Failure> {
     let is_sound = text.len() <= MAX_TEXT_BYTES && !text.contains(char::is_control);
     is_sound.then(|| text.into()).ok_or(Failure::Invalid("a name is too long, or has control characters"))
+}
+
+/// They route nothing, so one that is unfit is left out and the answer stands.
+fn extras(mut columns: Vec<(String, String)>) -> Box<[u8]> {
+    columns.retain(|(_, value)| text(value).is_ok());
+    columns.truncate(MAX_OWN_COLUMNS);
+    Extras::encode(&mut columns).into()
 }

@@ -10,6 +10,7 @@ use super::digest::Login;
 use super::finding::{DipQuery, Fields, Finding};
 use super::{Failure, WebClient};
 use crate::route::{AnswerForm, HttpService, JsonFields, Knowledge, Source};
+use crate::snapshot::is_own_column;
 
 #[derive(Debug)]
 pub struct HttpClient {
@@ -60,7 +61,9 @@ impl HttpClient {
             (StatusCode::OK, Some(object)) => read(dip_query, &object, &self.service.fields, seconds),
             (StatusCode::OK, None) => Err(Failure::Invalid("it is no JSON object")),
             // A 404 that is not JSON more likely means a wrong URL, and another Portway says when it does.
-            (StatusCode::NOT_FOUND, Some(object)) if object["error"] != "no_such_path" => {
+            (StatusCode::NOT_FOUND, Some(object))
+                if object["error"] != "no_such_path" && object["error"] != "no_such_list" =>
+            {
                 dip_query.no_record(seconds)
             }
             _ => Err(Failure::Refused(format!("it answers {status}"))),
@@ -117,8 +120,25 @@ fn read(
             cic: cic.as_bytes(),
             carrier: &carrier,
             rate_code: &rate_code,
+            own_columns: own_columns(object, pointers),
             ..Fields::default()
         },
         seconds,
     )
+}
+
+fn own_columns(object: &Value, pointers: &JsonFields) -> Vec<(String, String)> {
+    let named =
+        pointers.own_columns.iter().filter_map(|(name, pointer)| Some((name, object.pointer(pointer)?)));
+    let at_the_top = object
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(|(name, _)| pointers.own_columns.is_empty() && is_own_column(name.as_bytes()));
+    let column = |(name, value): (&String, &Value)| match value {
+        Value::String(text) => Some((name.clone(), text.clone())),
+        Value::Number(_) | Value::Bool(_) => Some((name.clone(), value.to_string())),
+        _ => None,
+    };
+    named.chain(at_the_top).filter_map(column).collect()
 }

@@ -1,13 +1,14 @@
 //! A row as the columns of a table file.
 
 use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
 use serde_json::{Map, Value};
 
 use crate::import::defuse_formula;
 use crate::number::Number;
-use crate::snapshot::{ALWAYS, FOREVER, Pattern, PatternKind, Record, Timestamp};
+use crate::snapshot::{ALWAYS, FOREVER, Pattern, PatternKind, Record, Timestamp, VIA, is_own_column};
 use crate::store::Action;
 
 pub const COLUMNS: [&str; 13] = [
@@ -26,8 +27,12 @@ pub const COLUMNS: [&str; 13] = [
     "action",
 ];
 
-/// A row's values, in the order of [`COLUMNS`].
-pub struct Columns([String; COLUMNS.len()]);
+/// The names of the columns that a file has after [`COLUMNS`]: `via` and `x_` columns.
+pub type ExtraColumns = BTreeSet<String>;
+
+/// A row's values, in the order of [`COLUMNS`], and then its extra columns by name.
+#[derive(Default)]
+pub struct Columns([String; COLUMNS.len()], BTreeMap<String, String>);
 
 impl Columns {
     /// As a table file holds it.
@@ -45,39 +50,51 @@ impl Columns {
                 text(digits)
             )
         };
-        Self([
-            pattern.number_column(),
-            pattern.last().map(|last| last.to_string()).unwrap_or_default(),
-            number
-                .and_then(|number| record.rn_for(&number))
-                .map_or_else(|| text(record.rn), |rn| rn.to_string()),
-            text(record.carrier),
-            text(record.cic),
-            text(record.rate_code),
-            number
-                .and_then(|number| record.target_for(&number))
-                .map_or_else(|| global(record.target), |target| target.to_string()),
-            record.hosted.map_or("", |hosted| if hosted { "yes" } else { "no" }).to_owned(),
-            time_text(record.valid_from),
-            time_text(record.valid_until),
-            text(record.tenant),
-            global(record.caller),
-            if record.deleted { "delete" } else { "" }.to_owned(),
-        ])
+        Self(
+            [
+                pattern.number_column(),
+                pattern.last().map(|last| last.to_string()).unwrap_or_default(),
+                number
+                    .and_then(|number| record.rn_for(&number))
+                    .map_or_else(|| text(record.rn), |rn| rn.to_string()),
+                text(record.carrier),
+                text(record.cic),
+                text(record.rate_code),
+                number
+                    .and_then(|number| record.target_for(&number))
+                    .map_or_else(|| global(record.target), |target| target.to_string()),
+                record.hosted.map_or("", |hosted| if hosted { "yes" } else { "no" }).to_owned(),
+                time_text(record.valid_from),
+                time_text(record.valid_until),
+                text(record.tenant),
+                global(record.caller),
+                if record.deleted { "delete" } else { "" }.to_owned(),
+            ],
+            record.extras.map(|(name, value)| (text(name), text(value))).collect(),
+        )
     }
 
     /// From names and values that somebody else gave. The table's reader judges the values.
     pub fn from_named<'a>(named: impl IntoIterator<Item = (&'a str, &'a str)>) -> Result<Self, String> {
-        let mut row = Self(Default::default());
+        let mut row = Self::default();
         for (name, value) in named {
-            let column = COLUMNS.iter().position(|known| *known == name);
-            let column =
-                column.ok_or_else(|| format!("{name:?} is no column; they are {}", COLUMNS.join(", ")))?;
+            let cell = match COLUMNS.iter().position(|known| *known == name) {
+                Some(column) => &mut row.0[column],
+                None if name == VIA || is_own_column(name.as_bytes()) => {
+                    row.1.entry(name.to_owned()).or_default()
+                }
+                None => {
+                    return Err(format!(
+                        "{name:?} is no column; they are {}, {VIA} and x_NAME",
+                        COLUMNS.join(", ")
+                    ));
+                }
+            };
             // Otherwise a value could start a row of its own.
             if value.contains(char::is_control) {
                 return Err(format!("its {name} holds a control character"));
             }
-            value.clone_into(&mut row.0[column]);
+            value.clone_into(cell);
         }
         // The reader would pass over such a row as blank or a comment.
         match row.0[0].contains(|c: char| c.is_ascii_digit()) && !row.0[0].contains(['#', ',', '"']) {
@@ -86,11 +103,13 @@ impl Columns {
         }
     }
 
-    /// A line of a table file whose header is [`COLUMNS`], without its end.
-    pub fn to_csv(&self) -> String {
+    /// A line under [`header_with`] these columns, without its end.
+    pub fn to_csv(&self, extra: &ExtraColumns) -> String {
         let mut line = String::with_capacity(64);
-        for (name, value) in self.named() {
-            let is_text = matches!(name, "carrier" | "rate_code" | "tenant");
+        let extra = extra.iter().map(|name| (true, self.1.get(name).map_or("", String::as_str)));
+        let usual =
+            self.usual().map(|(name, value)| (matches!(name, "carrier" | "rate_code" | "tenant"), value));
+        for (is_text, value) in usual.chain(extra) {
             let value = if is_text { Cow::from(defuse_formula(value)) } else { value.into() };
             // Any of these could be taken for a delimiter in a file that is edited and read back.
             if value.contains([',', '"', ';', '|']) {
@@ -105,11 +124,9 @@ impl Columns {
     }
 
     /// A row that names only the key of `record`, and an action.
-    pub fn action_on(pattern: Pattern, record: &Record, action: &str) -> Self {
-        let mut row =
-            Self::of(pattern, &Record { tenant: record.tenant, caller: record.caller, ..Record::default() });
-        row.0[COLUMNS.len() - 1] = action.to_owned();
-        row
+    pub fn action_on(pattern: Pattern, record: &Record, action: Action) -> Self {
+        let key = Record { tenant: record.tenant, caller: record.caller, ..Record::default() };
+        Self::of_action(pattern, &key, action)
     }
 
     pub fn of_action(pattern: Pattern, record: &Record, action: Action) -> Self {
@@ -124,7 +141,7 @@ impl Columns {
     }
 
     /// Each value with its column's name.
-    fn named(&self) -> impl Iterator<Item = (&str, &str)> {
+    fn usual(&self) -> impl Iterator<Item = (&str, &str)> {
         COLUMNS.into_iter().zip(self.0.iter().map(String::as_str))
     }
 
@@ -134,13 +151,31 @@ impl Columns {
     }
 
     fn filled(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.named().filter(|(_, value)| !value.is_empty())
+        self.usual()
+            .chain(self.1.iter().map(|(name, value)| (&**name, &**value)))
+            .filter(|(_, value)| !value.is_empty())
     }
 }
 
 /// A table file with these rows.
 pub fn table_file(rows: &[Columns]) -> String {
-    [COLUMNS.join(",")].into_iter().chain(rows.iter().map(Columns::to_csv)).map(|line| line + "\n").collect()
+    let extra = rows.iter().flat_map(|row| row.1.keys().cloned()).collect();
+    [header_with(&extra)]
+        .into_iter()
+        .chain(rows.iter().map(|row| row.to_csv(&extra)))
+        .map(|line| line + "\n")
+        .collect()
+}
+
+pub fn header_with(extra: &ExtraColumns) -> String {
+    COLUMNS.into_iter().chain(extra.iter().map(String::as_str)).collect::<Vec<_>>().join(",")
+}
+
+/// Those that any of the records has.
+pub fn extra_columns<'a>(records: impl Iterator<Item = Record<'a>>) -> ExtraColumns {
+    let mut names = BTreeSet::new();
+    records.flat_map(|record| record.extras).for_each(|(name, _)| _ = names.insert(name));
+    names.into_iter().map(|name| String::from_utf8_lossy(name).into_owned()).collect()
 }
 
 impl Display for Columns {

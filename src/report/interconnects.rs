@@ -19,9 +19,8 @@ pub fn explain(
         peer.dialect().write_headers(&mut out, call.uri, decision, peer.plan);
         String::from_utf8_lossy(out.written()).lines().map(str::to_owned).collect::<Vec<_>>()
     };
-    let route = decision.route.ok().flatten().filter(|_| outcome == Counter::Forwarded);
-    let hops: Vec<&Peer> =
-        route.iter().flat_map(|route| &route.via).filter_map(|&id| routing.policy.peers.get(id)).collect();
+    let via = if outcome == Counter::Forwarded { decision.via() } else { &[] };
+    let hops: Vec<&Peer> = via.iter().filter_map(|&id| routing.policy.peers.get(id)).collect();
     for public in routing.policy.advertised.0.iter().filter(|_| !hops.is_empty()) {
         let (bound, port) =
             (spell_address(public.bound), public.port.map(|port| format!(":{port}")).unwrap_or_default());

@@ -5,12 +5,16 @@ use serde_json::{Value, json};
 use super::Columns;
 use crate::import::{parse_number, parse_time};
 use crate::number::{DialPlan, Number};
-use crate::snapshot::{Query, Table, Timestamp};
+use crate::route::CorrectedTable;
+use crate::snapshot::{ListName, Query, Timestamp};
 
 /// What the numbers of one lookup share.
 #[derive(Clone, Copy, Debug)]
 pub struct Lookup<'a> {
-    pub table: &'a Table,
+    /// The table with its corrections, or one list alone.
+    pub rows: CorrectedTable<'a>,
+    /// The name of the corrections.
+    pub override_list: Option<&'a ListName>,
     pub plan: Option<&'static DialPlan>,
     pub tenant: &'a str,
     pub caller: Option<Number>,
@@ -22,12 +26,14 @@ impl Lookup<'_> {
         let number = parse_number(text.as_bytes(), self.plan)
             .map_err(|reason| json!({"number": text, "found": false, "error": format!("it {reason}")}))?;
         let query = Query { number, now, tenant: self.tenant.as_bytes(), caller: self.caller };
-        let hit = self.table.lookup(&query).best;
+        let (found, is_overridden) = self.rows.lookup(&query);
+        let hit = found.best;
         let mut object = json!({"number": number.to_string(), "found": hit.is_some()});
         let row = hit.map(|hit| Columns::for_number(hit.pattern, &hit.record, Some(number)).to_json());
         for (name, value) in row.into_iter().flatten().skip(1) {
             object[name] = value;
         }
+        self.override_list.filter(|_| is_overridden).inspect(|list| object["override"] = json!(list));
         Ok(object)
     }
 }

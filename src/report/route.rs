@@ -34,6 +34,8 @@ pub struct Explanation {
     answer: Redirect,
     dip: Option<Counter>,
     caller: Option<Counter>,
+    /// Those that matched.
+    rules: Vec<String>,
     steps: Vec<Step>,
     uris: Vec<String>,
     /// The rows that a dialect adds to the redirect, or to the first attempt.
@@ -50,7 +52,7 @@ impl RouteQuestion<'_> {
             mode: policy.proxy.default_mode,
             ..Peer::default()
         };
-        let named = |name| match policy.peers.iter().find(|peer| peer.name == name) {
+        let named = |name: &str| match policy.peers.named(name.as_bytes()).map(|(_, peer)| peer) {
             None => Err(format!("no [[peer]] is named {name:?}")),
             Some(peer) if peer.disabled => {
                 Err(format!("peer {name:?} is disabled, so its requests are dropped"))
@@ -86,7 +88,7 @@ impl RouteQuestion<'_> {
 
 impl Explanation {
     fn of(routing: &Routing, call: &Call, remote_steps: Vec<Step>) -> Self {
-        let mut decision = Decision::PENDING;
+        let mut decision = Decision::pending();
         // The call holds the answer of any remote dip that it needs.
         let _ = decision.make(routing, call);
         let (answer, uris) = if decision.is_proxied(call) {
@@ -107,6 +109,12 @@ impl Explanation {
             answer,
             dip: decision.dip.map(Into::into),
             caller: decision.caller.map(Into::into),
+            rules: decision
+                .screening
+                .iter()
+                .flat_map(|screening| screening.matched(&routing.policy.rules))
+                .map(|rule| rule.name.clone())
+                .collect(),
             steps,
             uris,
             headers,
@@ -119,6 +127,7 @@ impl Explanation {
             "outcome": self.answer.outcome.name(),
             "dip": self.dip.map(Counter::name),
             "caller": self.caller.map(Counter::name),
+            "rules": self.rules,
             "uri": self.uris.first(),
             "uris": self.uris,
             "headers": self.headers,
@@ -134,7 +143,7 @@ impl Explanation {
 
 /// Makes the remote dip that a router would, with a step for each source that was asked.
 fn ask_if_needed(routing: &Routing, call: &Call) -> anyhow::Result<(Option<RemoteAnswer>, Vec<Step>)> {
-    let (mut decision, mut steps) = (Decision::PENDING, Vec::new());
+    let (mut decision, mut steps) = (Decision::pending(), Vec::new());
     let Progress::Ask(dip, number) = decision.make(routing, call) else { return Ok((None, steps)) };
     let answer = Sources::open(dip)?.ask_and_wait(number, |source, failure| {
         steps.push((
@@ -158,16 +167,13 @@ fn redirected(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect,
 
 /// The configured order; a running router also weighs a peer's addresses, and tries last those that are down.
 fn proxied(routing: &Routing, call: &Call, decision: &Decision) -> (Redirect, Vec<String>) {
-    let route = match decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
-        Ok(route) => route,
-        Err(reason) => {
-            let (status, outcome) = refusal(reason);
-            return (Redirect { status, outcome }, Vec::new());
-        }
-    };
+    if let Err(reason) = decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
+        let (status, outcome) = refusal(reason);
+        return (Redirect { status, outcome }, Vec::new());
+    }
     let mut buffer = vec![0; MAX_MESSAGE_BYTES];
-    let targets = route
-        .via
+    let targets = decision
+        .via()
         .iter()
         .filter_map(|&id| routing.policy.peers.get(id))
         .flat_map(|peer| peer.to.iter().map(move |target| (peer, target)));

@@ -1,8 +1,12 @@
 //! A routing decision in words, step by step.
 
 use super::Columns;
-use crate::route::{Call, Callee, CallerVerdict, Decision, Dip, Refusal, Routing, Selector};
+use crate::route::{
+    Call, Callee, CallerVerdict, Decision, Dip, Refusal, Routing, Rule, RuleAction, RuleVerdict, Screener,
+    Selector,
+};
 use crate::sip::Subscriber;
+use crate::wording::some_of;
 
 /// Its name, and what happened in it.
 pub type Step = (&'static str, String);
@@ -34,8 +38,14 @@ pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<S
             })
             .map(|text| ("caller", text.to_owned())),
     );
-    if let Some(callee) = &decision.callee {
-        explain_callee(callee, decision, &mut steps);
+    steps.extend(decision.callee.iter().map(|callee| explain_number(callee, decision)));
+    if decision.screening.is_some() {
+        explain_rules(routing, call, decision, &mut steps);
+    }
+    if let Some(callee) =
+        decision.callee.as_ref().filter(|_| !matches!(decision.route, Err(Refusal::ByRule(_))))
+    {
+        explain_row(callee, routing, decision, &mut steps);
     }
     steps.extend(asked);
     if let Some(dip) = decision.dip {
@@ -44,22 +54,42 @@ pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<S
     if decision.callee.as_ref().is_some_and(|callee| callee.is_hosted) {
         steps.push(("hosted", "this network serves the number".to_owned()));
     }
+    if let Some((first, count @ 1..)) = decision.listing.as_ref().map(|listing| listing.unknown) {
+        let name = format!("{:?}", String::from_utf8_lossy(first));
+        steps.push((
+            "skipped",
+            format!("no [[peer]] with a `to` is named {}", some_of([name], count.into(), ", ")),
+        ));
+    }
     steps.push(match decision.route {
         Ok(None) => ("route", "there are no routes, so the Request-URI's host stays".to_owned()),
         Ok(Some(route)) => {
             let via: Vec<&str> =
-                route.via.iter().filter_map(|&id| Some(&*routing.policy.peers.get(id)?.name)).collect();
+                decision.via().iter().filter_map(|&id| Some(&*routing.policy.peers.get(id)?.name)).collect();
             let is_by_rn = decision.callee.as_ref().is_some_and(|callee| callee.marks.rn.is_some());
             let how = match route.selector {
-                Selector::Number(_) if is_by_rn => ", which the RN matches by rn_is_number",
+                Selector::Number(_) | Selector::List(_) if is_by_rn => {
+                    ", which the RN matches by rn_is_number"
+                }
                 _ => "",
             };
-            ("route", format!("{}{how}, via {}", route.selector, via.join(", then ")))
+            let row = decision
+                .listing
+                .as_ref()
+                .and_then(|listing| listing.pattern)
+                .map(|row| format!(", row {row}"))
+                .unwrap_or_default();
+            ("route", format!("{}{row}{how}, via {}", route.selector, via.join(", then ")))
         }
         Err(Refusal::NotANumber) => {
             ("refused", "the user part is not a number, so it is not dipped".to_owned())
         }
         Err(Refusal::NoTable) => ("refused", "no table has been built yet".to_owned()),
+        Err(Refusal::Barred) if decision.callee.as_ref().is_some_and(|callee| callee.is_overridden) => (
+            "refused",
+            "a row with target !, in that list or in the table, bars the number; only a target lifts a bar"
+                .to_owned(),
+        ),
         Err(Refusal::Barred) => ("refused", "a row with target ! bars the number".to_owned()),
         Err(Refusal::NotHosted) => (
             "refused",
@@ -75,6 +105,18 @@ pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<S
             "it could not be dipped, and on_failure refuses it or it has nowhere else to go".to_owned(),
         ),
         Err(Refusal::ForeignCaller) => ("refused", "caller_check refuses this caller".to_owned()),
+        Err(Refusal::ByRule(_)) => {
+            let rule = decision
+                .screening
+                .as_ref()
+                .and_then(|screening| screening.refused_by)
+                .map_or("", |rule| &rule.name);
+            let reason = Some(decision.reason_row().trim_end()).filter(|row| !row.is_empty());
+            (
+                "refused",
+                format!("by rule {rule:?}{}", reason.map(|row| format!(", with {row}")).unwrap_or_default()),
+            )
+        }
         Err(Refusal::ByRoute(code)) => {
             let selector = decision.refused_by.map(|route| route.selector.to_string()).unwrap_or_default();
             ("refused", format!("the route with {selector} has refuse = {code}"))
@@ -84,21 +126,58 @@ pub fn explain(routing: &Routing, call: &Call, decision: &Decision, asked: Vec<S
     steps
 }
 
-fn explain_callee(callee: &Callee, decision: &Decision, steps: &mut Vec<Step>) {
+fn explain_number(callee: &Callee, decision: &Decision) -> Step {
     let as_read = decision.read_as.map_or("", |_| ", read in the dialect that the peer's `reads` names");
-    steps.push(match callee.was_short_code {
+    match callee.was_short_code {
         true => ("number", format!("a short code, which rows and routes name as {}", callee.dialled)),
         false => ("number", format!("{}{as_read}", callee.dialled)),
+    }
+}
+
+/// A step for each rule that is tried.
+fn explain_rules(routing: &Routing, call: &Call, decision: &Decision, steps: &mut Vec<Step>) {
+    let (numbering, called) =
+        (routing.numbering.as_ref(), decision.callee.as_ref().map(|callee| callee.dialled));
+    let missing = |rule: &Rule| {
+        let list =
+            rule.lists().find(|list| numbering.is_none_or(|numbering| !numbering.lists.contains_key(*list)));
+        list.map(|list| format!("; {list} is not loaded, and counts as empty")).unwrap_or_default()
+    };
+    Screener::new(&routing.policy, numbering, call, called).run(|_, rule, verdict| {
+        let effect = match rule.action {
+            RuleAction::Allow => "allows the call, and no later rule is tried",
+            RuleAction::Refuse => "refuses the call",
+            RuleAction::Withhold if decision.is_proxied(call) => {
+                "withholds the caller: From is made anonymous, with Privacy: id"
+            }
+            RuleAction::Withhold => "asks the client to withhold the caller",
+            RuleAction::Report => "only reports the call",
+        };
+        let text = match verdict {
+            RuleVerdict::Matches => format!("matches, and {effect}{}", missing(rule)),
+            RuleVerdict::Fails(condition) => {
+                format!("no match, since {condition} does not hold{}", missing(rule))
+            }
+            RuleVerdict::Spares(list) => format!("refuses nothing while {list} is not loaded"),
+        };
+        steps.push(("rule", format!("{}: {text}", rule.name)));
     });
+}
+
+fn explain_row(callee: &Callee, routing: &Routing, decision: &Decision, steps: &mut Vec<Step>) {
     if callee.answer.is_some_and(|answer| answer.target.is_some()) {
         steps.push(("translate", format!("a remote source gives the target {}", callee.number)));
     } else if callee.number != callee.dialled {
         steps.push(("translate", format!("its row's target is {}", callee.number)));
     }
     if !matches!(decision.route, Err(Refusal::NoTable)) {
+        let list = routing.policy.network.override_list.as_ref().filter(|_| callee.is_overridden);
+        let whose = list.map(|list| format!(", from {list}, which overrides the table")).unwrap_or_default();
         steps.push((
             "row",
-            callee.row.map_or("none".to_owned(), |row| Columns::of(row.pattern, &row.record).to_string()),
+            callee
+                .row
+                .map_or("none".to_owned(), |row| format!("{}{whose}", Columns::of(row.pattern, &row.record))),
         ));
     }
 }

@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 
-use crate::sip::{DEFAULT_PORT, Out, Uri};
+use super::Transport;
+use crate::sip::{Out, Uri};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct PublicAddress {
@@ -47,7 +48,8 @@ impl Advertised {
     pub fn names(&self, uri: &Uri, bound: SocketAddr) -> bool {
         self.of(bound).is_some_and(|public| {
             uri.host.eq_ignore_ascii_case(public.host.as_bytes())
-                && uri.port.unwrap_or(DEFAULT_PORT) == public.port.unwrap_or(bound.port())
+                && uri.port.unwrap_or(Transport::of(uri).unwrap_or_default().default_port())
+                    == public.port.unwrap_or(bound.port())
         })
     }
 }

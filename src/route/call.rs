@@ -3,8 +3,8 @@
 use super::called_party::read_called_party;
 use super::{Network, Peer, Purpose, QueryPolicy, Remote, Transport};
 use crate::number::Number;
-use crate::sip::{Address, Message, Portability, Scheme, Uri, list_items};
-use crate::snapshot::{Query, Table, Timestamp};
+use crate::sip::{Address, Message, Portability, Scheme, Subscriber, Uri, list_items, unescaped};
+use crate::snapshot::{Query, Timestamp};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Call<'a> {
@@ -59,14 +59,35 @@ impl<'a> Call<'a> {
 
     /// A trusted P-Asserted-Identity, else From.
     pub fn caller(&self) -> Option<Number> {
-        let asserted = list_items(self.asserted_identity)
-            .filter(|_| self.peer.trusted && !self.peer.is_outside_trust_domain());
-        asserted.chain([self.from]).find_map(|address| self.peer.number_in(Address::parse(address)?.uri))
+        self.in_identities(|uri| self.peer.number_in(uri))
+    }
+
+    /// For a call with no [`Self::caller`]: what starts as a number does, but has too many digits or other characters.
+    pub fn unreadable_caller(&self) -> Option<&'a [u8]> {
+        self.in_identities(|uri| {
+            let text = Subscriber::new(Uri::parse(uri).ok()?.user).number;
+            unescaped(text)
+                .next()
+                .is_some_and(|first| first.is_ascii_digit() || b"+*#(".contains(&first))
+                .then_some(text)
+        })
+    }
+
+    /// The first that `read` finds in the URIs that name the caller.
+    #[inline]
+    fn in_identities<T>(&self, read: impl Fn(&'a [u8]) -> Option<T>) -> Option<T> {
+        let read = |address| read(Address::parse(address)?.uri);
+        let is_believed =
+            !self.asserted_identity.is_empty() && self.peer.trusted && !self.peer.is_outside_trust_domain();
+        is_believed
+            .then(|| list_items(self.asserted_identity).find_map(read))
+            .flatten()
+            .or_else(|| read(self.from))
     }
 
     #[inline]
     pub(super) fn query_policy(&self, network: &Network) -> QueryPolicy {
-        if self.purpose.rules().always_dips {
+        if self.purpose.effects().always_dips {
             QueryPolicy::Always
         } else {
             self.peer.query.unwrap_or(network.query)
@@ -79,10 +100,10 @@ impl<'a> Call<'a> {
         Query { number, now: self.now, tenant: self.peer.tenant.as_bytes(), caller: None }
     }
 
-    /// The same, for this call's caller.
+    /// The same, for this call's caller, which is read only if some row depends on it.
     #[inline]
-    pub(super) fn query_for_callee(&self, number: Number, table: &Table) -> Query<'a> {
-        Query { caller: if table.has_caller_rows() { self.caller() } else { None }, ..self.query_for(number) }
+    pub(super) fn query_for_callee(&self, number: Number, has_caller_rows: bool) -> Query<'a> {
+        Query { caller: if has_caller_rows { self.caller() } else { None }, ..self.query_for(number) }
     }
 
     /// A `sips:` call is never proxied in the clear.

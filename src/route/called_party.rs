@@ -29,7 +29,8 @@ impl Peer {
     /// The number in a URI from this peer.
     pub fn number_in(&self, uri: &[u8]) -> Option<Number> {
         let subscriber = Subscriber::new(Uri::parse(uri).ok()?.user);
-        Some(read_number(&subscriber.dialled()?, &subscriber, self)?.number)
+        let global = subscriber.number.strip_prefix(b"+").and_then(Number::from_digits);
+        global.or_else(|| Some(read_number(&subscriber.dialled()?, &subscriber, self)?.number))
     }
 
     /// `user` by the templates of the dialect that this peer is read in, if it has one and they fit.

@@ -1,8 +1,8 @@
 //! The check that the peer that sent a call serves its caller's number.
 
-use super::{CodeMap, Network};
+use super::{CodeMap, Network, Numbering};
 use crate::number::PrefixMap;
-use crate::snapshot::{Query, Table};
+use crate::snapshot::Query;
 
 /// The numbers that a peer's network serves.
 #[derive(Debug)]
@@ -26,9 +26,8 @@ pub enum CallerVerdict {
 impl CallerCheck {
     /// `query` asks about the caller's number.
     #[inline(never)]
-    pub(super) fn judge(&self, network: &Network, table: &Table, query: &Query) -> CallerVerdict {
-        let (number, record) =
-            (query.number, table.lookup(query).best.map(|row| row.record).unwrap_or_default());
+    pub(super) fn judge(&self, network: &Network, numbering: &Numbering, query: &Query) -> CallerVerdict {
+        let (number, record) = (query.number, network.rows_in(numbering).record(query));
         let is_listed = self.carriers.iter().any(|carrier| carrier.as_bytes() == record.carrier);
         // A row that names another network overrules the range, which the number has then left.
         let is_served = match record.rn_for(&number) {

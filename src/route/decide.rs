@@ -9,7 +9,7 @@ use super::route_choice::{choose_route, route_for};
 use super::translation::bar_and_translate;
 use super::{
     Call, Callee, CallerVerdict, Decision, Dip, Network, Numbering, Refusal, RemoteDip, Route, RouteBy,
-    Routing,
+    Routing, RuleAction, RuleVerdict, Screener, Screening,
 };
 use crate::number::Number;
 
@@ -62,12 +62,14 @@ impl<'a> Decision<'a> {
         // Of step 4, the caller's check comes first, since it holds even for what is not a number.
         screen_caller(&mut self.caller, &policy.network, numbering, call)?;
         // 3. The number.
-        let Some(callee) = read_number(&mut self.callee, call) else {
-            return Ok(Some(route_without_a_number(routing, call)?));
-        };
-        // 4. Bar and translate.
+        let mut callee = read_number(&mut self.callee, call);
+        // 4. Screen, bar and translate.
+        if !policy.rules.is_empty() && call.purpose.effects().tries_rules {
+            apply_rules(self.screening.insert(Screening::default()), callee.as_deref_mut(), routing, call)?;
+        }
+        let Some(callee) = callee else { return Ok(Some(route_without_a_number(routing, call)?)) };
         let numbering = numbering?;
-        bar_and_translate(callee, numbering, call)?;
+        bar_and_translate(callee, policy.network.rows_in(numbering), call)?;
         // 5. Dip, once for each call.
         let found =
             dip(callee, policy, numbering, call).map_err(|remote| Stop::Ask(remote, callee.number))?;
@@ -76,7 +78,11 @@ impl<'a> Decision<'a> {
         settle_hosting(callee, found, policy, numbering, call)
             .map_err(|remote| Stop::Ask(remote, callee.number))??;
         // 7. The route.
-        Ok(choose_route(callee, *found, policy, call)?)
+        let route = choose_route(callee, *found, (policy, numbering), call, &mut self.listing);
+        if let Some(listing) = &self.listing {
+            callee.validity = callee.validity.and(listing.validity);
+        }
+        Ok(route?)
     }
 
     /// The peer's tenant, dial plan and dialect are read where they apply. Its trust also outlasts the call's `Peer`.
@@ -102,19 +108,41 @@ fn screen_caller(
     numbering: Result<&Numbering, Refusal>,
     call: &Call,
 ) -> Result<(), Refusal> {
-    let Some(check) = call.peer.caller_check.as_ref().filter(|_| call.purpose.rules().checks_caller) else {
+    let Some(check) = call.peer.caller_check.as_ref().filter(|_| call.purpose.effects().checks_caller) else {
         return Ok(());
     };
-    let table = &numbering?.table;
-    *verdict = Some(
-        call.caller()
-            .map_or(CallerVerdict::Anonymous, |caller| check.judge(network, table, &call.query_for(caller))),
-    );
+    let numbering = numbering?;
+    *verdict =
+        Some(call.caller().map_or(CallerVerdict::Anonymous, |caller| {
+            check.judge(network, numbering, &call.query_for(caller))
+        }));
     if check.refuses && *verdict == Some(CallerVerdict::Foreign) {
         Err(Refusal::ForeignCaller)
     } else {
         Ok(())
     }
+}
+
+#[inline(never)]
+fn apply_rules<'a>(
+    screening: &mut Screening<'a>,
+    callee: Option<&mut Callee>,
+    routing: &'a Routing,
+    call: &Call,
+) -> Result<(), Refusal> {
+    let called = callee.as_ref().map(|callee| callee.dialled);
+    let mut screener = Screener::new(&routing.policy, routing.numbering.as_ref(), call, called);
+    screener.run(|at, rule, verdict| match (verdict, rule.action) {
+        (RuleVerdict::Matches, RuleAction::Refuse) if !call.purpose.effects().checks_caller => {}
+        (RuleVerdict::Matches, action) => {
+            screening.note_match(at);
+            screening.withholds_caller |= action == RuleAction::Withhold;
+            screening.refused_by = (action == RuleAction::Refuse).then_some(rule);
+        }
+        _ => {}
+    });
+    callee.into_iter().for_each(|callee| callee.validity = screener.validity);
+    screening.refused_by.map_or(Ok(()), |rule| Err(Refusal::ByRule(rule.status)))
 }
 
 /// Fills `slot` in place, since a callee is too large to move cheaply. An untrusted peer's marks are left out.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::decision::read_marks;
+use super::callee::read_marks;
 use super::translation::look_up_target;
 use super::{
     Call, Callee, Dip, Knowledge, Network, Numbering, OnFailure, Policy, QueryPolicy, Remote, RemoteAnswer,
@@ -61,6 +61,12 @@ fn remote_dip_for<'a>(callee: &Callee, policy: &'a Policy) -> Option<&'a Arc<Rem
         return None;
     }
     let carrier = callee.record().map_or(&[][..], |record| record.carrier);
+    // The operator's correction is the answer, unless all that it gives is a carrier to ask.
+    if callee.is_overridden
+        && (callee.row_marks().has_code() || !policy.remote_dips.by_carrier.contains_key(carrier))
+    {
+        return None;
+    }
     policy.remote_dips.find(&callee.number, carrier).filter(|_| !callee.is_short_code())
 }
 
@@ -87,7 +93,7 @@ fn take_answer<'a>(
     callee.answer = Some(answer);
     if let Some(target) = answer.target {
         callee.row = None;
-        look_up_target(callee, target, numbering, call);
+        look_up_target(callee, target, policy.network.rows_in(numbering), call);
         callee.is_in_our_ranges = is_in_our_ranges(callee, &policy.network);
     }
     match answer.knowledge {
@@ -168,7 +174,7 @@ fn reason_to_skip(callee: &mut Callee, network: &Network, call: &Call) -> Option
         QueryPolicy::OnRelease => {
             // No release can come for a number of our own ranges, nor inside a dialog, so those are dipped now.
             let dips_now = !callee.is_hosted_by(network, call)
-                && (callee.is_in_our_ranges || !call.purpose.rules().sets_up_call);
+                && (callee.is_in_our_ranges || !call.purpose.effects().sets_up_call);
             (!dips_now).then_some(Dip::AwaitingRelease)
         }
     };

@@ -33,6 +33,7 @@ impl HeaderTemplate {
                     is_in_quotes ^= text.replace("\\\\", "").replace("\\\"", "").matches('"').count() % 2 == 1
                 }
                 Piece::Slot(slot) => slots |= bit(*slot),
+                Piece::Column(_) => {}
             }
             let beside_text = if is_in_quotes { Quoting::InQuotes } else { Quoting::Escaped };
             (piece, if is_alone { Quoting::Alone } else { beside_text })

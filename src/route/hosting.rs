@@ -1,7 +1,7 @@
 //! Step 6 of the decision: whether this network serves the number, and what becomes of a call that was sent here
 //! for a number that has left.
 
-use super::decision::marks_of;
+use super::callee::marks_of;
 use super::dip::{Unasked, drop_own_cic, look_up};
 use super::{Call, Callee, Dip, Network, Numbering, OnFailure, Policy, Refusal};
 
@@ -91,9 +91,9 @@ fn use_known_marks(callee: &mut Callee, dip: &mut Dip, network: &Network) {
 }
 
 fn has_left_within_window(callee: &Callee, network: &Network, numbering: &Numbering, call: &Call) -> bool {
-    let (table, number) = (&numbering.table, &callee.number);
+    let (rows, number) = (network.rows_in(numbering), &callee.number);
     let since = call.now.saturating_sub(network.porting_window);
-    table.held_since(&call.query_for_callee(*number, table), since, |row| {
+    rows.held_since(&call.query_for_callee(*number, rows.has_caller_rows()), since, |row| {
         network.hosts(number, row.and_then(|row| row.hosted), &marks_of(row, number), callee.is_in_our_ranges)
     })
 }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{CodeMap, Numbering, ScopedCode};
+use super::{CodeMap, CorrectedTable, Numbering, ScopedCode};
 use crate::number::{Code, DialPlan, Number, PrefixMap};
 use crate::sip::{Dialled, Portability, Scheme, Subscriber, Uri};
-use crate::snapshot::Timestamp;
+use crate::snapshot::{ListName, Timestamp};
 
 #[derive(Debug)]
 pub struct Network {
@@ -15,6 +15,8 @@ pub struct Network {
     /// An RN is a number that can be dialled, as an LRN is.
     pub rn_is_number: bool,
     pub ranges: PrefixMap<()>,
+    /// Its rows beat the table's.
+    pub override_list: Option<ListName>,
     /// `None` stands for the countries that the table has rows for.
     pub covers: Option<PrefixMap<()>>,
     /// Whole numbers, as they are dialled.
@@ -51,6 +53,13 @@ impl Network {
         Subscriber::new(user).dialled().is_some_and(|Dialled { has_plus, digits }| {
             !has_plus && self.emergency.iter().any(|number| number[..] == digits[..])
         })
+    }
+
+    /// The rows that answer for numbers.
+    #[inline]
+    pub fn rows_in<'a>(&self, numbering: &'a Numbering) -> CorrectedTable<'a> {
+        let overrides = self.override_list.as_ref().and_then(|list| numbering.lists.get(list));
+        CorrectedTable { table: &numbering.table, overrides }
     }
 
     /// Whether only a row's `hosted` can make a number ours.

@@ -6,7 +6,6 @@ use super::called_party::CalledNumber;
 use super::dip::look_up;
 use super::{Call, Callee, Numbering, OnFailure, Policy, RemoteDip};
 use crate::number::Number;
-use crate::snapshot::PatternKind;
 
 /// It is found by the same steps that a call takes, but a bar or a translation does not count.
 #[derive(Clone, Copy, Debug)]
@@ -26,9 +25,10 @@ impl Ownership {
         call: &Call<'a>,
     ) -> Result<Self, &'a Arc<RemoteDip>> {
         let mut callee = Callee::new(CalledNumber { number, is_bare: false, is_short_code: false });
-        callee.row = numbering.table.lookup(&call.query_for(number)).best;
+        let (found, is_overridden) = policy.network.rows_in(numbering).lookup(&call.query_for(number));
+        (callee.row, callee.is_overridden) = (found.best, is_overridden);
         callee.is_in_our_ranges = policy.network.ranges.matches(number.digits());
-        let is_listed = callee.row.is_some_and(|row| row.pattern.kind() != PatternKind::Prefix);
+        let is_listed = callee.row.is_some_and(|row| row.lists_the_number());
         if callee.stated_hosted(call).is_none() {
             look_up(&mut callee, policy, numbering, call)?;
         }

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU16;
 
+use hashbrown::HashMap;
 use ipnet::IpNet;
 
 use super::reading::after_literal;
@@ -155,6 +156,7 @@ struct RuleGroup {
 #[derive(Debug)]
 pub struct Peers {
     peers: Vec<Peer>,
+    by_name: HashMap<Box<[u8]>, PeerId, foldhash::fast::RandomState>,
     rules: Vec<(SourceRule, PeerId)>,
     /// Most specific first; IPv4 and then IPv6.
     groups: [Vec<RuleGroup>; 2],
@@ -176,7 +178,8 @@ impl Peers {
                 rules: alike.iter().map(|(rule, peer)| (key(rule), *peer)).collect(),
             });
         }
-        Self { peers, rules, groups }
+        let by_name = peers.iter().enumerate().map(|(id, peer)| (peer.name.as_bytes().into(), id)).collect();
+        Self { peers, by_name, rules, groups }
     }
 
     /// The peer with the most specific rule for this source, unless it is disabled.
@@ -221,6 +224,17 @@ impl Peers {
 
     pub fn get(&self, id: PeerId) -> Option<&Peer> {
         self.peers.get(id)
+    }
+
+    #[inline]
+    pub fn named(&self, name: &[u8]) -> Option<(PeerId, &Peer)> {
+        self.by_name.get(name).and_then(|&id| Some((id, self.peers.get(id)?)))
+    }
+
+    /// The same, unless it has no `to`.
+    #[inline]
+    pub fn next_hop_named(&self, name: &[u8]) -> Option<(PeerId, &Peer)> {
+        self.named(name).filter(|(_, peer)| !peer.to.is_empty())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Peer> {

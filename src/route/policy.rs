@@ -1,13 +1,16 @@
 //! Everything that a decision reads: the configuration in its compiled form, and the table.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::{
-    Advertised, Hops, Mode, Network, Numbering, Peer, Peers, RemoteDips, Route, Routes, Target, Zone,
+    Advertised, Condition, Hops, Mode, Network, Numbering, Party, Peer, PeerId, Peers, RemoteDips, Routes,
+    Rule, Target, Zone,
 };
 use crate::number::Number;
+use crate::snapshot::ListName;
 
 /// What a worker answers from. It is replaced whole, so no call sees half of a change.
 #[derive(Clone, Debug)]
@@ -24,6 +27,11 @@ pub struct Routing {
 }
 
 impl Routing {
+    /// As for a router that has resolved no next hop yet.
+    pub fn new(policy: Arc<Policy>, numbering: Option<Numbering>) -> Self {
+        Self { policy, numbering, hops: Arc::default(), is_draining: false, is_lagging: false }
+    }
+
     /// The peer whose `from` has this source. A name's address counts for less than a listed one, and for more than a network.
     #[inline]
     pub fn sender(&self, source: SocketAddr) -> Option<&Peer> {
@@ -66,10 +74,10 @@ impl Routing {
     /// Visits the addresses that an answer names for a route, each with its peer and its rank. Those that fail
     /// their probes come last.
     #[inline(always)]
-    pub fn each_target<'a>(&'a self, route: &Route, mut visit: impl FnMut(&'a Peer, &'a Target, usize)) {
+    pub fn each_target<'a>(&'a self, via: &[PeerId], mut visit: impl FnMut(&'a Peer, &'a Target, usize)) {
         let (mut rank, mut is_any_down) = (0, false);
         for wants_down in [false, true] {
-            for (id, peer) in route.via.iter().filter_map(|&id| Some((id, self.policy.peers.get(id)?))) {
+            for (id, peer) in via.iter().filter_map(|&id| Some((id, self.policy.peers.get(id)?))) {
                 let mut has_visited = false;
                 for target in peer.distinct_targets() {
                     let is_down = peer.probe_interval_ms.is_some() && self.hops.is_down(id, target);
@@ -96,6 +104,8 @@ pub struct Policy {
     pub host_label: String,
     pub peers: Peers,
     pub routes: Routes,
+    /// In order.
+    pub rules: Vec<Rule>,
     pub redirect: RedirectPolicy,
     pub records_calls: bool,
     pub proxy: ProxyPolicy,
@@ -104,6 +114,18 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// Each list that the rules, the routes and `override` read, with whose number is looked for in it.
+    #[inline]
+    pub fn list_uses(&self) -> impl Iterator<Item = (Party, &ListName)> {
+        let of_rules = self.rules.iter().flat_map(|rule| &rule.conditions).flat_map(Condition::lists);
+        let others = self.routes.lists().map(|(list, _)| list).chain(&self.network.override_list);
+        of_rules.chain(others.map(|list| (Party::Called, list)))
+    }
+
+    pub fn lists(&self) -> BTreeSet<&ListName> {
+        self.list_uses().map(|(_, list)| list).collect()
+    }
+
     /// Whether we ever send this peer a request.
     pub fn sends_to(&self, peer: &Peer) -> bool {
         !peer.disabled && (self.proxy.is_used || peer.probe_interval_ms.is_some())
@@ -123,7 +145,7 @@ impl Policy {
         };
         is_covered
             || self.remote_dips.by_prefix.overlaps(digits.digits())
-            || numbering.table.has_rows_below(digits)
+            || self.network.rows_in(numbering).has_rows_below(digits)
     }
 }
 

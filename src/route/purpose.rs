@@ -17,9 +17,11 @@ pub enum Purpose {
 
 /// The steps read these, and never the [`Purpose`] itself.
 #[derive(Clone, Copy, Debug)]
-pub struct Rules {
-    /// `caller_check` runs. It does so once for each call.
+pub struct Effects {
+    /// `caller_check` runs, and the rules are counted and may refuse. That happens once for each call.
     pub checks_caller: bool,
+    /// The rules are tried, if only to find again whether the caller is withheld.
+    pub tries_rules: bool,
     /// The number is dipped whatever the query policy says.
     pub always_dips: bool,
     /// The network that was thought to serve the number has denied it, so the call must not go there again.
@@ -30,15 +32,21 @@ pub struct Rules {
 
 impl Purpose {
     #[inline(always)]
-    pub const fn rules(self) -> Rules {
-        let usual =
-            Rules { checks_caller: false, always_dips: false, was_released: false, sets_up_call: true };
+    pub const fn effects(self) -> Effects {
+        let usual = Effects {
+            checks_caller: false,
+            tries_rules: false,
+            always_dips: false,
+            was_released: false,
+            sets_up_call: true,
+        };
         match self {
-            Self::NewCall => Rules { checks_caller: true, ..usual },
-            Self::Dialog => Rules { sets_up_call: false, ..usual },
-            Self::Redirect | Self::Cancel => usual,
-            Self::Release => Rules { always_dips: true, was_released: true, ..usual },
-            Self::Lookup => Rules { always_dips: true, ..usual },
+            Self::NewCall => Effects { checks_caller: true, tries_rules: true, ..usual },
+            Self::Dialog => Effects { tries_rules: true, sets_up_call: false, ..usual },
+            Self::Redirect => usual,
+            Self::Cancel => Effects { tries_rules: true, ..usual },
+            Self::Release => Effects { tries_rules: true, always_dips: true, was_released: true, ..usual },
+            Self::Lookup => Effects { always_dips: true, ..usual },
         }
     }
 }

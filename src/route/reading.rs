@@ -29,6 +29,17 @@ impl UserTemplate {
         is_number: impl Fn(&[u8]) -> bool,
         is_rn: impl Fn(&[u8], bool) -> bool,
     ) -> Option<Slots<'a>> {
+        self.read_with_columns(user, is_number, is_rn, &mut |_, _| {})
+    }
+
+    /// The same. `hear_column` is given the name and the text of each `x_` column.
+    pub fn read_with_columns<'a>(
+        &self,
+        user: &Subscriber<'a>,
+        is_number: impl Fn(&[u8]) -> bool,
+        is_rn: impl Fn(&[u8], bool) -> bool,
+        hear_column: &mut dyn FnMut(&str, &'a [u8]),
+    ) -> Option<Slots<'a>> {
         let is_code = |text: &[u8]| Code::parse(unescaped(text)).is_ok();
         let fits = |slot, text: &[u8], is_delimited| match slot {
             Slot::Number => is_number(text),
@@ -36,11 +47,11 @@ impl UserTemplate {
             Slot::Cic => is_code(text),
             _ => true,
         };
-        let mut matcher = Matcher { slots: Slots::default(), fits: &fits, tries: 0 };
+        let mut matcher = Matcher { slots: Slots::default(), fits: &fits, hear_column, tries: 0 };
         if !matcher.fill(&self.head, user.number, false) {
             return None;
         }
-        for template in self.params.iter().filter(|template| template.slots != 0) {
+        for template in self.params.iter().filter(|template| template.is_variable()) {
             let mut named = user.params.filter(|param| param.is(&template.name));
             if let (Some(param), None) = (named.next(), named.next()) {
                 matcher.fill(&template.value, param.value.unwrap_or_default(), false);
@@ -58,6 +69,7 @@ impl UserTemplate {
 struct Matcher<'a, 'f> {
     slots: Slots<'a>,
     fits: &'f dyn Fn(Slot, &[u8], bool) -> bool,
+    hear_column: &'f mut dyn FnMut(&str, &'a [u8]),
     tries: u32,
 }
 
@@ -71,6 +83,8 @@ impl<'a> Matcher<'a, '_> {
                     .is_some_and(|rest| self.fill(later, rest, false));
             }
             [Piece::Slot(slot), later @ ..] => (*slot, later),
+            // It takes any text, as a carrier's name does.
+            [Piece::Column(_), later @ ..] => (Slot::Carrier, later),
         };
         let shortest = match slot {
             _ if later.is_empty() => text.len(),
@@ -87,6 +101,10 @@ impl<'a> Matcher<'a, '_> {
                 && !rest.first().is_some_and(u8::is_ascii_hexdigit);
             let is_absent = value.is_empty() && !matches!(slot, Slot::Number | Slot::Rn);
             if (is_absent || (self.fits)(slot, value, is_delimited)) && self.fill(later, rest, true) {
+                if let Some(name) = pieces[0].column() {
+                    (self.hear_column)(name, value);
+                    return true;
+                }
                 let Slots { number, rn, rn_context, cic, cic_context, carrier, rate_code } = &mut self.slots;
                 let place = match slot {
                     Slot::Number => number,
@@ -149,6 +167,6 @@ impl Dialect {
     /// Whether a parameter is one that holds a slot.
     pub(super) fn has_param(&self, param: &crate::sip::Param) -> bool {
         let mut all = self.ported.params.iter().chain(&self.not_ported.params);
-        all.any(|own| own.slots != 0 && param.is(&own.name))
+        all.any(|own| own.is_variable() && param.is(&own.name))
     }
 }

@@ -1,6 +1,7 @@
 //! Dips that another service makes: which numbers they are for, whom to ask, and what comes back.
 //! The decision only says that it needs one; `remote` does the asking.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -13,7 +14,7 @@ use super::{Advertised, Dialect, NumberForm, Target};
 use crate::dns::DomainName;
 use crate::number::{Code, DialPlan, Number, PrefixMap};
 use crate::sip::Portability;
-use crate::snapshot::Timestamp;
+use crate::snapshot::{MAX_OWN_COLUMNS, Timestamp, is_own_column, own_column_rule};
 
 /// One `[[dip]]` table.
 #[derive(Clone, Debug)]
@@ -101,7 +102,7 @@ pub struct HttpService {
 
 /// Where in an answer each field is, as a JSON Pointer (RFC 6901).
 #[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(try_from = "BTreeMap<String, String>")]
 pub struct JsonFields {
     pub number: String,
     pub found: String,
@@ -109,19 +110,43 @@ pub struct JsonFields {
     pub cic: String,
     pub carrier: String,
     pub rate_code: String,
+    /// By the `x_` column's name. With none, those at the top of the answer are taken.
+    pub own_columns: BTreeMap<String, String>,
+}
+
+const JSON_FIELDS: [&str; 6] = ["number", "found", "rn", "cic", "carrier", "rate_code"];
+
+impl JsonFields {
+    fn with(mut given: BTreeMap<String, String>) -> Self {
+        let [number, found, rn, cic, carrier, rate_code] =
+            JSON_FIELDS.map(|name| given.remove(name).unwrap_or_else(|| format!("/{name}")));
+        Self { number, found, rn, cic, carrier, rate_code, own_columns: given }
+    }
 }
 
 impl Default for JsonFields {
     fn default() -> Self {
-        let [number, found, rn, cic, carrier, rate_code] =
-            ["/number", "/found", "/rn", "/cic", "/carrier", "/rate_code"].map(str::to_owned);
-        Self { number, found, rn, cic, carrier, rate_code }
+        Self::with(BTreeMap::new())
     }
 }
 
-impl JsonFields {
-    pub fn all(&self) -> [&str; 6] {
-        [&self.number, &self.found, &self.rn, &self.cic, &self.carrier, &self.rate_code]
+impl TryFrom<BTreeMap<String, String>> for JsonFields {
+    type Error = String;
+
+    fn try_from(given: BTreeMap<String, String>) -> Result<Self, String> {
+        if let Some(pointer) = given.values().find(|pointer| !pointer.starts_with('/')) {
+            return Err(format!("{pointer:?} is no JSON Pointer; write a field as in \"/data/lrn\""));
+        }
+        let fields = Self::with(given);
+        match fields.own_columns.keys().find(|name| !is_own_column(name.as_bytes())) {
+            Some(name) => {
+                Err(format!("{name:?} is not one of {}, nor {}", JSON_FIELDS.join(", "), own_column_rule()))
+            }
+            None if fields.own_columns.len() > MAX_OWN_COLUMNS => {
+                Err(format!("there can be at most {MAX_OWN_COLUMNS} x_ fields"))
+            }
+            None => Ok(fields),
+        }
     }
 }
 
@@ -182,6 +207,8 @@ pub struct RemoteAnswer {
     pub cic_context: Box<[u8]>,
     pub carrier: Box<str>,
     pub rate_code: Box<str>,
+    /// Its `x_` columns, as [`crate::snapshot::Extras`] has them.
+    pub extras: Box<[u8]>,
     pub holds_until: Timestamp,
 }
 

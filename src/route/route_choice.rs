@@ -1,15 +1,22 @@
 //! Step 7 of the decision: the route, or the refusal that stands in for one.
 
 use super::{
-    Call, Callee, Dip, Mode, Network, OnFailure, Policy, QueryPolicy, Refusal, Route, RouteBy, Routes,
-    ScopedCode, Selector,
+    Call, Callee, Dip, Listing, Mode, Network, Numbering, OnFailure, Policy, QueryPolicy, Refusal, Route,
+    RouteBy, Routes, ScopedCode, Selector,
 };
+use crate::number::{Number, POWERS_OF_TEN};
 
 /// `None` keeps the Request-URI's host.
 type Choice<'a> = Result<Option<&'a Route>, Refusal>;
 
 #[inline]
-pub(super) fn choose_route<'a>(callee: &Callee, dip: Dip, policy: &'a Policy, call: &Call) -> Choice<'a> {
+pub(super) fn choose_route<'a>(
+    callee: &Callee,
+    dip: Dip,
+    (policy, numbering): (&'a Policy, &'a Numbering),
+    call: &Call,
+    listing: &mut Option<Listing<'a>>,
+) -> Choice<'a> {
     if callee.failed_dip.is_some_and(|remote| remote.on_failure == OnFailure::Refuse)
         && callee.stated_hosted(call) != Some(true)
     {
@@ -18,7 +25,7 @@ pub(super) fn choose_route<'a>(callee: &Callee, dip: Dip, policy: &'a Policy, ca
     if callee.is_hosted {
         return own_route(callee, policy);
     }
-    match route_elsewhere(callee, dip, policy, call) {
+    match route_elsewhere(callee, dip, (policy, numbering), call, listing) {
         // A donor can name the recipient's RN in a redirect without having a route there itself.
         Err(Refusal::NoRoute) if call.peer.mode == Mode::RedirectPorted && dip.is_ported() => Ok(None),
         route => route,
@@ -39,9 +46,15 @@ fn own_route<'a>(callee: &Callee, Policy { network, routes, .. }: &'a Policy) ->
 }
 
 #[inline]
-fn route_elsewhere<'a>(callee: &Callee, dip: Dip, policy: &'a Policy, call: &Call) -> Choice<'a> {
+fn route_elsewhere<'a>(
+    callee: &Callee,
+    dip: Dip,
+    (policy, numbering): (&'a Policy, &'a Numbering),
+    call: &Call,
+    listing: &mut Option<Listing<'a>>,
+) -> Choice<'a> {
     let (Policy { network, routes, .. }, marks) = (policy, &callee.marks);
-    let was_released = call.purpose.rules().was_released;
+    let was_released = call.purpose.effects().was_released;
     // The range holder has released the call and the dip has failed. A 404 would claim that the number is vacant.
     if was_released && dip == Dip::Failed {
         return Err(Refusal::DipFailed);
@@ -57,32 +70,78 @@ fn route_elsewhere<'a>(callee: &Callee, dip: Dip, policy: &'a Policy, call: &Cal
         return if network.owns_rn(&rn) {
             Err(Refusal::Released(404))
         } else {
-            route_for(routes, RouteBy::Rn(&rn))
+            route_for_rn(&rn, (policy, numbering), call, listing)
         };
     }
     // The row's carrier is a result of the dip, so a call that we have not dipped goes by its number alone.
     let is_skipped = matches!(dip, Dip::TrustedNpdi | Dip::NotQueried | Dip::AwaitingRelease);
     let carrier = if is_skipped { &[] } else { callee.carrier() };
     let route = route_for(routes, RouteBy::Number { number: &callee.number, carrier });
+    let route = unless_listed(route, callee.number.digits(), (policy, numbering), call, listing);
     match (was_released, callee.is_in_our_ranges) {
         (false, false) => route,
         _ if routes.names_carrier(carrier) => route,
         (true, _) => Err(Refusal::Released(404)),
-        (false, true) => refusal_in_our_ranges(callee, dip, route, network, call).map_or(route, Err),
+        (false, true) => {
+            refusal_in_our_ranges(callee, dip, (route, listing), network, call).map_or(route, Err)
+        }
     }
+}
+
+/// Where calls with another network's RN go.
+#[inline]
+pub fn route_for_rn<'a>(
+    rn: &ScopedCode,
+    (policy, numbering): (&'a Policy, &'a Numbering),
+    call: &Call,
+    listing: &mut Option<Listing<'a>>,
+) -> Choice<'a> {
+    let route = route_for(&policy.routes, RouteBy::Rn(rn));
+    if policy.network.rn_is_number {
+        unless_listed(route, rn.global_digits(), (policy, numbering), call, listing)
+    } else {
+        route
+    }
+}
+
+/// A list's row takes the place of a route that is less specific about `digits`.
+#[inline]
+fn unless_listed<'a>(
+    route: Choice<'a>,
+    digits: &[u8],
+    (policy, numbering): (&'a Policy, &'a Numbering),
+    call: &Call,
+    listing: &mut Option<Listing<'a>>,
+) -> Choice<'a> {
+    if policy.routes.lists().len() == 0 {
+        return route;
+    }
+    let Some(number) = Number::from_digits(digits) else { return route };
+    let coverage = match route.ok().flatten().map(|route| &route.selector) {
+        None | Some(Selector::Default | Selector::AnyRn) => u64::MAX,
+        Some(Selector::Number(prefix)) => POWERS_OF_TEN[number.length().saturating_sub(prefix.length())],
+        Some(_) => return route,
+    };
+    listing
+        .insert(Listing::EMPTY)
+        .search((number, coverage), (policy, numbering), call)
+        .map_or(route, |listed| Ok(Some(listed)))
 }
 
 /// For a number of our ranges that is not hosted and has no RN. A route that is not meant for it would lead back here.
 fn refusal_in_our_ranges(
     callee: &Callee,
     dip: Dip,
-    route: Choice,
+    (route, listing): (Choice, &Option<Listing>),
     network: &Network,
     call: &Call,
 ) -> Option<Refusal> {
-    let is_meant_for_it = route.ok().flatten().is_some_and(
-        |route| matches!(route.selector, Selector::Number(prefix) if network.ranges.matches(prefix.digits())),
-    );
+    let is_meant_for_it = match route.ok().flatten().map(|route| &route.selector) {
+        Some(Selector::Number(prefix)) => network.ranges.matches(prefix.digits()),
+        _ => listing.as_ref().and_then(|listing| listing.pattern).is_some_and(|row| {
+            row.first().into_iter().chain(row.last()).all(|end| network.ranges.matches(end.digits()))
+        }),
+    };
     let code = match (dip, call.query_policy(network), network.release_code) {
         // A 380 tells the caller's network to dip, which is of no use if the call has been dipped already.
         (Dip::NotQueried, _, Some(code)) => code,

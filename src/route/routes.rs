@@ -6,6 +6,10 @@ use hashbrown::HashMap;
 
 use super::{CodeMap, Network, PeerId, ScopedCode};
 use crate::number::{Code, Number, PrefixMap};
+use crate::snapshot::ListName;
+
+/// Each gets a `q` of its own, in steps of 0.1.
+pub const MAX_PEERS_PER_ROUTE: usize = 10;
 
 /// What a route matches.
 #[derive(Clone, Debug)]
@@ -16,6 +20,8 @@ pub enum Selector {
     Cic(Code),
     Number(Number),
     Carrier(String),
+    /// The rows of a list, each with its own peers.
+    List(ListName),
     Own,
     Emergency,
     Default,
@@ -29,6 +35,7 @@ impl fmt::Display for Selector {
             Self::Cic(prefix) => write!(formatter, "cic = \"{prefix}\""),
             Self::Number(prefix) => write!(formatter, "number = \"{prefix}\""),
             Self::Carrier(name) => write!(formatter, "carrier = {name:?}"),
+            Self::List(name) => write!(formatter, "list = {name:?}"),
             Self::Own => formatter.write_str("own = true"),
             Self::Emergency => formatter.write_str("emergency = true"),
             Self::Default => formatter.write_str("default = true"),
@@ -55,7 +62,7 @@ pub enum RouteBy<'a> {
 #[derive(Debug)]
 pub struct Route {
     pub selector: Selector,
-    /// In the order tried, less those that are disabled.
+    /// In the order tried, less those that are disabled. Empty for a list.
     pub via: Vec<PeerId>,
     /// The status that its calls get, in place of being sent anywhere.
     pub refusal: Option<u16>,
@@ -70,6 +77,7 @@ pub struct Routes {
     by_cic: CodeMap<usize>,
     by_number: PrefixMap<usize>,
     by_carrier: HashMap<Vec<u8>, usize, foldhash::fast::RandomState>,
+    by_list: Vec<(ListName, usize)>,
     any_rn: Option<usize>,
     own: Option<usize>,
     emergency: Option<usize>,
@@ -86,6 +94,7 @@ impl Routes {
             by_cic: CodeMap::new(network.plan),
             by_number: PrefixMap::default(),
             by_carrier: HashMap::default(),
+            by_list: Vec::new(),
             any_rn: None,
             own: None,
             emergency: None,
@@ -108,6 +117,10 @@ impl Routes {
             Selector::Cic(prefix) => self.by_cic.insert(prefix, id),
             Selector::Number(prefix) => self.by_number.insert(prefix.digits(), id),
             Selector::Carrier(name) => self.by_carrier.insert(name.clone().into_bytes(), id),
+            Selector::List(name) => {
+                self.by_list.push((name.clone(), id));
+                self.by_list.iter().find(|(earlier, its)| earlier == name && *its != id).map(|(_, its)| *its)
+            }
             Selector::Own => self.own.replace(id),
             Selector::Emergency => self.emergency.replace(id),
             Selector::Default => self.default.replace(id),
@@ -122,6 +135,12 @@ impl Routes {
 
     pub fn iter(&self) -> impl Iterator<Item = &Route> {
         self.routes.iter()
+    }
+
+    /// The routes that come from lists, in the order of the configuration.
+    #[inline]
+    pub fn lists(&self) -> impl ExactSizeIterator<Item = (&ListName, &Route)> {
+        self.by_list.iter().map(|(name, id)| (name, &self.routes[*id]))
     }
 
     pub fn names_carrier(&self, carrier: &[u8]) -> bool {

@@ -3,10 +3,11 @@
 use super::header_rules::Quoting;
 use super::template::{Piece, Slot, bit};
 use super::{
-    Call, Callee, Decision, Dialect, Dip, NumberForm, Peer, Target, Transport, UriScheme, UserTemplate,
+    Call, Callee, Decision, Dialect, Dip, HeaderTemplate, NumberForm, Peer, Target, Transport, UriScheme,
+    UserTemplate,
 };
 use crate::number::{Code, DialPlan};
-use crate::sip::{Out, PORTABILITY_PARAMS, Param, Scheme, Subscriber, Uri};
+use crate::sip::{Out, PORTABILITY_PARAMS, Param, Params, Scheme, Subscriber, Uri};
 
 /// These are about the hop that a request came over, or are ours to write.
 const HOP_PARAMS: [&str; 9] =
@@ -126,15 +127,22 @@ impl Dialect {
             user: request.user,
         });
         let filled = spelling.as_ref().map_or(0, |spelling| spelling.filled_slots(true));
-        for header in
-            self.headers.iter().filter(|header| header.slots & !filled == 0 && !header.pieces.is_empty())
-        {
+        let is_filled = |header: &&HeaderTemplate| {
+            let has = |(piece, _): &(Piece, _)| {
+                spelling.as_ref().map_or(piece.column().is_none(), |it| it.has_column_of(piece))
+            };
+            header.slots & !filled == 0 && !header.pieces.is_empty() && header.pieces.iter().all(has)
+        };
+        for header in self.headers.iter().filter(is_filled) {
             out.put(&header.name).put(": ");
             for (piece, quoting) in &header.pieces {
                 match (piece, &spelling) {
                     (Piece::Text(text), _) => drop(out.put(text)),
                     (Piece::Slot(slot), Some(spelling)) => spelling.write_in_header(out, *slot, *quoting),
-                    (Piece::Slot(_), None) => {}
+                    (Piece::Column(name), Some(spelling)) => {
+                        write_text(out, spelling.callee.own_column(name), *quoting)
+                    }
+                    (_, None) => {}
                 }
             }
             out.put("\r\n");
@@ -170,7 +178,7 @@ impl Spelling<'_> {
         // If the RN cannot be told, neither is the dip, so that the next network makes its own.
         let (filled, tells_dip) =
             (self.filled_slots(template.has_row_text), marks.npdi && (marks.rn.is_none() || template.has_rn));
-        if self.dialect.keep_params && !received.params.0.is_empty() {
+        if self.dialect.keep_params && !received.params.0.is_empty() || template.has_columns {
             self.write_among_theirs(out, template, (filled, tells_dip), received, read_as);
         } else {
             self.write_pieces(out, template.spelled_with(filled, tells_dip));
@@ -188,7 +196,14 @@ impl Spelling<'_> {
         read_as: Option<&Dialect>,
     ) {
         let write = |out: &mut Out, pieces| self.write_pieces(out, pieces);
-        let mut ours = template.params_for(filled, tells_dip).peekable();
+        let ours = template.params_for(filled, tells_dip);
+        let mut ours =
+            ours.filter(|param| param.pieces.iter().all(|piece| self.has_column_of(piece))).peekable();
+        let received = if self.dialect.keep_params {
+            received
+        } else {
+            &Subscriber { params: Params(&[]), ..*received }
+        };
         let leads = |param: &Param| param.is("isub") || param.is("ext") || param.is("phone-context");
         let keeps_context = self.callee.is_short_code()
             || self.callee.is_bare && self.dialect.number_form != Some(NumberForm::Global);
@@ -209,6 +224,16 @@ impl Spelling<'_> {
             out.put(";").put(param.text);
         }
         ours.for_each(|own| write(out, &own.pieces));
+    }
+
+    /// False for an `x_` column that is empty.
+    fn has_column_of(&self, piece: &Piece) -> bool {
+        piece.column().is_none_or(|name| !self.callee.own_column(name).is_empty())
+    }
+
+    #[inline(never)]
+    fn write_column(&self, out: &mut Out, name: &str) {
+        write_escaped(out, self.callee.own_column(name));
     }
 
     #[inline(always)]
@@ -247,6 +272,7 @@ impl Spelling<'_> {
                     out.put_short(rn.as_bytes());
                 }
                 (Piece::Slot(slot), _) => self.write_slot(out, *slot, number_form),
+                (Piece::Column(name), _) => self.write_column(out, name),
             }
         }
     }
@@ -269,13 +295,7 @@ impl Spelling<'_> {
             Slot::CicContext if !self.callee.marks.cic_context.is_empty() => self.callee.marks.cic_context,
             _ => return self.write_slot(out, slot, self.number_form()),
         };
-        if quoting == Quoting::Escaped {
-            return write_escaped(out, text);
-        }
-        for &byte in text.iter().filter(|byte| !byte.is_ascii_control()) {
-            let needs_backslash = quoting == Quoting::InQuotes && matches!(byte, b'"' | b'\\');
-            out.put(&[b'\\', byte][usize::from(!needs_backslash)..]);
-        }
+        write_text(out, text, quoting);
     }
 
     /// Out of line, which leaves a short loop for the usual forms.
@@ -321,5 +341,16 @@ fn write_escaped(out: &mut Out, text: &[u8]) {
         } else {
             out.put([b'%', HEX[usize::from(byte >> 4)], HEX[usize::from(byte & 15)]]);
         }
+    }
+}
+
+/// Free text stays text inside a header.
+fn write_text(out: &mut Out, text: &[u8], quoting: Quoting) {
+    if quoting == Quoting::Escaped {
+        return write_escaped(out, text);
+    }
+    for &byte in text.iter().filter(|byte| !byte.is_ascii_control()) {
+        let needs_backslash = quoting == Quoting::InQuotes && matches!(byte, b'"' | b'\\');
+        out.put(&[b'\\', byte][usize::from(!needs_backslash)..]);
     }
 }

@@ -1,5 +1,7 @@
 //! The template of a user part, such as `{number};npdi;rn={rn}`.
 
+use crate::snapshot::{is_own_column, own_column_rule};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Slot {
     Number,
@@ -26,6 +28,14 @@ const SLOTS: [(&str, Slot); 7] = [
 pub(super) enum Piece {
     Text(String),
     Slot(Slot),
+    /// An `x_` column, by its name.
+    Column(String),
+}
+
+impl Piece {
+    pub fn column(&self) -> Option<&str> {
+        if let Self::Column(name) = self { Some(name) } else { None }
+    }
 }
 
 /// A parameter, which is left out whole when one of its slots is empty.
@@ -42,6 +52,13 @@ pub(super) struct ParamTemplate {
     pub claims_dip: bool,
 }
 
+impl ParamTemplate {
+    /// Whether it holds anything of the call's.
+    pub fn is_variable(&self) -> bool {
+        self.value.iter().any(|piece| !matches!(piece, Piece::Text(_)))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct UserTemplate {
     pub(super) head: Vec<Piece>,
@@ -49,6 +66,8 @@ pub struct UserTemplate {
     pub(super) has_rn: bool,
     /// It has `{carrier}` or `{rate_code}`.
     pub(super) has_row_text: bool,
+    /// A parameter has an `x_` column, which `spellings` cannot allow for.
+    pub(super) has_columns: bool,
     /// All that is written, for each set of filled slots and for a dip that is or is not told. See [`Self::spelled_with`].
     spellings: Box<[Box<[Piece]>]>,
 }
@@ -61,7 +80,9 @@ impl UserTemplate {
             return Err("it must hold {number} or {rn} before its first semicolon".to_owned());
         }
         let params = params.split(';').skip(1).map(param).collect::<Result<Vec<_>, _>>()?;
-        let template = Self { head, params, has_rn: false, has_row_text: false, spellings: Box::default() };
+        let has_columns = params.iter().flat_map(|param| &param.pieces).any(|piece| piece.column().is_some());
+        let template =
+            Self { head, params, has_rn: false, has_row_text: false, has_columns, spellings: Box::default() };
         let spelling = |case: u8| {
             let params = template.params_for(case | bit(Slot::Number), case & bit(Slot::Number) != 0);
             joined(template.head.iter().chain(params.flat_map(|param| &param.pieces)))
@@ -141,11 +162,14 @@ pub(super) fn pieces(mut text: &str, is_allowed: fn(char) -> bool) -> Result<Vec
         if let Some(inside) = text.strip_prefix('{') {
             let (name, rest) = inside.split_once('}').ok_or("a { is not closed")?;
             let known = || SLOTS.map(|(name, _)| format!("{{{name}}}")).join(", ");
-            let slot = SLOTS
-                .iter()
-                .find(|slot| slot.0 == name)
-                .ok_or_else(|| format!("{{{name}}} is not one of {}", known()))?;
-            pieces.push(Piece::Slot(slot.1));
+            pieces.push(match SLOTS.iter().find(|slot| slot.0 == name) {
+                Some(slot) => Piece::Slot(slot.1),
+                None if is_own_column(name.as_bytes()) => Piece::Column(name.to_owned()),
+                None if name.starts_with("x_") => {
+                    return Err(format!("{{{name}}} must be {}", own_column_rule()));
+                }
+                None => return Err(format!("{{{name}}} is not one of {}, {{x_NAME}}", known())),
+            });
             text = rest;
         } else {
             let (literal, rest) = text.split_at(text.find('{').unwrap_or(text.len()));

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::io::Listener;
-use crate::live::{Alarm, Alarms, Checkpointer, FleetFollower, HEARTBEAT, LiveTable, Merger};
+use crate::live::{Alarm, Alarms, Checkpointer, FleetFollower, HEARTBEAT, ListWatch, LiveTable, Merger};
 use crate::store::{FileLimits, Store};
 use crate::watch::Exports;
 
@@ -25,6 +25,7 @@ pub struct Maintenance {
     pub follower: Option<Arc<FleetFollower>>,
     /// `None` if the data directory cannot be written.
     pub merger: Option<Merger>,
+    pub list_watch: ListWatch,
 }
 
 impl Maintenance {
@@ -35,6 +36,7 @@ impl Maintenance {
         self.alarms.set(Alarm::RecordsFailing, self.exports.records.failure());
         self.follower.iter().for_each(|follower| follower.check_alarms());
         self.merger.iter_mut().for_each(Merger::step);
+        self.list_watch.step(&self.table.routing);
     }
 }
 

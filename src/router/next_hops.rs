@@ -1,8 +1,6 @@
 //! Keeps the live policy's next hops up to date: each `to` address, resolved, with our own address toward it.
 
 use std::collections::HashMap;
-use std::io::ErrorKind;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -11,7 +9,7 @@ use parking_lot::Mutex;
 use super::resolver::{Names, Resolver, sender_name};
 use crate::config::Config;
 use crate::engine::{Addresses, Protocol};
-use crate::io::Listener;
+use crate::io::{Listener, is_on_this_host, routed_from};
 use crate::live::LiveRouting;
 use crate::remote::Resolved;
 use crate::route::{Flow, Hop, Hops, PeerId, Policy, Target};
@@ -46,7 +44,8 @@ impl NextHops {
         resolver.refresh(&config.policy, &config.resolvers);
         prepare()?;
         resolver.name_servers.clone_from(&config.resolvers);
-        self.swap_in(Arc::clone(&config.policy), &resolver.names);
+        let hops = hops_of(&config.policy, &resolver.names, &self.addresses, &self.live.current().hops);
+        self.swap_in(Arc::clone(&config.policy), &resolver.names, hops);
         Ok(())
     }
 
@@ -55,10 +54,9 @@ impl NextHops {
         let mut resolver = self.resolver.lock();
         let (policy, name_servers) = (self.live.policy(), resolver.name_servers.clone());
         let (has_new_names, live) = (resolver.refresh(&policy, &name_servers), self.live.current());
-        if has_new_names
-            || !hops_of(&policy, &resolver.names, &self.addresses, &live.hops).is_like(&live.hops)
-        {
-            self.swap_in(policy, &resolver.names);
+        let hops = hops_of(&policy, &resolver.names, &self.addresses, &live.hops);
+        if has_new_names || !hops.is_like(&live.hops) {
+            self.swap_in(policy, &resolver.names, hops);
         }
     }
 
@@ -71,14 +69,12 @@ impl NextHops {
         let mut absent = HashMap::new();
         for hop in hops.iter().filter(|_| self.is_floating) {
             let own = hop.flow.local.ip();
-            let is_absent =
-                || UdpSocket::bind((own, 0)).is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable);
+            let is_absent = || is_on_this_host(own) == Some(false);
             hop.health.set_on_standby(*absent.entry(own).or_insert_with(is_absent));
         }
     }
 
-    fn swap_in(&self, policy: Arc<Policy>, names: &Names) {
-        let hops = Arc::new(hops_of(&policy, names, &self.addresses, &self.live.current().hops));
+    fn swap_in(&self, policy: Arc<Policy>, names: &Names, hops: Hops) {
         self.mark_standby(&hops);
         for (id, target, Resolved { address, .. }) in resolved_targets(&policy, names) {
             if let Some(peer) = policy
@@ -104,7 +100,7 @@ impl NextHops {
         for error in self.listeners.iter().filter_map(spread) {
             tracing::warn!("cannot tell the kernel how to deal packets among the workers: {error}");
         }
-        self.live.update(|routing| (routing.policy, routing.hops) = (policy, hops));
+        self.live.update(|routing| (routing.policy, routing.hops) = (policy, Arc::new(hops)));
     }
 }
 
@@ -175,13 +171,4 @@ fn ordered_sources(policy: &Policy, hops: &Hops) -> Vec<IpNet> {
     senders
         .chain(hops.iter().filter(|_| policy.proxy.is_used).map(|hop| hop.flow.remote.ip().into()))
         .collect()
-}
-
-/// The address that the kernel would send from. Connecting a UDP socket sends nothing.
-fn routed_from(remote: SocketAddr) -> Option<IpAddr> {
-    let any =
-        if remote.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0)).ok()?;
-    socket.connect(remote).ok()?;
-    Some(socket.local_addr().ok()?.ip())
 }

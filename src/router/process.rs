@@ -146,7 +146,8 @@ impl Router {
     fn describe(&self) -> String {
         let backend = self.parts.monitor.workers().backend;
         let raised = self.parts.alarms.raised().len();
-        let table = self.parts.table.generation().map_or("no table, so calls get 503".to_owned(), |live| {
+        let live = self.parts.table.generation().filter(|live| !live.manifest.lacks_table);
+        let table = live.map_or("no table, so calls get 503".to_owned(), |live| {
             format!("generation {}, {} rows", live.number(), live.manifest.census.rows)
         });
         let alarms =

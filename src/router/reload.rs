@@ -15,7 +15,7 @@ use crate::live::LiveTable;
 use crate::orders::OrderService;
 use crate::remote::DipClient;
 use crate::store::FileLimits;
-use crate::watch::{CallRecords, Exports, PeerSlots};
+use crate::watch::{CallRecords, CounterSlots, Exports};
 
 /// The parts that a reload can change.
 #[derive(Debug)]
@@ -28,7 +28,7 @@ pub struct Reloadable {
     pub feeds: Arc<Feeds>,
     pub file_limits: Arc<Mutex<FileLimits>>,
     pub access: Arc<ArcSwap<Access>>,
-    pub peer_slots: PeerSlots,
+    pub counter_slots: CounterSlots,
 }
 
 impl Reloadable {
@@ -42,14 +42,16 @@ impl Reloadable {
             self.exports.records.switch_to(record_file);
             self.access.store(Arc::new(access));
             self.orders.set_clearing_house(clearing_house);
-            self.peer_slots.assign(&config.policy.peers);
+            self.counter_slots.assign(&config.policy);
             self.table.set_keep_generations(config.keep_generations);
             self.table.set_keep_seconds(config.keep_seconds);
             self.feeds.configure(&config.feeds);
             *self.file_limits.lock() = config.file_limits;
             self.table.routing.replace_tls(tls);
             Ok(())
-        })
+        })?;
+        self.table.check_lists();
+        Ok(())
     }
 
     /// For when logrotate may have moved the file.

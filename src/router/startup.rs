@@ -79,7 +79,7 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
         feeds: Arc::new(Feeds::new(submitter.clone(), follower.clone(), alarms.clone())),
         file_limits: Arc::default(),
         access: Arc::default(),
-        peer_slots: Default::default(),
+        counter_slots: Default::default(),
     };
     reloadable.apply(&config)?;
     let Reloadable { next_hops, dip_client, exports, orders, feeds, file_limits, access, .. } = &reloadable;
@@ -124,6 +124,7 @@ pub fn start(config: Config) -> anyhow::Result<Parts> {
         exports: Arc::clone(exports),
         follower: follower.clone(),
         merger: control.is_some().then(|| Merger::new(Arc::clone(&table), alarms.clone())),
+        list_watch: Default::default(),
     };
     let (mut hop_watch, floating) = (HopWatch::new(live, alarms.clone()), Arc::clone(next_hops));
     every(2 * TICK, "hops", move || {
@@ -155,13 +156,7 @@ fn open_table(
     alarms: &Alarms,
 ) -> anyhow::Result<(Submitter, Option<Arc<FleetFollower>>)> {
     let Startup { fleet, enum_listen, .. } = &config.startup;
-    let live = LiveRouting::new(Routing {
-        policy: Arc::clone(&config.policy),
-        numbering: None,
-        hops: Arc::default(),
-        is_draining: false,
-        is_lagging: false,
-    });
+    let live = LiveRouting::new(Routing::new(Arc::clone(&config.policy), None));
     let table = Arc::new(LiveTable::open(store, live, alarms.clone(), !enum_listen.is_empty())?);
     if let Err(error) = table.store.set_follows_a_fleet(fleet.is_some()) {
         tracing::warn!("cannot mark whether this node follows a fleet: {error}");

@@ -6,6 +6,7 @@ use super::header::{Header, HeaderKind, Headers};
 use super::row_index::RowIndex;
 use super::scan::{self, spells};
 use super::vector::split_before;
+use super::{Address, Subscriber, Uri};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
@@ -207,8 +208,11 @@ impl<'a> Message<'a> {
 
     /// Whether it asks that its P-Asserted-Identity stay inside the trust domain (RFC 3325 7).
     pub fn asks_for_private_identity(&self) -> bool {
-        let mut values = self.values_named("privacy", "").flat_map(|value| value.split(|&byte| byte == b';'));
-        values.any(|value| scan::trim(value).eq_ignore_ascii_case(b"id"))
+        self.privacy_values().any(|value| value.eq_ignore_ascii_case(b"id"))
+    }
+
+    pub fn privacy_values(&self) -> impl Iterator<Item = &'a [u8]> {
+        self.values_named("privacy", "").flat_map(|value| value.split(|&byte| byte == b';')).map(scan::trim)
     }
 
     pub fn top_route(&self) -> Option<&'a [u8]> {
@@ -303,7 +307,10 @@ impl<'a> Message<'a> {
                 }
                 progress.content_length = length;
             }
-            HeaderKind::AssertedIdentity if self.asserted_identity.is_empty() => {
+            // A name and a number may each have a row (RFC 3325 9.1).
+            HeaderKind::AssertedIdentity
+                if self.asserted_identity.is_empty() || !has_a_number(self.asserted_identity) =>
+            {
                 self.asserted_identity = value
             }
             HeaderKind::ProxyRequire => self.has_proxy_require |= !value.is_empty(),
@@ -367,4 +374,12 @@ fn parse_start_line(line: &[u8]) -> Option<(StartLine<'_>, Option<Fault>)> {
         _ => (rest, Some(Fault::StartLine)),
     };
     Some((StartLine::Request { method, method_name: first_word, uri }, fault))
+}
+
+#[cold]
+fn has_a_number(addresses: &[u8]) -> bool {
+    let uris =
+        scan::list_items(addresses).filter_map(|address| Uri::parse(Address::parse(address)?.uri).ok());
+    uris.filter_map(|uri| Subscriber::new(uri.user).dialled())
+        .any(|dialled| dialled.digits.iter().all(u8::is_ascii_digit))
 }

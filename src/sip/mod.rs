@@ -1,5 +1,5 @@
 //! SIP on the wire (RFC 3261): parsing into views of the received bytes, and
-//! writing into a buffer that the caller owns. Only the stream framer allocates.
+//! writing into a buffer that the caller owns. Only the stream framer and `contacts` allocate.
 //!
 //! No parsed value holds a line break other than a fold, and the writer removes
 //! folds, so copying a value can never add a header.

@@ -32,6 +32,7 @@ impl Status {
     pub const BAD_GATEWAY: Self = Self::new(502, "Bad Gateway");
     pub const UNAVAILABLE: Self = Self::new(503, "Service Unavailable");
     pub const TOO_LARGE: Self = Self::new(513, "Message Too Large");
+    pub const NETWORK_BLOCKED: Self = Self::new(603, "Network Blocked");
 
     pub const fn new(code: u16, reason: &'static str) -> Self {
         Self { code, reason }
@@ -47,6 +48,7 @@ impl Status {
             Self::NOT_FOUND,
             Self::TIMEOUT,
             Self::GONE,
+            Self::new(433, "Anonymity Disallowed"),
             Self::new(480, "Temporarily Unavailable"),
             Self::LOOP,
             Self::new(484, "Address Incomplete"),

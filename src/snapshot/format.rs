@@ -3,7 +3,7 @@
 use twox_hash::XxHash3_64;
 
 /// The newest. A file is written in the oldest version that can hold it, so that older nodes of a fleet can read it.
-pub const FORMAT_VERSION: u32 = 3;
+pub const FORMAT_VERSION: u32 = 4;
 pub const HEADER_BYTES: usize = 128;
 const MAGIC: &[u8; 8] = b"PORTWAY\n";
 

@@ -5,8 +5,10 @@
 //! [`Record`]s of that pattern, across tenants, callers and dates. An overlay
 //! replaces whole cells, and an empty cell hides the base's.
 
+mod extras;
 mod format;
 mod interner;
+mod list_name;
 mod page;
 mod past;
 mod pattern;
@@ -18,11 +20,15 @@ mod spans;
 mod table;
 mod writer;
 
+pub use extras::{
+    Extras, MAX_COLUMN_NAME_BYTES, MAX_OWN_COLUMNS, MAX_TEXT_BYTES, VIA, is_own_column, own_column_rule,
+};
 pub use format::{FORMAT_VERSION, SnapshotError};
 pub use interner::Interner;
+pub use list_name::ListName;
 pub use past::{Version, VersionKind, versions};
 pub use pattern::{Pattern, PatternKind};
-pub use reader::{Entry, Snapshot};
-pub use record::{ALWAYS, FOREVER, MAX_TEXT_BYTES, Origin, Record, Records, Timestamp};
+pub use reader::{Entry, PREFETCH_BATCH, Snapshot};
+pub use record::{ALWAYS, FOREVER, Origin, Record, Records, Timestamp};
 pub use table::{Found, Hit, Joined, Query, Table, Validity, join};
 pub use writer::{MAX_RANGES, Writer};

@@ -59,11 +59,24 @@ impl Page {
         self.cell_at(bytes, self.rank(bytes, key)?)
     }
 
-    /// What [`Self::find`] reads first.
+    /// Where in the key set the key is most likely to be.
     #[inline(always)]
     pub fn first_read<'a>(&self, file: &'a [u8], key: u64) -> Option<&'a u8> {
         let in_bitmap = usize::from(key as u16) / GROUP_KEYS * GROUP_BYTES;
-        file.get(self.offset as usize..)?.get(if self.count >= BITMAP_FROM { in_bitmap } else { self.count })
+        let in_array = 2 * likely_rank(key as u16, self.count);
+        file.get(self.offset as usize..)?.get(if self.count >= BITMAP_FROM { in_bitmap } else { in_array })
+    }
+
+    /// The two cache lines that are most likely to settle whether it holds the key, and with which cell.
+    #[inline(always)]
+    pub fn first_reads<'a>(&self, file: &'a [u8], key: u64) -> Option<[&'a u8; 2]> {
+        let (bytes, rank) = (file.get(self.offset as usize..)?, likely_rank(key as u16, self.count));
+        if self.count >= BITMAP_FROM {
+            Some([self.first_read(file, key)?, bytes.get(BITMAP_BYTES + rank * self.width as usize / 8)?])
+        } else {
+            let (first, last) = (rank.saturating_sub(LINE_KEYS / 2), rank + LINE_KEYS / 2 - 1);
+            Some([bytes.get(2 * first)?, bytes.get(2 * last)?])
+        }
     }
 
     /// What [`Self::find`] reads last.
@@ -83,8 +96,7 @@ impl Page {
             let up_to_key = group >> 16 << (127 - usize::from(low) % GROUP_KEYS);
             (up_to_key >> 127 == 1).then(|| usize::from(group as u16) + up_to_key.count_ones() as usize - 1)
         } else {
-            let lows = bytes.get(..2 * self.count)?.as_chunks::<2>().0;
-            lows.binary_search_by_key(&low, |bytes| u16::from_le_bytes(*bytes)).ok()
+            search(bytes.get(..2 * self.count)?.as_chunks().0, low)
         }
     }
 
@@ -168,6 +180,34 @@ impl Page {
     }
 }
 
+/// How many keys of an array fill a cache line.
+const LINE_KEYS: usize = 32;
+
+/// Where a key would be among `count` that are evenly spread.
+#[inline(always)]
+fn likely_rank(low: u16, count: usize) -> usize {
+    (usize::from(low) * count) >> PAGE_SHIFT
+}
+
+/// A binary search of a whole array would wait for one cache line after another. This one tries first the line's
+/// worth of keys where an even spread would put the key, and then the line next to it.
+#[inline(always)]
+fn search(lows: &[[u8; 2]], low: u16) -> Option<usize> {
+    let value = |bytes: &[u8; 2]| u16::from_le_bytes(*bytes);
+    let start = likely_rank(low, lows.len()).saturating_sub(LINE_KEYS / 2);
+    let end = (start + LINE_KEYS).min(lows.len());
+    let (start, end) = if low < value(lows.get(start)?) {
+        let near = start.saturating_sub(LINE_KEYS);
+        if low < value(lows.get(near)?) { (0, near) } else { (near, start) }
+    } else if low > value(lows.get(end - 1)?) {
+        let near = (end + LINE_KEYS).min(lows.len());
+        if low > value(lows.get(near - 1)?) { (near, lows.len()) } else { (end, near) }
+    } else {
+        (start, end)
+    };
+    Some(start + lows.get(start..end)?.binary_search_by_key(&low, value).ok()?)
+}
+
 fn write_bitmap(entries: &[(u16, u32)], out: &mut Vec<u8>) {
     let mut groups = [0u128; BITMAP_BYTES / GROUP_BYTES];
     for &(low, _) in entries {
@@ -202,6 +242,12 @@ pub fn write_directory(pages: &[Page]) -> Vec<[u8; SLOT_BYTES]> {
 pub fn find_page(directory: &[[u8; SLOT_BYTES]], key: u64) -> Option<Page> {
     let id = key >> PAGE_SHIFT;
     probes(id, directory.len()).map_while(|at| Page::from_slot(directory.get(at)?)).find(|page| page.id == id)
+}
+
+/// What [`find_page`] reads first.
+#[inline(always)]
+pub fn first_slot(directory: &[[u8; SLOT_BYTES]], key: u64) -> Option<&u8> {
+    directory.get(probes(key >> PAGE_SHIFT, directory.len()).next()?)?.first()
 }
 
 pub fn sorted_pages(directory: &[[u8; SLOT_BYTES]]) -> Vec<Page> {

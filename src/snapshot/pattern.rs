@@ -46,6 +46,12 @@ impl Pattern {
         Self::from_key((kind as u64) << KIND_SHIFT | (length as u64) << LENGTH_SHIFT | value)
     }
 
+    /// The first `digits` of a number, as a prefix.
+    #[inline(always)]
+    pub(super) fn prefix_of(&self, digits: usize) -> Self {
+        Self::of(PatternKind::Prefix, digits, self.value() / POWERS_OF_TEN[self.length() - digits])
+    }
+
     /// A number or a prefix.
     pub fn from_key(key: u64) -> Self {
         Self { key, last_key: key }
@@ -88,7 +94,7 @@ impl Pattern {
     }
 
     /// How many numbers of `length` digits match.
-    pub(super) fn coverage(&self, length: usize) -> u64 {
+    pub fn coverage(&self, length: usize) -> u64 {
         match self.kind() {
             PatternKind::Prefix => POWERS_OF_TEN[length.saturating_sub(self.length())],
             _ => self.last_key.saturating_sub(self.key).saturating_add(1),

@@ -6,19 +6,19 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use arrayvec::ArrayVec;
-use memmap2::{Advice, Mmap};
+use memmap2::{Advice, Mmap, MmapMut};
 use twox_hash::XxHash3_64;
 
 use super::format::{HEADER_BYTES, Header, read};
 use super::page::{self, PAGE_SHIFT, SLOT_BYTES};
 use super::prefetch::prefetch;
 use super::ranges::Ranges;
-use super::{Pattern, PatternKind, Records, SnapshotError};
+use super::{Pattern, PatternKind, Records, SnapshotError, Writer};
 use crate::number::Number;
 use crate::vectors::Vectors;
 
 /// The most numbers that are prefetched at once.
-const PREFETCH_BATCH: usize = 64;
+pub const PREFETCH_BATCH: usize = 64;
 
 #[derive(Debug)]
 pub struct Snapshot {
@@ -49,7 +49,19 @@ impl Snapshot {
     pub fn map(file: &File) -> Result<Self, SnapshotError> {
         // SAFETY: a snapshot is written once under a temporary name, made read-only, and then
         // only ever unlinked, so the mapped bytes do not change while they are borrowed.
-        let file = unsafe { Mmap::map(file) }?;
+        Self::of(unsafe { Mmap::map(file) }?)
+    }
+
+    /// One with no entries, and no file.
+    pub fn empty() -> Result<Self, SnapshotError> {
+        let mut bytes = std::io::Cursor::new(Vec::new());
+        Writer::new(&mut bytes)?.finish()?;
+        let mut memory = MmapMut::map_anon(bytes.get_ref().len())?;
+        memory.copy_from_slice(bytes.get_ref());
+        Self::of(memory.make_read_only()?)
+    }
+
+    fn of(file: Mmap) -> Result<Self, SnapshotError> {
         let (header, id) = Header::decode(&file)?;
         Ok(Self { file, header, id, page_index: OnceLock::new() })
     }
@@ -150,6 +162,32 @@ impl Snapshot {
         }
         for (key, page) in &pages {
             page.last_read(file, *key).into_iter().for_each(prefetch);
+        }
+    }
+
+    /// The same for a list, whose directory is not in the cache either, and which may hold prefixes.
+    #[inline(always)]
+    pub fn prefetch_matches(&self, numbers: &[Number]) {
+        /// A lookup most often ends at one of the longest.
+        const PREFIXES_TRIED: usize = 3;
+        let (directory, file) = (self.directory(), &self.file[..]);
+        let mut keys = ArrayVec::<u64, { (1 + PREFIXES_TRIED) * PREFETCH_BATCH }>::new();
+        for own in numbers.iter().map(Pattern::number) {
+            let _ = keys.try_push(own.key);
+            let mut lengths = u32::from(self.header.prefix_lengths) & ((2 << own.length()) - 1);
+            for _ in 0..PREFIXES_TRIED {
+                let Some(digits) = lengths.checked_ilog2() else { break };
+                lengths ^= 1 << digits;
+                let _ = keys.try_push(own.prefix_of(digits as usize).key);
+            }
+        }
+        keys.iter().filter_map(|&key| page::first_slot(directory, key)).for_each(prefetch);
+        for &key in &keys {
+            let Some(first) = page::find_page(directory, key).and_then(|page| page.first_reads(file, key))
+            else {
+                continue;
+            };
+            first.into_iter().for_each(prefetch);
         }
     }
 

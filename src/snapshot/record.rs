@@ -1,14 +1,12 @@
 //! A row's columns other than its number, and their encoding inside a cell.
 
+use super::{Extras, MAX_TEXT_BYTES};
 use crate::number::{Code, MAX_DIGITS, Number};
 
 /// Seconds since 1970, UTC.
 pub type Timestamp = i64;
 pub const ALWAYS: Timestamp = Timestamp::MIN;
 pub const FOREVER: Timestamp = Timestamp::MAX;
-
-/// A length byte precedes each text.
-pub const MAX_TEXT_BYTES: usize = 255;
 
 const TEXTS: usize = 7;
 const TIME_DEFAULTS: [Timestamp; 3] = [ALWAYS, FOREVER, ALWAYS];
@@ -17,6 +15,7 @@ const NOT_HOSTED: u16 = 1 << 11;
 const DELETED: u16 = 1 << 12;
 const NO_ROW: u16 = 1 << 13;
 const HAS_ORIGIN: u16 = 1 << 14;
+const HAS_EXTRAS: u16 = 1 << 15;
 
 /// What a full feed needs to know of a row, in order to change only its own. It has no part in routing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,6 +49,7 @@ pub struct Record<'a> {
     /// In a [past](Self::is_past) record: the key had no row then.
     pub had_no_row: bool,
     pub origin: Origin,
+    pub extras: Extras<'a>,
 }
 
 impl Default for Record<'_> {
@@ -73,6 +73,11 @@ impl<'a> Record<'a> {
         self.rn == b"!"
     }
 
+    /// Whether it says which network serves its numbers.
+    pub fn names_a_network(&self) -> bool {
+        !self.rn.is_empty() || !self.cic.is_empty() || self.hosted.is_some()
+    }
+
     pub fn is_bar(&self) -> bool {
         self.target == b"!"
     }
@@ -91,6 +96,7 @@ impl<'a> Record<'a> {
     /// The oldest version of the file format that can hold it.
     pub(super) fn format_version(&self) -> u32 {
         match self.target {
+            _ if !self.extras.0.is_empty() => 4,
             _ if self.origin != Origin::default() => 3,
             b"=" | [.., b'x'] => 2,
             _ => 1,
@@ -155,6 +161,11 @@ impl<'a> Record<'a> {
                 [self.origin.feed, self.origin.overrules].map(u32::to_le_bytes).as_flattened(),
             );
         }
+        if !self.extras.0.is_empty() {
+            flags |= HAS_EXTRAS;
+            cell.extend_from_slice(&(self.extras.0.len() as u16).to_le_bytes());
+            cell.extend_from_slice(self.extras.0);
+        }
         cell[start..start + 2].copy_from_slice(&flags.to_le_bytes());
     }
 
@@ -171,6 +182,7 @@ impl<'a> Record<'a> {
             && (matches!(self.target, b"" | b"!" | b"=") || is_translation)
             && is_digits(self.caller)
             && [self.carrier, self.rate_code, self.tenant].into_iter().all(is_text)
+            && self.extras.is_sound(is_text)
     }
 
     fn texts(&self) -> [&'a [u8]; TEXTS] {
@@ -198,6 +210,7 @@ impl<'a> Record<'a> {
             deleted,
             had_no_row: flags & NO_ROW != 0,
             origin: Origin::default(),
+            extras: Extras::default(),
         }
     }
 }
@@ -211,7 +224,7 @@ impl<'a> Records<'a> {
     /// The cell's one record, if that holds always and for everyone, and neither bars nor translates. Nearly all do.
     #[inline(always)]
     pub(super) fn only_plain(mut self) -> Option<Record<'a>> {
-        const PLAIN: u16 = 0b1111 | HOSTED | NOT_HOSTED | HAS_ORIGIN;
+        const PLAIN: u16 = 0b1111 | HOSTED | NOT_HOSTED | HAS_ORIGIN | HAS_EXTRAS;
         let flags = u16::from_le_bytes(*self.0.first_chunk()?);
         if flags & !PLAIN != 0 {
             return None;
@@ -242,8 +255,13 @@ impl<'a> Records<'a> {
             let both = u64::from_le_bytes(*bytes);
             (origin, rest) = (Origin { feed: both as u32, overrules: (both >> 32) as u32 }, after_origin);
         }
+        let mut extras = Extras::default();
+        if flags & HAS_EXTRAS != 0 {
+            let (length, after_length) = rest.split_first_chunk()?;
+            (extras.0, rest) = after_length.split_at_checked(u16::from_le_bytes(*length).into())?;
+        }
         self.0 = rest;
-        Some(Record { origin, ..Record::assemble(texts, times, flags) })
+        Some(Record { origin, extras, ..Record::assemble(texts, times, flags) })
     }
 }
 

@@ -63,8 +63,4 @@ impl Table {
         self.files()
             .any(|file| file.has_any_under(&[PatternKind::Number, PatternKind::Range], digits, lengths))
     }
-
-    fn files(&self) -> impl Iterator<Item = &Snapshot> {
-        [&*self.base].into_iter().chain(self.overlay.as_deref())
-    }
 }

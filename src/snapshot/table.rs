@@ -22,6 +22,14 @@ pub struct Hit<'a> {
     pub record: Record<'a>,
 }
 
+impl Hit<'_> {
+    /// A number or a range shows that the digits are a whole number; a prefix does not.
+    #[inline]
+    pub fn lists_the_number(&self) -> bool {
+        self.pattern.kind() != PatternKind::Prefix
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Found<'a> {
     pub best: Option<Hit<'a>>,
@@ -53,6 +61,12 @@ impl Validity {
 pub struct Table {
     pub base: Arc<Snapshot>,
     pub overlay: Option<Arc<Snapshot>>,
+}
+
+impl From<Snapshot> for Table {
+    fn from(base: Snapshot) -> Self {
+        Self { base: Arc::new(base), overlay: None }
+    }
 }
 
 impl Table {
@@ -102,14 +116,25 @@ impl Table {
             {
                 break;
             }
-            let prefix = Pattern::of(PatternKind::Prefix, digits as usize, value / coverage);
+            let prefix = own.prefix_of(digits as usize);
             contest.enter(prefix, self.cell(prefix));
         }
 
-        if reads_all || contest.best.as_ref().is_none_or(|best| best.pattern.coverage(length) > 1) {
+        let has_ranges = self.files().any(|file| !file.ranges().0.is_empty());
+        if has_ranges
+            && (reads_all || contest.best.as_ref().is_none_or(|best| best.pattern.coverage(length) > 1))
+        {
             self.each_range_with(length, value, |range, cell| contest.enter(range, cell));
         }
         (contest.best_target.is_some_and(|(_, is_bar)| is_bar), contest.validity)
+    }
+
+    /// Whether any row that matches has a `target`, even one that is beaten.
+    pub fn has_target_for(&self, query: &Query) -> bool {
+        let mut contest =
+            Contest { query, best: &mut None, best_target: None, validity: Validity::UNLIMITED };
+        self.each_match(&query.number, |pattern, cell| contest.enter(pattern, cell));
+        contest.best_target.is_some()
     }
 
     /// Visits every pattern that matches a number, with its cell, which may be empty.
@@ -118,7 +143,7 @@ impl Table {
         let lengths = self.either(|file| file.header.prefix_lengths);
         let prefixes = (1..=length)
             .filter(|digits| lengths >> digits & 1 == 1)
-            .map(|digits| Pattern::of(PatternKind::Prefix, digits, value / POWERS_OF_TEN[length - digits]));
+            .map(|digits| Pattern::number(number).prefix_of(digits));
         for pattern in prefixes.chain([Pattern::number(number)]) {
             visit(pattern, self.cell(pattern));
         }
@@ -166,6 +191,17 @@ impl Table {
 
     pub fn overlay_patterns(&self) -> u64 {
         self.overlay.as_ref().map_or(0, |overlay| overlay.patterns())
+    }
+
+    /// The base, and then any overlay.
+    pub fn files(&self) -> impl Iterator<Item = &Arc<Snapshot>> {
+        [&self.base].into_iter().chain(&self.overlay)
+    }
+
+    /// Whether any of its records may be a wanted one. It reads only the distinct cells, of which there are few, so it
+    /// can be true of a row that the overlay has replaced.
+    pub fn may_have(&self, is_wanted: impl Fn(&Record) -> bool) -> bool {
+        self.files().flat_map(|file| file.cells()).flat_map(Records).any(|record| is_wanted(&record))
     }
 
     fn either(&self, bits: impl Fn(&Snapshot) -> u16) -> u16 {

@@ -12,7 +12,9 @@ use super::line_index::LineIndex;
 use super::sorter::{Sorted, Sorter};
 use super::timeline::without_old_dates;
 use super::{Action, Sighting, Source, StoreError};
-use crate::snapshot::{ALWAYS, Interner, MAX_RANGES, Pattern, PatternKind, Record, Records, Timestamp};
+use crate::snapshot::{
+    ALWAYS, Interner, ListName, MAX_RANGES, Pattern, PatternKind, Record, Records, Timestamp,
+};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Row<'a> {
@@ -39,6 +41,7 @@ const CONFLICTS_SHOWN: usize = 5;
 pub struct Changes {
     scratch_directory: PathBuf,
     pub(super) now: Timestamp,
+    pub(super) list: Option<ListName>,
     pub(super) sources: Vec<Source>,
     pub(super) delivery: Option<Delivery>,
     notes: Vec<String>,
@@ -56,6 +59,7 @@ impl Changes {
             sorter: Sorter::new(scratch_directory.clone()),
             scratch_directory,
             now,
+            list: None,
             sources: Vec::new(),
             delivery: None,
             notes: Vec::new(),
@@ -65,6 +69,15 @@ impl Changes {
             encoded: Vec::new(),
             ranges: Vec::new(),
         }
+    }
+
+    /// Makes it a change to a list, or with `None` to the table.
+    pub fn for_list(self, list: Option<&ListName>) -> Self {
+        Self { list: list.cloned(), ..self }
+    }
+
+    pub fn list(&self) -> Option<&ListName> {
+        self.list.as_ref()
     }
 
     /// Makes it the change of one file that a feed has brought. No row may have been added yet.

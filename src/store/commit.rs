@@ -1,13 +1,13 @@
 //! The two changes that make a generation from rows: build and apply.
 
 use super::draft::{Draft, Sink};
-use super::heading::{Provenance, new_event, refuse_shrinking};
-use super::rewrite::{Product, Rewrite, Totals};
+use super::heading::{Intent, refuse_shrinking};
+use super::past::Memory;
+use super::rewrite::{Product, Rewrite};
 use super::{
-    Changes, Event, EventKind, Generation, MAX_OVERLAY_PATTERNS, Manifest, Options, Store, StoreError,
+    Changes, Event, EventKind, Files, MAX_OVERLAY_PATTERNS, Manifest, Options, Part, Store, StoreError,
     Verification,
 };
-use crate::snapshot::Table;
 
 /// A change that is durable, or in a dry run one that would be made.
 #[derive(Debug)]
@@ -20,25 +20,17 @@ pub struct Commit {
 }
 
 impl Store {
-    /// Replaces the whole table.
+    /// Replaces the whole table, or one whole list.
     pub fn build(&self, changes: Changes, options: Options) -> Result<Commit, StoreError> {
         let _lock = self.lock()?;
         if let Some(earlier) = self.screen(&options)? {
             return Ok(earlier);
         }
-        let current = self.load_for_replacing()?;
+        let current = self.load_for_replacing(changes.list())?;
         self.commit_rows(EventKind::Build, current.as_ref(), Product::Replacement, changes, options)
     }
 
-    /// A build is the way out of a damaged generation, so it must not need that one.
-    pub(super) fn load_for_replacing(&self) -> Result<Option<Generation>, StoreError> {
-        match self.load_last_good() {
-            Err(error) if error.is_newer_format() => Err(error),
-            loaded => Ok(loaded.ok().and_then(|(generation, _)| generation)),
-        }
-    }
-
-    /// Applies deltas to the current table, or to an empty one if there is none.
+    /// Applies deltas to the table or a list, or to an empty one if there is none.
     pub fn apply(&self, changes: Changes, options: Options) -> Result<Commit, StoreError> {
         let _lock = self.lock()?;
         if let Some(earlier) = self.screen(&options)? {
@@ -46,21 +38,22 @@ impl Store {
         }
         if changes.delivery.as_ref().is_some_and(|delivery| delivery.feed_id().is_some()) {
             let proposal = self.propose_delta(changes, options.checked_base)?;
-            return self.commit(self.install_proposal(proposal, None, &options)?);
+            return self.commit(self.install_proposal(proposal, &options)?);
         }
         let load = |verification| {
-            self.load_newest(verification).map_err(|error| StoreError::UnsoundCurrent(error.into()))
+            self.newest_part(changes.list(), verification)
+                .map_err(|error| StoreError::UnsoundCurrent(error.into()))
         };
-        let fits_overlay = |table: &Table| table.overlay_patterns() + changes.rows() <= MAX_OVERLAY_PATTERNS;
-        let mut current = load(options.checked_base.map_or(Verification::Checksums, Verification::Trusting))?;
-        if options.checked_base.is_some()
-            && current.as_ref().is_some_and(|current| !fits_overlay(&current.table))
-        {
+        let fits_overlay = |part: &Part| {
+            part.exists() && part.table.overlay_patterns() + changes.rows() <= MAX_OVERLAY_PATTERNS
+        };
+        let mut current = load(Verification::unless_checked(options.checked_base))?;
+        if options.checked_base.is_some() && current.as_ref().is_some_and(|current| !fits_overlay(current)) {
             // Damage must never be copied into a new base, under a fresh checksum.
             current = load(Verification::Checksums)?;
         }
         let product = match &current {
-            Some(current) if fits_overlay(&current.table) => Product::Overlay(&current.table.base),
+            Some(current) if fits_overlay(current) => Product::Overlay(&current.table.base),
             _ => Product::Base,
         };
         self.commit_rows(EventKind::Apply, current.as_ref(), product, changes, options)
@@ -78,24 +71,36 @@ impl Store {
     fn commit_rows(
         &self,
         kind: EventKind,
-        current: Option<&Generation>,
+        current: Option<&Part>,
         product: Product,
         mut changes: Changes,
         options: Options,
     ) -> Result<Commit, StoreError> {
-        let generation = self.newest()?.map_or(1, |newest| newest + 1);
-        let (now, origin) =
-            (changes.now, Provenance::take(&mut changes, kind, self.newest_manifest()?.as_ref())?);
+        let (generation, newest) =
+            (self.newest()?.map_or(1, |newest| newest + 1), self.last_good_manifest()?);
+        if newest.as_ref().map_or(1, |newest| newest.event.generation + 1) != generation {
+            // What is not replaced would silently go back to an earlier generation.
+            if changes.list.is_some() {
+                self.manifest(generation - 1).map_err(|error| StoreError::UnsoundCurrent(error.into()))?;
+            }
+            let with_lists = newest.iter().filter(|older| !older.lists.is_empty());
+            with_lists.for_each(|older| {
+                changes.note(format!(
+                    "warning: the newest manifest is damaged, so the lists are those of generation {}",
+                    older.event.generation
+                ))
+            });
+        }
+        let (intent, exists) =
+            (Intent::of(&mut changes, kind, newest.as_ref())?, current.is_some_and(Part::exists));
         let overlaid = current.filter(|_| matches!(product, Product::Overlay(_)));
-        let is_dry_run = options.dry_run.is_some();
-        let (keep_generations, keep_seconds) =
-            options.retention_after(current.map(|current| &current.manifest));
+        let (is_dry_run, retention) = (options.dry_run.is_some(), options.retention_after(newest.as_ref()));
         let rewrite = |sink: &mut Sink| {
-            let census = overlaid.map(|current| current.manifest.census.clone()).unwrap_or_default();
-            let mut rewrite = Rewrite::new(product, now, census, sink);
+            let mut rewrite =
+                Rewrite::new(product, intent.now, overlaid.map(Part::census).unwrap_or_default(), sink);
             rewrite.observer = options.dry_run.map(|observer| observer as _);
             rewrite.progress = options.progress;
-            rewrite.is_first_table = current.is_none();
+            rewrite.memory = Memory::of(intent.list.as_ref(), exists);
             match overlaid {
                 Some(current) => rewrite.run(current.table.overlay_entries(), changes.into_sorted()?),
                 None => {
@@ -103,40 +108,41 @@ impl Store {
                 }
             }
         };
-        let conclude = |mut totals: Totals| {
-            if kind == EventKind::Apply && generation == 1 && !is_dry_run {
-                totals
-                    .notes
-                    .push("the data directory held no table, so this delta has started a new one".to_owned());
-            }
-            let (event, census) = new_event(generation, now, kind, totals);
-            (origin.describe(Event { receipt: options.receipt, ..event }), census)
-        };
         if is_dry_run {
-            let ((event, _), _) = conclude(rewrite(&mut Sink::default())?);
+            let event = intent.event(generation, &rewrite(&mut Sink::default())?);
             return Ok(Commit { event, is_replay: false, cleanup_error: None });
         }
 
         let draft = Draft::create(self.tables().join("draft.tmp"))?;
-        let (snapshot, totals) = draft.write_snapshot(rewrite)?;
-        let ((event, feeds), census) = conclude(totals);
+        let (snapshot, mut totals) = draft.write_snapshot(rewrite)?;
+        if kind == EventKind::Apply && !exists {
+            let what = intent.list.as_ref().map_or("table".to_owned(), ToString::to_string);
+            totals
+                .notes
+                .push(format!("the data directory held no {what}, so this delta has started a new one"));
+        }
+        let mut heading = intent.heading(generation, (newest.as_ref(), current.map(Part::number)), totals);
+        heading.event.receipt = options.receipt;
+        // A build passes over generations in which its own part is damaged. A rollback must not undo their other changes.
+        if let Some(newest) = newest.as_ref().filter(|newest| {
+            heading.event.list.is_some() || current.is_some_and(|sound| sound.manifest.lists != newest.lists)
+        }) {
+            heading.undo_to = Some(newest.event.generation);
+        }
         if kind == EventKind::Build && !options.force {
-            refuse_shrinking(census.rows, current.map_or(0, |current| current.manifest.census.rows))?;
+            refuse_shrinking(&heading.event, current.map_or(0, |current| current.census().rows))?;
         }
         draft.install(&self.snapshot_path(snapshot.id()))?;
-        self.commit(Manifest {
-            event,
-            base: overlaid.map_or(snapshot.id(), |current| current.manifest.base),
-            overlay: overlaid.map(|_| snapshot.id()),
-            census,
-            change: generation,
-            undo_to: current.map(Generation::number),
-            keep_generations,
-            keep_seconds,
-            feeds,
-            position: None,
-            lineage: Default::default(),
-        })
+        let (changed, written) = (
+            heading.event.list.clone(),
+            Files {
+                base: overlaid.map_or(snapshot.id(), |current| current.table.base.id()),
+                overlay: overlaid.map(|_| snapshot.id()),
+            },
+        );
+        self.commit(heading.into_manifest(retention, |list| {
+            if list == changed.as_ref() { Ok(written) } else { self.unchanged_files(newest.as_ref(), list) }
+        })?)
     }
 
     pub(super) fn commit(&self, manifest: Manifest) -> Result<Commit, StoreError> {

@@ -1,9 +1,10 @@
 //! How two tables, or two cells, differ, key by key.
 
 use super::Counts;
-use super::manifest::count_keys;
+use super::census::count_keys;
+use super::past::scopes_of;
 use super::timeline::{bare, is_dated, settled};
-use crate::snapshot::{Pattern, Record, Table, Timestamp, join};
+use crate::snapshot::{ListName, Pattern, Record, Table, Timestamp, join};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -16,6 +17,8 @@ pub enum KeyChange {
 /// One key's current and scheduled rows, before and after.
 #[derive(Debug)]
 pub struct Difference<'a> {
+    /// Set by a rollback, which may change lists as well as the table.
+    pub list: Option<&'a ListName>,
     pub pattern: Pattern,
     pub before: Vec<Record<'a>>,
     pub after: Vec<Record<'a>>,
@@ -96,9 +99,7 @@ pub(super) fn cell_differences<'a>(
         return Vec::new();
     }
     let (before, after) = (settled(before, now), settled(after, now));
-    let mut scopes: Vec<_> = before.iter().chain(&after).map(Record::scope).collect();
-    scopes.sort_unstable();
-    scopes.dedup();
+    let scopes = scopes_of(&before, &after);
     // When a row was applied, and from where, are not among its columns.
     let rows_of = |records: &[Record<'a>], scope| -> Vec<Record<'a>> {
         let from_scope = &records[records.partition_point(|record| record.scope() < scope)..];
@@ -107,7 +108,12 @@ pub(super) fn cell_differences<'a>(
     };
     scopes
         .into_iter()
-        .map(|scope| Difference { pattern, before: rows_of(&before, scope), after: rows_of(&after, scope) })
+        .map(|scope| Difference {
+            list: None,
+            pattern,
+            before: rows_of(&before, scope),
+            after: rows_of(&after, scope),
+        })
         .filter(|difference| difference.before != difference.after)
         .collect()
 }

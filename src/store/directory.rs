@@ -1,40 +1,13 @@
-//! The files of a data directory: where they are, and how they are read back.
+//! The files of a data directory: where they are, and how their manifests are read and written.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use super::draft::{create_durably, write_whole};
 use super::error::At;
 use super::{Changes, Manifest, StoreError};
-use crate::snapshot::{Snapshot, SnapshotError, Table, Timestamp};
-
-/// A loaded generation.
-#[derive(Clone, Debug)]
-pub struct Generation {
-    pub manifest: Manifest,
-    pub table: Table,
-}
-
-impl Generation {
-    pub fn number(&self) -> u64 {
-        self.manifest.event.generation
-    }
-}
-
-/// How closely a generation's files are examined as they are loaded.
-#[derive(Clone, Copy, Debug)]
-pub enum Verification<'a> {
-    /// Every checksum.
-    Checksums,
-    /// Every checksum but that of the file with this id.
-    Trusting(u64),
-    /// Every checksum, except that files which this table has mapped are shared with it.
-    Beyond(&'a Table),
-    /// Every checksum and every entry.
-    Entries,
-}
+use crate::snapshot::Timestamp;
 
 #[derive(Clone, Debug)]
 pub struct Store {
@@ -77,7 +50,7 @@ impl Store {
     }
 
     pub fn manifest(&self, generation: u64) -> Result<Manifest, StoreError> {
-        // Far above any real one, which lists only its files' names and at most a thousand countries.
+        // Far above any real one, whose notes, lists and feed logs are each bounded.
         const MAX_BYTES: u64 = 16 << 20;
         let path = self.manifest_path(generation);
         let mut bytes = Vec::new();
@@ -95,89 +68,14 @@ impl Store {
         Ok(manifest)
     }
 
-    pub fn load(&self, generation: u64, verification: Verification) -> Result<Generation, StoreError> {
-        let mut manifest = self.manifest(generation)?;
-        loop {
-            let error = match self.open_table(&manifest, verification) {
-                Ok(table) => return Ok(Generation { manifest, table }),
-                Err(error) => error,
-            };
-            // Readers take no lock, so a merge may have replaced the files since the manifest was read.
-            let again = self.manifest(generation)?;
-            if again == manifest {
-                return Err(error);
-            }
-            manifest = again;
+    /// `None` if there is none, or it is damaged.
+    pub fn newest_manifest(&self) -> Result<Option<Manifest>, StoreError> {
+        match self.newest()?.map(|newest| self.manifest(newest)).transpose() {
+            Err(StoreError::DamagedManifest { .. }) => Ok(None),
+            // A writer has moved on and removed it.
+            Err(StoreError::NotKept(gone)) if self.newest()? != Some(gone) => self.newest_manifest(),
+            found => found,
         }
-    }
-
-    pub fn load_newest(&self, verification: Verification) -> Result<Option<Generation>, StoreError> {
-        let mut newest = self.newest()?;
-        while let Some(generation) = newest {
-            match self.load(generation, verification) {
-                Ok(loaded) => return Ok(Some(loaded)),
-                // Writers may have moved on and removed it.
-                Err(error) => newest = Some(self.newest()?.filter(|&now| now != generation).ok_or(error)?),
-            }
-        }
-        Ok(None)
-    }
-
-    /// The newest generation, which must exist.
-    pub fn current(&self, verification: Verification) -> Result<Generation, StoreError> {
-        self.load_newest(verification)?.ok_or_else(|| StoreError::Empty(self.root.clone()))
-    }
-
-    pub fn load_or_current(
-        &self,
-        generation: Option<u64>,
-        verification: Verification,
-    ) -> Result<Generation, StoreError> {
-        generation
-            .map_or_else(|| self.current(verification), |generation| self.load(generation, verification))
-    }
-
-    /// The newest generation that is sound, and what is wrong with the newest of all if that is not it.
-    pub fn load_last_good(&self) -> Result<(Option<Generation>, Option<StoreError>), StoreError> {
-        let damage = match self.load_newest(Verification::Checksums) {
-            Ok(newest) => return Ok((newest, None)),
-            Err(error) if error.is_newer_format() => return Err(error),
-            Err(error) => error,
-        };
-        match self
-            .generations()?
-            .into_iter()
-            .rev()
-            .skip(1)
-            .find_map(|n| self.load(n, Verification::Checksums).ok())
-        {
-            Some(older) => Ok((Some(older), Some(damage))),
-            None => Err(damage),
-        }
-    }
-
-    fn open_table(&self, manifest: &Manifest, verification: Verification) -> Result<Table, StoreError> {
-        let open = |id: u64| {
-            if let Verification::Beyond(table) = verification
-                && let Some(mapped) = table.overlay.iter().chain([&table.base]).find(|file| file.id() == id)
-            {
-                return Ok(Arc::clone(mapped));
-            }
-            let path = self.snapshot_path(id);
-            let examine = |snapshot: Snapshot| {
-                match verification {
-                    _ if snapshot.id() != id => {
-                        Err(SnapshotError::Damaged("it is not the file that its name says"))
-                    }
-                    Verification::Trusting(trusted) if trusted == id => Ok(()),
-                    Verification::Entries => snapshot.verify(),
-                    _ => snapshot.check(),
-                }
-                .map(|()| Arc::new(snapshot))
-            };
-            Snapshot::open(&path).and_then(examine).map_err(|cause| StoreError::Snapshot { path, cause })
-        };
-        Ok(Table { base: open(manifest.base)?, overlay: manifest.overlay.map(open).transpose()? })
     }
 
     /// Waits for the one writer lock, which is held until the result is dropped.

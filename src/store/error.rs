@@ -3,8 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::MAX_RECORDS_PER_PATTERN;
-use crate::snapshot::{Pattern, SnapshotError};
+use super::{MAX_LISTS, MAX_RECORDS_PER_PATTERN};
+use crate::snapshot::{ListName, Pattern, SnapshotError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -18,6 +18,10 @@ pub enum StoreError {
     NewerManifest { path: PathBuf, version: u64 },
     #[error("{} holds no table yet; make one with `portway build FILE`", .0.display())]
     Empty(PathBuf),
+    #[error("there is no {0}; make it with `portway build --list {name} FILE`", name = .0.as_str())]
+    NoSuchList(ListName),
+    #[error("there can be at most {MAX_LISTS} lists")]
+    TooManyLists,
     #[error("generation {0} is not kept; `portway history` lists those that are")]
     NotKept(u64),
     #[error("the key {key:?} belongs to generation {generation}, which another request made")]
@@ -31,9 +35,13 @@ pub enum StoreError {
     #[error("there is no earlier change to go back to")]
     NothingToUndo,
     #[error(
-        "the new table has {new} rows, under half of the current {current}; if that is meant, add --force"
+        "generation {0} has only lists and no table, so every call would fail; --list rolls back one list"
     )]
-    Shrinks { new: u64, current: u64 },
+    OnlyLists(u64),
+    #[error(
+        "the new {what} has {new} rows, under half of the current {current}; if that is meant, add --force"
+    )]
+    Shrinks { what: &'static str, new: u64, current: u64 },
     #[error("{0} has more than {MAX_RECORDS_PER_PATTERN} rows across tenants, callers and dates")]
     Crowded(Pattern),
     #[error("the file is applied already, as generation {0}")]
@@ -41,8 +49,12 @@ pub enum StoreError {
     /// A feed's file that someone must accept.
     #[error("{0}")]
     Held(String),
-    #[error("{0}; `portway rollback GENERATION` or `portway build` makes a sound generation")]
+    #[error(
+        "{0}; `portway rollback GENERATION` or `portway build`, with --list for a list, makes a sound generation"
+    )]
     UnsoundCurrent(Box<StoreError>),
+    #[error("{1}; that is {0}, which a build or a full publish of it mends")]
+    UnsoundList(ListName, std::sync::Arc<StoreError>),
 }
 
 impl StoreError {

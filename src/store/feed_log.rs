@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash32;
 
-use super::StoreError;
-use crate::snapshot::Timestamp;
+use super::{Event, StoreError};
+use crate::snapshot::{ListName, Timestamp};
 
 const FILES_REMEMBERED: usize = 32;
 /// Of a file's SHA-256, in hex digits.
@@ -18,6 +18,9 @@ pub type FeedLogs = BTreeMap<String, FeedLog>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FeedLog {
+    /// Where the files went. A feed that is given another list starts afresh.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub list: Option<ListName>,
     /// The latest last.
     pub files: Vec<FeedFile>,
     /// Of the fetched files that have left `files`: the last name in [`file_order`], and the latest time.
@@ -72,8 +75,11 @@ impl Delivery {
     }
 
     /// Refuses a file that is applied already, or that would undo a later one.
-    pub(super) fn admit(&self, logs: &FeedLogs) -> Result<(), StoreError> {
-        let (Some(log), file) = (logs.get(&self.feed), &self.file) else { return Ok(()) };
+    pub(super) fn admit(&self, logs: &FeedLogs, list: Option<&ListName>) -> Result<(), StoreError> {
+        let (Some(log), file) = (logs.get(&self.feed).filter(|log| log.list.as_ref() == list), &self.file)
+        else {
+            return Ok(());
+        };
         let namesake = log.files.iter().rfind(|known| known.name == file.name);
         // Someone who puts a file there again after a rollback means it.
         let has_same_content =
@@ -97,9 +103,12 @@ impl Delivery {
     }
 
     /// Enters the file as the one that made a generation.
-    pub(super) fn enter(self, logs: &mut FeedLogs, generation: u64, applied: jiff::Timestamp) {
+    pub(super) fn enter(self, logs: &mut FeedLogs, event: &Event) {
         let log = logs.entry(self.feed).or_default();
-        log.files.push(FeedFile { generation, applied, ..self.file });
+        if log.list != event.list {
+            *log = FeedLog { list: event.list.clone(), ..FeedLog::default() };
+        }
+        log.files.push(FeedFile { generation: event.generation, applied: event.time, ..self.file });
         if log.files.len() > FILES_REMEMBERED
             && let FeedFile { name, fetched: Some(fetched), .. } = log.files.remove(0)
         {
@@ -124,13 +133,9 @@ impl FeedLog {
     }
 }
 
-/// The logs once the changes after `generation` are undone. They are not wound back, or the files would come again.
-pub(super) fn undone_after(logs: &FeedLogs, generation: u64) -> FeedLogs {
-    let mut logs = logs.clone();
-    logs.values_mut()
-        .flat_map(|log| &mut log.files)
-        .for_each(|file| file.is_undone |= file.generation > generation);
-    logs
+/// Notes that the changes after `generation` are undone. The logs are not wound back, or the files would come again.
+pub(super) fn undone_after<'a>(logs: impl Iterator<Item = &'a mut FeedLog>, generation: u64) {
+    logs.flat_map(|log| &mut log.files).for_each(|file| file.is_undone |= file.generation > generation);
 }
 
 /// Files are applied by the numbers in their names, so that `Port_0900` and `Return_0800` take their turns by time

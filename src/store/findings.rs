@@ -5,6 +5,7 @@ use std::fmt;
 use super::past::Scope;
 use super::timeline::bare;
 use crate::snapshot::{ALWAYS, Pattern, Record, Timestamp, versions};
+use crate::wording::some_of;
 
 const LINES_SHOWN: usize = 5;
 const EXAMPLES_SHOWN: usize = 20;
@@ -52,11 +53,8 @@ impl Examples {
 
     /// `what` has `{}` where the count goes.
     pub fn note(&self, what: &str) -> Option<String> {
-        let more = Some(self.count - self.first.len() as u64).filter(|&more| more > 0);
-        let more = more.map(|more| format!("; and {more} more")).unwrap_or_default();
-        (self.count > 0).then(|| {
-            format!("{}: {}{more}", what.replace("{}", &self.count.to_string()), self.first.join("; "))
-        })
+        let examples = || some_of(&self.first, self.count, "; ");
+        (self.count > 0).then(|| format!("{}: {}", what.replace("{}", &self.count.to_string()), examples()))
     }
 }
 

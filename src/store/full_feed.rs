@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use super::changes::{Group, SortedChanges};
 use super::draft::Sink;
 use super::findings::Examples;
-use super::past::{Past, Scope, are_alike};
+use super::past::{Memory, Past, are_alike, scopes_of};
 use super::rewrite::Totals;
 use super::timeline::{self, bare, overruled_by_replacing, settled};
 use super::{Action, Census, Counts, MAX_RECORDS_PER_PATTERN, StoreError};
@@ -20,7 +20,7 @@ const FEW_ROWS: u64 = 10;
 pub(super) struct FullFeed<'a, 's, 'f> {
     feed: u32,
     now: Timestamp,
-    is_first_table: bool,
+    memory: Memory,
     sink: &'a mut Sink<'s, 'f>,
     census: Census,
     counts: Counts,
@@ -33,14 +33,18 @@ pub(super) struct FullFeed<'a, 's, 'f> {
 }
 
 impl<'a, 's, 'f> FullFeed<'a, 's, 'f> {
-    /// `census` is `None` if there is no table yet.
-    pub fn new(feed: u32, now: Timestamp, census: Option<Census>, sink: &'a mut Sink<'s, 'f>) -> Self {
+    pub fn new(
+        feed: u32,
+        now: Timestamp,
+        census: Census,
+        memory: Memory,
+        sink: &'a mut Sink<'s, 'f>,
+    ) -> Self {
         let (counts, overruled, replaced, cell) = Default::default();
-        let (is_first_table, census) = (census.is_none(), census.unwrap_or_default());
         Self {
             feed,
             now,
-            is_first_table,
+            memory,
             sink,
             census,
             counts,
@@ -116,9 +120,8 @@ impl<'a, 's, 'f> FullFeed<'a, 's, 'f> {
         }
         self.counts.added += 1;
         self.census.exchange(pattern, 0, 1);
-        self.sink
-            .push_new(pattern, &only, (!self.is_first_table).then_some(self.now), &mut self.cell)
-            .map(|()| true)
+        let new_at = self.memory.keeps(Records(only.encoded_record)).then_some(self.now);
+        self.sink.push_new(pattern, &only, new_at, &mut self.cell).map(|()| true)
     }
 
     fn change(&mut self, pattern: Pattern, before: &[u8], group: Option<Group>) -> Result<(), StoreError> {
@@ -134,9 +137,7 @@ impl<'a, 's, 'f> FullFeed<'a, 's, 'f> {
             }
         }
         let earlier = settled(before, now);
-        let mut scopes: Vec<Scope> = earlier.iter().chain(&given).map(Record::scope).collect();
-        scopes.sort_unstable();
-        scopes.dedup();
+        let scopes = scopes_of(&earlier, &given);
         let (mut records, mut named) = (Vec::new(), 0u64);
         for scope in scopes {
             let [earlier, given] = [&earlier, &given].map(|all| {
@@ -155,7 +156,7 @@ impl<'a, 's, 'f> FullFeed<'a, 's, 'f> {
             return Err(StoreError::Crowded(pattern));
         }
         let mut past = Past::of(before, now);
-        if !self.is_first_table {
+        if self.memory.keeps(earlier.iter().chain(&records).copied()) {
             past.add_changes(&earlier, &mut records, |scope| changed_at.get(&scope).copied().unwrap_or(now));
         }
         past.encode_with(&records, &mut self.cell);

@@ -93,9 +93,9 @@ impl Store {
         for &generation in kept {
             match self.manifest(generation) {
                 Ok(manifest) => {
-                    needed.extend(
-                        manifest.overlay.into_iter().chain([manifest.base]).map(|id| self.snapshot_path(id)),
-                    );
+                    let ids =
+                        manifest.all_files().flat_map(|files| files.overlay.into_iter().chain([files.base]));
+                    needed.extend(ids.map(|id| self.snapshot_path(id)));
                 }
                 Err(StoreError::DamagedManifest { .. }) => {}
                 // It may be readable again later, and its files must then be there.

@@ -1,9 +1,10 @@
-//! The data directory: generations of the table, and the changes that make new ones.
+//! The data directory: generations of the table and its lists, and the changes that make new ones.
 //!
-//! A generation is a manifest that names an immutable base and at most one overlay.
-//! It exists once its manifest has been renamed into place, and not before, so a
-//! crash at any step leaves the old generation or the new one.
+//! A generation is a manifest that names, for the table and for each list, an immutable base and at most one overlay.
+//! It exists once its manifest has been renamed into place, and not before, so a crash at any step leaves the old
+//! generation or the new one. Where a function takes a `list`, `None` is the table.
 
+mod census;
 mod changes;
 mod commit;
 mod diff;
@@ -11,6 +12,7 @@ mod digest;
 mod directory;
 mod draft;
 mod error;
+mod event;
 mod feed_log;
 mod findings;
 mod full_feed;
@@ -20,6 +22,7 @@ mod housekeeping;
 mod install;
 mod line_index;
 mod lineage;
+mod loading;
 mod manifest;
 mod merge;
 mod options;
@@ -28,28 +31,33 @@ mod proposal;
 mod replica;
 mod rewrite;
 mod rollback;
+mod rollback_plan;
 mod schedule;
 mod scratch;
 mod sorter;
 mod timeline;
 
+pub use census::Census;
 pub use changes::{Changes, Row, RowContent};
 pub use commit::Commit;
 pub use diff::{Difference, KeyChange, differences};
 pub use digest::Digester;
-pub use directory::{Generation, Store, Verification};
+pub use directory::Store;
 pub use draft::create_durably;
 pub use error::StoreError;
+pub use event::{Counts, Event, EventKind, LineCounts, Receipt, Source};
 pub use feed_log::{Delivery, FeedFile, FeedLog, FeedLogs, Fetched, file_order};
 pub use findings::Sighting;
-pub use heading::refuse_shrinking;
+pub use heading::{GenerationHeader, refuse_shrinking};
 pub use housekeeping::FileLimits;
 pub use lineage::{Holding, Lineage, Run, Succession};
-pub use manifest::{Census, Counts, Event, EventKind, LineCounts, Manifest, Position, Receipt, Source};
+pub use loading::{Generation, Part, Verification};
+pub use manifest::{Files, ListSummary, Manifest, Position, StoredList};
 pub use merge::Merged;
 pub use options::Options;
-pub use proposal::{Content, GenerationHeader, Proposal};
+pub use proposal::{Content, Proposal};
 pub use replica::Place;
+pub use rollback_plan::Undo;
 pub use schedule::{Schedule, ScheduledChange};
 pub use timeline::{Action, settled};
 
@@ -64,6 +72,9 @@ pub const MAX_OVERLAY_PATTERNS: u64 = 100_000;
 /// Older dates are dropped from rows, and so is an older past, so that rows with one answer can share it.
 /// This is therefore also the longest porting window.
 pub const DATE_HORIZON_SECONDS: Timestamp = 7 * 24 * 3600;
+
+/// In one generation.
+pub const MAX_LISTS: usize = 256;
 
 /// How many generations keep their content unless the configuration says otherwise.
 pub const DEFAULT_KEEP_GENERATIONS: u32 = 32;

@@ -5,9 +5,35 @@ use std::cmp::Reverse;
 
 use super::timeline::{is_dated, settled};
 use super::{DATE_HORIZON_SECONDS, MAX_PAST_PER_PATTERN};
-use crate::snapshot::{Record, Timestamp, VersionKind, versions};
+use crate::snapshot::{ListName, Record, Timestamp, VersionKind, versions};
 
 pub(super) type Scope<'a> = (&'a [u8], &'a [u8]);
+
+/// Which changes are remembered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Memory {
+    /// For a first table, whose rows are no changes.
+    Nothing,
+    /// For a list: only where a row names a network, so that bare numbers and routes stay small.
+    Ports,
+    Everything,
+}
+
+impl Memory {
+    pub fn of(list: Option<&ListName>, exists: bool) -> Self {
+        match (list, exists) {
+            (Some(_), _) => Self::Ports,
+            (None, true) => Self::Everything,
+            (None, false) => Self::Nothing,
+        }
+    }
+
+    /// `records` are those of one cell, before and after a change.
+    #[inline]
+    pub fn keeps<'a>(self, mut records: impl Iterator<Item = Record<'a>>) -> bool {
+        self == Self::Everything || self == Self::Ports && records.any(|record| record.names_a_network())
+    }
+}
 
 /// The past records of one cell, in no order.
 pub(super) struct Past<'a> {
@@ -43,10 +69,7 @@ impl<'a> Past<'a> {
         after: &mut [Record<'a>],
         changed_at: impl Fn(Scope<'a>) -> Timestamp,
     ) {
-        let mut scopes: Vec<Scope> = before.iter().chain(&*after).map(Record::scope).collect();
-        scopes.sort_unstable();
-        scopes.dedup();
-        for scope in scopes {
+        for scope in scopes_of(before, after) {
             let old = in_force(before, scope, self.now).map(|at| &before[at]);
             let new = in_force(after, scope, self.now).map(|at| &mut after[at]);
             let is_same_place = Record::past(scope, old, 0) == Record::past(scope, new.as_deref(), 0);
@@ -108,4 +131,13 @@ pub(super) fn restore(current: &[u8], restored: &[u8], now: Timestamp, cell: &mu
     past.add_cell(restored);
     past.add_changes(&settled(current, now), &mut records, |_| now);
     past.encode_with(&records, cell);
+}
+
+/// Each tenant and caller that either has a row for, in order.
+#[inline]
+pub(super) fn scopes_of<'a>(some: &[Record<'a>], others: &[Record<'a>]) -> Vec<Scope<'a>> {
+    let mut scopes: Vec<_> = some.iter().chain(others).map(Record::scope).collect();
+    scopes.sort_unstable();
+    scopes.dedup();
+    scopes
 }

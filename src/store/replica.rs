@@ -55,16 +55,6 @@ impl Store {
         if self.fleet_mark().exists() { Err(StoreError::InFleet(self.root().to_owned())) } else { Ok(()) }
     }
 
-    /// `None` if there is none, or it is damaged.
-    pub fn newest_manifest(&self) -> Result<Option<Manifest>, StoreError> {
-        match self.newest()?.map(|newest| self.manifest(newest)).transpose() {
-            Err(StoreError::DamagedManifest { .. }) => Ok(None),
-            // A writer has moved on and removed it.
-            Err(StoreError::NotKept(gone)) if self.newest()? != Some(gone) => self.newest_manifest(),
-            found => found,
-        }
-    }
-
     /// Makes a proposal the newest generation, and stores its position in the same step. It does nothing, and
     /// returns false, unless the newest one's identity is still `expected`.
     pub fn adopt(
@@ -86,7 +76,8 @@ impl Store {
         let displaces =
             newest.is_some_and(|newest| undoes_changes || !is_of_our_line || newest >= generation);
         let lineage = lineage.or(own.as_ref().map(|own| &own.lineage)).cloned().unwrap_or_default();
-        let manifest = Manifest { lineage, ..self.install_proposal(proposal, Some(position), options)? };
+        let manifest =
+            Manifest { lineage, position: Some(position), ..self.install_proposal(proposal, options)? };
         if displaces {
             self.set_aside()?;
         }

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use super::census::count_keys;
 use super::changes::{Group, SortedChanges, Step};
 use super::diff::cell_differences;
 use super::draft::Sink;
 use super::findings::Findings;
-use super::manifest::count_keys;
-use super::past::{Past, aged, in_force};
+use super::past::{Memory, Past, aged, in_force};
 use super::timeline::{self, settled};
 use super::{Action, Census, Counts, Difference, MAX_RECORDS_PER_PATTERN, StoreError};
-use crate::snapshot::{ALWAYS, Entry, Pattern, Record, Snapshot, Timestamp};
+use crate::snapshot::{ALWAYS, Entry, Pattern, Record, Records, Snapshot, Timestamp};
 
 /// What is being written, which decides the fate of the entries that no row names.
 #[derive(Clone, Copy, Debug)]
@@ -42,8 +42,7 @@ pub(super) struct Rewrite<'a, 's, 'f> {
     pub observer: Option<&'a mut dyn FnMut(&Difference)>,
     /// Hears how many rows have been folded in.
     pub progress: Option<&'a dyn Fn(u64)>,
-    /// No table came before, so its rows are no changes, and open no porting window.
-    pub is_first_table: bool,
+    pub memory: Memory,
     /// Neighbours share a country, so they are counted together: the first, the key past the last, and how many.
     uncounted: Option<(Pattern, u64, u64)>,
 }
@@ -60,7 +59,7 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             sink,
             observer: None,
             progress: None,
-            is_first_table: false,
+            memory: Memory::Everything,
             uncounted: None,
         }
     }
@@ -117,7 +116,8 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
     ) -> Result<(), StoreError> {
         *if existing.is_some() { &mut self.counts.unchanged } else { &mut self.counts.added } += 1;
         self.count_in(pattern, 1);
-        let new_at = (existing.is_none() && !self.is_first_table).then_some(self.now);
+        let new_at =
+            (existing.is_none() && self.memory.keeps(Records(only.encoded_record))).then_some(self.now);
         self.sink.push_new(pattern, only, new_at, scratch)
     }
 
@@ -128,7 +128,9 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
                 let (mut past, now) = (Past::of(cell, self.now), self.now);
                 let earlier = settled(cell, now);
                 self.findings.compare_schedules(pattern, [&earlier, &[]], now);
-                past.add_changes(&earlier, &mut [], |_| now);
+                if self.memory.keeps(Records(cell)) {
+                    past.add_changes(&earlier, &mut [], |_| now);
+                }
                 past.encode_with(&[], scratch);
                 self.put_in_base(pattern, scratch)
             }
@@ -191,7 +193,7 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
             if step.action == Action::Cancel && !records.iter().any(is_scheduled) {
                 self.findings.add_idle_cancel(pattern, record.scope(), before, now);
             }
-            let stamps = is_delta && !step.dated && !self.is_first_table;
+            let stamps = is_delta && !step.dated && self.memory != Memory::Nothing;
             timeline::play(&mut records, step.action, record, now, stamps);
             if records.len() > MAX_RECORDS_PER_PATTERN {
                 return Err(StoreError::Crowded(pattern));
@@ -201,7 +203,7 @@ impl<'a, 's, 'f> Rewrite<'a, 's, 'f> {
         if !is_delta {
             self.findings.compare_schedules(pattern, [&earlier, &records], now);
         }
-        if !self.is_first_table {
+        if self.memory.keeps(earlier.iter().chain(&records).copied()) {
             past.add_changes(&earlier, &mut records, |scope| {
                 named.get(&scope).copied().flatten().unwrap_or(now)
             });

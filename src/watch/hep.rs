@@ -1,6 +1,6 @@
 //! Sends a copy of each SIP message to a collector such as Homer, as HEP version 3 over UDP.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
@@ -111,12 +111,7 @@ pub struct HepExport {
 
 impl HepExport {
     pub fn start(settings: HepSettings, taps: &Taps, counters: Arc<Counters>) -> std::io::Result<Self> {
-        let any = if settings.collector.is_ipv4() {
-            IpAddr::from(Ipv4Addr::UNSPECIFIED)
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        let socket = UdpSocket::bind((any, 0))?;
+        let socket = UdpSocket::bind((crate::io::wildcard_for(settings.collector), 0))?;
         socket.set_write_timeout(Some(LOOK_EVERY))?;
         let (open, own, (stop, stopped)) = (taps.open(Filter::PeersSip), settings.clone(), mpsc::channel());
         let thread = std::thread::Builder::new().name("hep".to_owned()).spawn(move || {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::live::{Alarm, Alarms, LiveRouting};
 use crate::route::{Hop, PeerId, Route, Routing};
+use crate::wording::some_of;
 
 const ROUTES_NAMED: usize = 5;
 
@@ -59,10 +60,7 @@ fn describe_dead_routes(routing: &Routing, now_ms: u64) -> Option<String> {
     let has_no_hop =
         |route: &&Route| !route.via.is_empty() && route.via.iter().all(|id| dead_peers.contains(id));
     let dead: Vec<&Route> = routing.policy.routes.iter().filter(has_no_hop).collect();
-    let named: Vec<String> = dead.iter().take(ROUTES_NAMED).map(|route| route.selector.to_string()).collect();
-    let more =
-        Some(dead.len() - named.len()).filter(|&more| more > 0).map(|more| format!(", and {more} more"));
-    (!dead.is_empty()).then(|| {
-        format!("no next hop is up for the route with {}{}", named.join(", with "), more.unwrap_or_default())
-    })
+    let named = dead.iter().take(ROUTES_NAMED).map(|route| format!("with {}", route.selector));
+    (!dead.is_empty())
+        .then(|| format!("no next hop is up for the route {}", some_of(named, dead.len() as u64, ", ")))
 }

@@ -1,5 +1,5 @@
-//! A router's status in Prometheus's text format. Every label's values come from a fixed list or from the
-//! configuration, and none from a packet or a table.
+//! A router's status in Prometheus's text format. Every label's values come from a fixed set, the
+//! configuration or the names of the lists, and none from a packet or a row.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -17,11 +17,12 @@ const LATENCY_BOUNDS_US: [u64; 14] =
     [10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 50_000, 250_000, 1_000_000, u64::MAX];
 
 /// A group of counters, its metric, its label, and its help.
-const GROUPS: [[&str; 4]; 8] = [
+const GROUPS: [[&str; 4]; 9] = [
     ["outcomes", "outcomes", "outcome", "Packets that were handled, by what was done with them."],
     ["drops", "drops", "reason", "Packets that were discarded."],
     ["dips", "dips", "result", "What dips found, or why they were skipped."],
     ["callers", "caller_checks", "result", "What checks of callers' numbers found."],
+    ["list_events", "list_events", "event", "What lists did to calls' routes."],
     ["remote", "remote_dip_events", "event", "What became of the dips that other services make."],
     ["errors", "io_errors", "kind", "Sends and receives that failed."],
     ["proxy", "proxy_events", "event", "What the proxy did of its own accord."],
@@ -61,6 +62,7 @@ impl Metrics {
         metrics.add_counters(&status);
         metrics.add_parts(&status);
         metrics.add_feeds(&status.feeds);
+        metrics.add_screening(&status);
         metrics
     }
 
@@ -149,6 +151,16 @@ impl Metrics {
         );
         self.gauge("open_connections", "Open TCP and TLS connections.", Some(status.open_connections as u64));
         self.gauge("cached_dips", "Answers of remote dips that are kept.", Some(status.dips_cached as u64));
+    }
+
+    fn add_screening(&mut self, status: &Status) {
+        let rows =
+            status.lists.iter().map(|list| (vec![("list", list.name.as_str().to_owned())], list.rows as f64));
+        self.add(MetricType::Gauge, "list_rows", "The keys in each list; 0 if it is not loaded.", rows);
+        let matches = status.rules.iter().map(|rule| {
+            (vec![("rule", rule.name.clone()), ("action", rule.action.clone())], rule.matches as f64)
+        });
+        self.add(MetricType::Counter, "rule_matches", "New calls that each rule matched.", matches);
     }
 
     fn add_feeds(&mut self, feeds: &[FeedStatus]) {

@@ -17,7 +17,7 @@ pub use hep::HepSettings;
 pub use hops::HopWatch;
 pub use metrics::Metrics;
 pub use monitor::{Monitor, Watched};
-pub use reading::{Latency, PeerSlots, Sample};
+pub use reading::{CounterSlots, Latency, Sample};
 pub use records::{CallRecords, Recorder};
 pub use status::{Status, counted, listen_list};
 pub use tap::{Tapping, Taps};

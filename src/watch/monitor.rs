@@ -41,7 +41,7 @@ impl Watched {
             listeners: &self.listeners,
             background: &self.background_counters,
         };
-        Reading::take(&sources, &self.table.routing.policy().peers)
+        Reading::take(&sources, &self.table.routing.policy())
     }
 }
 

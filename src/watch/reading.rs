@@ -7,24 +7,37 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{Counter, CounterGroup, Counters, MAX_COUNTED_PEERS, Verdict};
+use crate::engine::{Counter, CounterGroup, Counters, MAX_COUNTER_SLOTS, Verdict};
 use crate::io::{Latencies, Listener, StreamThreads, Workers};
-use crate::route::{Peer, Peers};
+use crate::route::{Peer, Policy, Rule};
 
-/// Gives each peer's name a slot in the workers' counters, which it keeps over reloads.
+/// Gives each peer's name and each rule's a slot in the workers' counters, which it keeps over reloads.
 #[derive(Debug, Default)]
-pub struct PeerSlots(HashMap<String, u16>);
+pub struct CounterSlots {
+    peers: HashMap<String, u16>,
+    rules: HashMap<String, u16>,
+}
 
-impl PeerSlots {
-    pub fn assign(&mut self, peers: &Peers) {
-        for peer in peers.iter() {
-            let next = self.0.len() + 1;
-            if next <= MAX_COUNTED_PEERS {
-                self.0.entry(peer.name.clone()).or_insert(next as u16);
-            }
-            peer.counter_slot.store(self.0.get(&peer.name).copied().unwrap_or(0), Relaxed);
-        }
+impl CounterSlots {
+    pub fn assign(&mut self, policy: &Policy) {
+        policy
+            .peers
+            .iter()
+            .for_each(|peer| peer.counter_slot.store(slot_for(&peer.name, &mut self.peers), Relaxed));
+        policy
+            .rules
+            .iter()
+            .for_each(|rule| rule.counter_slot.store(slot_for(&rule.name, &mut self.rules), Relaxed));
     }
+}
+
+/// 0 once there are no more.
+fn slot_for(name: &str, slots: &mut HashMap<String, u16>) -> u16 {
+    let next = slots.len() + 1;
+    if next <= MAX_COUNTER_SLOTS {
+        slots.entry(name.to_owned()).or_insert(next as u16);
+    }
+    slots.get(name).copied().unwrap_or(0)
 }
 
 #[derive(Clone, Debug)]
@@ -51,6 +64,14 @@ pub struct Reading {
     pub totals: Counts,
     /// Each with its served and its refused requests.
     pub peers: Vec<(String, [u64; 2])>,
+    pub rules: Vec<RuleCount>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RuleCount {
+    pub name: String,
+    pub action: String,
+    pub matches: u64,
 }
 
 /// About a second of a router's life. Rates are for a second.
@@ -95,7 +116,7 @@ pub struct CounterSources<'a> {
 }
 
 impl Reading {
-    pub fn take(sources: &CounterSources, peers: &Peers) -> Self {
+    pub fn take(sources: &CounterSources, policy: &Policy) -> Self {
         let CounterSources { workers, streams, .. } = sources;
         let each: Vec<Counts> = (0..workers.handles.len()).map(|index| of_worker(index, sources)).collect();
         let totals = Counts(std::array::from_fn(|at| {
@@ -107,9 +128,14 @@ impl Reading {
             let count = |verdict| engines().map(|counters| counters.get_for_peer(peer, verdict)).sum();
             (peer.name.clone(), [Verdict::Served, Verdict::Refused].map(count))
         };
-
-        let peers = peers.iter().filter(|peer| peer.slot() != 0).map(of_peer).collect();
-        Self { at: Instant::now(), workers: each, totals, peers }
+        let of_rule = |rule: &Rule| RuleCount {
+            name: rule.name.clone(),
+            action: rule.action.name(),
+            matches: engines().map(|counters| counters.get_for_rule(rule)).sum(),
+        };
+        let rules = policy.rules.iter().filter(|rule| rule.slot() != 0).map(of_rule).collect();
+        let peers = policy.peers.iter().filter(|peer| peer.slot() != 0).map(of_peer).collect();
+        Self { at: Instant::now(), workers: each, totals, peers, rules }
     }
 
     /// To a tenth.

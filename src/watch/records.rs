@@ -193,6 +193,8 @@ struct Lines {
     text: Vec<u8>,
     count: u64,
     is_mid_line: bool,
+    /// The name of the array that the last field was an item of.
+    array: String,
     /// The last time, and its text: a batch has one time.
     time: (u64, String),
 }
@@ -202,7 +204,19 @@ impl Lines {
         if let Value::Time(_) = value {
             self.end_line();
         }
-        self.put(if self.is_mid_line { b",\"" } else { b"{\"" }).put(name.as_bytes()).put(b"\":");
+        let is_item = matches!(value, Value::Item(_));
+        if is_item && self.array == name {
+            self.text.pop();
+            self.put(b",");
+        } else {
+            self.put(if self.is_mid_line { b",\"" } else { b"{\"" }).put(name.as_bytes()).put(if is_item {
+                b"\":["
+            } else {
+                b"\":"
+            });
+            self.array.clear();
+            self.array.push_str(if is_item { name } else { "" });
+        }
         self.is_mid_line = true;
         match value {
             Value::Time(unix_ns) => {
@@ -212,9 +226,9 @@ impl Lines {
                 }
                 self.text.extend_from_slice(self.time.1.as_bytes());
             }
-            Value::Text(text) if is_plain(text) => _ = self.put(b"\"").put(text).put(b"\""),
-            // Writing to memory cannot fail.
-            Value::Text(text) => _ = serde_json::to_writer(&mut self.text, &String::from_utf8_lossy(text)),
+            Value::Text(text) => _ = self.put_text(text),
+            Value::Item(text) => _ = self.put_text(text).put(b"]"),
+            Value::True => _ = self.put(b"true"),
             Value::Number(digits) => _ = self.put(b"\"+").put(digits).put(b"\""),
             Value::Integer(integer) => _ = self.put(itoa::Buffer::new().format(integer).as_bytes()),
             Value::Address(address) => {
@@ -224,6 +238,15 @@ impl Lines {
                 );
             }
         }
+    }
+
+    fn put_text(&mut self, text: &[u8]) -> &mut Self {
+        if is_plain(text) {
+            return self.put(b"\"").put(text).put(b"\"");
+        }
+        // Writing to memory cannot fail.
+        let _ = serde_json::to_writer(&mut self.text, &String::from_utf8_lossy(text));
+        self
     }
 
     fn end_line(&mut self) {

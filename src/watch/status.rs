@@ -1,17 +1,19 @@
 //! What `portway status` reports. Counts and latencies are since the router started.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use super::hops::{address_of, peer_name};
-use super::reading::{Counts, Reading};
+use super::reading::{Counts, Reading, RuleCount};
 use super::{Latency, Monitor, Sample};
 use crate::engine::{Addresses, Counter, CounterGroup, Endpoint, Protocol, Verdict};
 use crate::io::{Backend, InterfaceStatus, Latencies, Xdp};
 use crate::live::{Alarm, FeedStatus, FleetStatus};
 use crate::remote::SourceStatus;
-use crate::route::ENDINGS;
+use crate::route::{ENDINGS, Policy};
+use crate::snapshot::ListName;
+use crate::store::Generation;
 
 /// Counts by group, then by name.
 pub type CountsByGroup = BTreeMap<String, BTreeMap<String, u64>>;
@@ -45,6 +47,10 @@ pub struct Status {
     pub fleet: Option<FleetStatus>,
     #[serde(default)]
     pub feeds: Vec<FeedStatus>,
+    #[serde(default)]
+    pub lists: Vec<ListStatus>,
+    #[serde(default)]
+    pub rules: Vec<RuleCount>,
     pub open_connections: usize,
     #[serde(default)]
     pub peers: Vec<PeerStatus>,
@@ -75,6 +81,16 @@ pub struct WorkerStatus {
     pub packets_per_second: f64,
     #[serde(flatten)]
     pub counts: CountsByGroup,
+}
+
+/// Of a list that the generation has, or that the configuration names.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListStatus {
+    pub name: ListName,
+    pub loaded: bool,
+    pub rows: u64,
+    /// That of its latest change.
+    pub generation: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -151,7 +167,8 @@ impl Monitor {
             address,
             time: jiff::Timestamp::from_second(time).unwrap_or_default(),
         });
-        let generation = generation.as_ref();
+        let lists = lists(&routing.policy, generation.as_ref());
+        let generation = generation.as_ref().filter(|live| !live.manifest.lacks_table);
         let generation_time = generation.map(|live| live.manifest.event.time);
         let status = Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -171,6 +188,8 @@ impl Monitor {
             alarms: watched.alarms.raised(),
             fleet,
             feeds: watched.feeds.read(),
+            lists,
+            rules: reading.rules.clone(),
             open_connections: self.streams.links.count(),
             peers: peers(&reading, before, last),
             next_hops: next_hops.collect(),
@@ -185,6 +204,22 @@ impl Monitor {
         };
         (status, latencies)
     }
+}
+
+fn lists(policy: &Policy, live: Option<&Generation>) -> Vec<ListStatus> {
+    let names: BTreeSet<_> =
+        live.iter().flat_map(|live| live.manifest.lists.keys()).chain(policy.lists()).collect();
+    let of_list = |name: &ListName| {
+        let loaded =
+            live.filter(|live| live.lists.contains_key(name)).and_then(|live| live.manifest.lists.get(name));
+        ListStatus {
+            name: name.clone(),
+            loaded: loaded.is_some(),
+            rows: loaded.map_or(0, |list| list.summary.rows),
+            generation: loaded.map(|list| list.summary.change),
+        }
+    };
+    names.into_iter().map(of_list).collect()
 }
 
 fn by_group(counts: &Counts) -> CountsByGroup {

@@ -136,7 +136,7 @@ fn a_file_that_was_overtaken_by_a_delta_is_carried_over_it() {
     let directory = tempfile::tempdir().unwrap();
     let (store, now) = (Store::new(directory.path()), 1_800_000_000);
     store.apply(full_file(&store, &[(1, 1), (2, 1), (3, 1)].into(), now), Options::default()).unwrap();
-    let then = store.current(Verification::Checksums).unwrap();
+    let then = store.existing_part(None, None).unwrap();
     let proposal = store
         .propose_delta_after(Some(&then), full_file(&store, &[(1, 2), (2, 2), (4, 2)].into(), now + 1))
         .unwrap();
@@ -144,10 +144,10 @@ fn a_file_that_was_overtaken_by_a_delta_is_carried_over_it() {
         .apply(changes(&store, "number,rn\n+447700900002,9\n+447700900005,9\n", now + 2), Options::default())
         .unwrap();
 
-    let current = store.current(Verification::Checksums).unwrap();
+    let current = store.existing_part(None, None).unwrap();
     let carried = store.carry_over(&proposal, [&then, &current]).unwrap().unwrap();
     assert!(
-        matches!(carried.content, Content::Patch(_))
+        matches!(carried.content[&None], Content::Patch(_))
             && carried.heading.feeds["ports"].files[1].generation == 3
     );
     let place = portway::store::Place {
@@ -158,6 +158,6 @@ fn a_file_that_was_overtaken_by_a_delta_is_carried_over_it() {
     };
     assert!(store.adopt(carried, place, Some(current.manifest.identity()), &Options::default()).unwrap());
     assert_eq!(held(&store, now + 3), [(1, 2), (2, 9), (4, 2), (5, 9)].into());
-    let later = store.current(Verification::Checksums).unwrap();
+    let later = store.existing_part(None, None).unwrap();
     assert!(store.carry_over(&proposal, [&then, &later]).unwrap().is_none());
 }

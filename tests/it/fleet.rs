@@ -158,7 +158,7 @@ fn a_node_routes_without_nats_and_a_lost_log_is_begun_again() {
     assert_eq!(routers[0].phone().dip(NUMBER).rn(), Some("1"));
 
     // An entry that no node can read stops them all, until a table follows it.
-    nats.request("portway.portway.log.patch", "{\"format\": 2}\n");
+    nats.request("portway.portway.log.patch", "{\"format\": 99}\n");
     a.run("fleet publish -", &port(2)).refused(&["entry 2", "upgrade Portway"]);
     a.publish("--current --force", "");
     b.publish("-", &port(2));
@@ -307,9 +307,10 @@ fn an_nkey_signs_in_alone_or_from_a_creds_file_however_that_was_saved() {
     node.run("check", "").refused(&["login", "cannot read credentials"]);
 }
 
-/// `fixtures/log-1` holds a table's entry, the object that it names, and a delta's entry. It must never be made again.
+/// `fixtures/log-1` holds a table's entry, the object that it names, and a delta's entry. `fixtures/log-2` goes on from
+/// there, with a list and a delta to it. They must never be made again.
 #[test]
-fn a_log_of_format_1_is_still_followed() {
+fn a_log_of_each_format_is_still_followed() {
     let (nats, fixture) = (Nats::start(1), project_file("tests/fixtures/log-1"));
     let node = Node::new(&nats.table("a", ""));
     let router = node.serve();
@@ -321,4 +322,11 @@ fn a_log_of_format_1_is_still_followed() {
     }
     assert_eq!(node.wait_until_level(1, 2), "fd50ad45c306596d");
     assert_eq!(router.phone().dip(NUMBER).rn(), Some("1"));
+
+    for entry in ["list", "list-patch"] {
+        let entry = std::fs::read(project_file("tests/fixtures/log-2").join(entry)).unwrap();
+        nats.request("portway.portway.log.patch", entry);
+    }
+    assert_eq!(node.wait_until_level(1, 4), "ebc52a296fd813d7");
+    assert_eq!(node.run("lookup --list lcr +441632960123", "").json()[0]["via"], "east west");
 }

@@ -3,16 +3,23 @@
 //! `fixtures/format-1` is `every-column.csv` built together with the dense rows below, and then
 //! one delta. `fixtures/format-2` is [`FORMAT_2_ROWS`] and then [`FORMAT_2_DELTA`], both on 2026-12-24.
 //! `fixtures/format-3` is a full feed's file of two rows, and then a delta that changes the second.
+//! `fixtures/format-4`, with manifest format 2, is a table with an `x_` column, a list of routes, and a delta to that list.
 //! They must never be made again; a new version gets a new directory.
 
 use crate::feeds::{drop_in, wait_for_feed};
 use crate::support::router::Router;
 use crate::support::{Ran, SAMPLE, Site, project_file};
 
+fn site_from(fixture: &str) -> Site {
+    let site = Site::new();
+    Ran::of(site.tool("cp").arg("-r").arg(project_file("tests/fixtures").join(fixture)).arg("data"), b"")
+        .ok();
+    site
+}
+
 #[test]
 fn format_1_opens_whole_and_takes_further_changes() {
-    let site = Site::new();
-    Ran::of(site.tool("cp").arg("-r").arg(project_file("tests/fixtures/format-1")).arg("data"), b"").ok();
+    let site = site_from("format-1");
     let dense: String = (0..5000).map(|n| format!("+4474{:08},,{}\n", 3 * n, n % 7)).collect();
     let expected = Site::with_table(
         &(std::fs::read_to_string(project_file("tests/fixtures/every-column.csv")).unwrap() + &dense),
@@ -36,8 +43,7 @@ const FORMAT_2_DELTA: &str = "number,rn\n+447700900123,+447992000\n";
 
 #[test]
 fn format_2_opens_whole_and_is_written_only_where_it_is_needed() {
-    let site = Site::new();
-    Ran::of(site.tool("cp").arg("-r").arg(project_file("tests/fixtures/format-2")).arg("data"), b"").ok();
+    let site = site_from("format-2");
     let expected = Site::with_table(FORMAT_2_ROWS);
     assert_eq!(site.run(&["dump", "1"]).ok(), expected.run(&["dump"]).ok());
     expected.apply(FORMAT_2_DELTA);
@@ -53,8 +59,7 @@ fn format_2_opens_whole_and_is_written_only_where_it_is_needed() {
 
 #[test]
 fn format_3_opens_whole_and_still_knows_whose_rows_are_whose() {
-    let site = Site::new();
-    Ran::of(site.tool("cp").arg("-r").arg(project_file("tests/fixtures/format-3")).arg("data"), b"").ok();
+    let site = site_from("format-3");
     assert_eq!(site.rows(), ["+447700900001,,1", "+447700900002,,9"]);
     site.write("portway.toml", "[[feed]]\nname = 'ports'\nkind = 'full'");
     drop_in(&site, "ports/1.csv", "number,rn\n+447700900001,1\n+447700900002,2\n");
@@ -62,6 +67,16 @@ fn format_3_opens_whole_and_still_knows_whose_rows_are_whose() {
     wait_for_feed(&Router::start(&site, &["--config", "portway.toml"]), "ports", ("file", "2.csv"));
     assert_eq!(site.rows(), ["+447700900002,,9", "+447700900003,,3", "+447700900004,,4"]);
     assert_eq!(site.run(&["verify", "--json"]).json().len(), 3);
+}
+
+#[test]
+fn format_4_opens_whole_with_its_list() {
+    let site = site_from("format-4");
+    let via = || site.run(&["lookup", "--list", "lcr", "+447700900123"]).json()[0]["via"].clone();
+    assert_eq!((site.lookup("+447700900123")["x_spid"].as_str(), via().as_str()), (Some("A1"), Some("west")));
+    assert_eq!(site.run(&["verify", "--json"]).json()[2]["lists"]["lcr"]["rows"], 2);
+    site.run(&["rollback", "--list", "lcr"]).ok();
+    assert_eq!(via(), "east west");
 }
 
 #[test]
@@ -78,7 +93,7 @@ fn a_damaged_cut_or_newer_file_is_refused_by_name() {
         ("data/tables", |bytes| bytes.truncate(200), "cut short"),
         ("data/tables", Vec::clear, "cut short"),
         ("data/tables", |bytes| bytes[0] = b'X', "not a Portway snapshot"),
-        ("data/generations", |bytes| bytes[17] = b'2', "format version 2"),
+        ("data/generations", |bytes| bytes[17] = b'9', "format version 9"),
         ("data/generations", |bytes| bytes.truncate(100), "checksum does not match"),
     ] {
         let site = Site::with_table(SAMPLE);

@@ -22,7 +22,7 @@ fn each_call_takes_the_path_that_its_scheme_states() {
         return;
     }
     let names = Scheme::names().unwrap();
-    for family in ["3gpp/", "etns/", "ims/", "nicc/", "portabilling/"] {
+    for family in ["3gpp/", "etns/", "ims/", "nicc/", "portabilling/", "screening/"] {
         assert!(names.iter().any(|name| name.starts_with(family)), "{names:?}");
     }
     for name in names {

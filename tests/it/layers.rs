@@ -23,7 +23,7 @@ const LAYERS: &[&[&str]] = &[
     &["route"],
     &["snapshot", "sip", "dns"],
     &["number"],
-    &["stream_buffer", "short_copy", "vectors"],
+    &["stream_buffer", "short_copy", "vectors", "wording"],
 ];
 
 fn sources(path: &Path) -> Vec<PathBuf> {

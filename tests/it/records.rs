@@ -20,7 +20,7 @@ on_each_datapath!(every_dip_is_recorded_once_across_rotations_and_a_stop);
 
 const TABLE: &str = "number,rn,carrier,rate_code,target\n+447700900123,+447992000,\"Ü \"\"1\"\"\",R1,\n+448081570000,,,,+447700900123\n+449*,,,,!\n";
 
-fn records(site: &Site, name: &str) -> Vec<Value> {
+pub fn records(site: &Site, name: &str) -> Vec<Value> {
     let text = std::fs::read_to_string(site.path(name)).unwrap();
     text.split_inclusive('\n')
         .filter(|line| line.ends_with('\n'))
@@ -77,7 +77,7 @@ fn a_redirect_is_recorded_with_what_was_decided_and_why() {
         record,
         json!({"time": null, "source": phone.address(), "peer": "a", "method": "INVITE", "call_id": "call-1",
             "caller": "+441632960001", "dialled": "+447700900123", "rn": "+447992000", "carrier": "Ü \"1\"", "rate_code": "R1",
-            "dip": "ported", "generation": 1, "next_hop": "out", "status": 302, "outcome": "redirected"})
+            "dip": "ported", "generation": 1, "via": ["out"], "next_hop": "out", "status": 302, "outcome": "redirected"})
     );
 
     phone.ask(phone.request("OPTIONS", "ping"));

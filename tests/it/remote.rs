@@ -46,7 +46,7 @@ fn marks(phone: &Phone, number: &str) -> String {
 }
 
 impl WebServer {
-    fn source(&self) -> String {
+    pub fn source(&self) -> String {
         format!("http = 'http://{}/v1/numbers/{{number}}'", self.address)
     }
 }
@@ -322,7 +322,7 @@ fn sipp_calls_are_proxied_after_a_remote_dip(io: &str) {
 #[test]
 fn what_301s_teach_is_batched_and_never_replaces_an_operators_rule() {
     let site = Site::with_table(
-        "number,rn,hosted,rate_code\n+447700900120,!,,\n+447700900129,,yes,\n+4477*,,,\"a,b\"\n",
+        "number,rn,hosted,rate_code\n+447700900120,!,,\n+447700900129,,yes,\n+4477*,,,'1.0\n",
     );
     let (mut donor, recipient) = (Phone::new(own_address()), Phone::new(own_address()));
     let peers = format!(
@@ -359,7 +359,7 @@ fn what_301s_teach_is_batched_and_never_replaces_an_operators_rule() {
     router.wait_for_count("proxy", "not_learned", 2);
     assert_eq!(
         (&router.status()["generation"], &site.lookup("+447700900122")["rate_code"]),
-        (&3.into(), &"a,b".into())
+        (&3.into(), &"1.0".into())
     );
     assert_eq!(
         [0, 1, 2, 3, 9]

@@ -256,9 +256,10 @@ fn directories_under_a_groups_own_stay_writable_by_it() {
     let site = Site::new();
     std::fs::create_dir(site.path("data")).unwrap();
     std::fs::set_permissions(site.path("data"), PermissionsExt::from_mode(0o2770)).unwrap();
-    let script = format!("umask 077 && exec {PORTWAY} build --data data -");
-    crate::support::Ran::of(site.tool("sh").args(["-c", &script]), SAMPLE.as_bytes()).ok();
-    for directory in ["data/tables", "data/generations"] {
+    let script = format!("umask 077 && exec {PORTWAY} build --data data --skip-bad -");
+    crate::support::Ran::of(site.tool("sh").args(["-c", &script]), format!("{SAMPLE}+44x4,1\n").as_bytes())
+        .ok();
+    for directory in ["data/tables", "data/generations", "data/rejects"] {
         assert_eq!(site.path(directory).metadata().unwrap().permissions().mode() & 0o7777, 0o2770);
     }
 }

@@ -59,7 +59,7 @@ fn metrics_pass_promtool_and_traffic_adds_no_series() {
     let site = Site::with_table(SAMPLE);
     let config = peers()
         + "[[dip]]\nprefixes = ['+1']\nsource = [{ enum = '127.0.0.1:1' }, { enum = '127.0.0.1:1' }]\n"
-        + "[[feed]]\nname = 'ports'\n";
+        + "[[feed]]\nname = 'ports'\n[[rule]]\nname = 'tried'\nnumber_not_in = 'known'\naction = 'report'\n";
     let (router, api) = serve(&site, &config);
     scrape(&site, &api);
     let before = scrape(&site, &api);
@@ -92,6 +92,8 @@ fn metrics_pass_promtool_and_traffic_adds_no_series() {
         ("latency_seconds_count", 201),
         ("alarm{alarm=\"refused_delta\"}", 1),
         ("alarm{alarm=\"merge_failed\"}", 0),
+        ("alarm{alarm=\"list_missing\"}", 1),
+        ("list_rows{list=\"known\"}", 0),
         ("generation", 1),
         ("table_rows", 2),
     ] {
@@ -260,8 +262,11 @@ impl<'a> Browser<'a> {
 #[test]
 fn the_status_page_follows_the_router_and_shows_names_as_text() {
     let site = Site::with_table(SAMPLE);
-    let (router, api) =
-        serve(&site, &format!("{}\n[network]\nranges = ['+4416329605']\n[[feed]]\nname = 'ports'", peers()));
+    let rule = format!("[[rule]]\nname = {ODD_NAME:?}\ncaller_in = 'dno'\naction = 'refuse'");
+    let (router, api) = serve(
+        &site,
+        &format!("{}\n[network]\nranges = ['+4416329605']\n[[feed]]\nname = 'ports'\n{rule}", peers()),
+    );
     let browser = Browser::open(&site, &api.url);
     browser.wait_for_text("peers", ODD_NAME);
     browser.wait_for_text("peers", " down");
@@ -296,6 +301,8 @@ fn the_status_page_follows_the_router_and_shows_names_as_text() {
     browser.wait_for_text("orders", "T00:00:00Zport-out+441632960500confirmed");
     crate::feeds::drop_in(&site, &format!("ports/{ODD_NAME}"), "number,rn\n+447700900127,1\n");
     browser.wait_for_text("feeds", &format!("portsdeltaok{ODD_NAME}"));
+    browser.wait_for_text("rules", &format!("{ODD_NAME}refuse0"));
+    browser.wait_for_text("lists", "dnonot loaded0");
     assert_eq!(browser.evaluate("document.querySelectorAll('section[hidden]').length"), 0);
     browser.submit("+447700900125");
     browser.wait_for_text("steps", &format!("carrier={ODD_NAME}"));

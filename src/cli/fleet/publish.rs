@@ -7,15 +7,15 @@ use anyhow::Context;
 use serde_json::json;
 
 use super::connect::fleet_of;
-use crate::cli::change::{self, following, warn};
+use crate::cli::change;
+use crate::cli::committing::{following, refresh_or_warn, warn};
 use crate::cli::files::{CommonArgs, read_files};
 use crate::cli::output::tell;
 use crate::cli::{Location, Output, rollback};
 use crate::config::Config;
 use crate::fleet::{Fleet, LastReport, Loss, Publication, describe_losses, random_key};
 use crate::live::now;
-use crate::router::{Command, Routers};
-use crate::store::{Commit, EventKind, Lineage, Proposal, Receipt, Store};
+use crate::store::{Commit, EventKind, Lineage, Proposal, Receipt, Store, Undo};
 
 /// For the nodes that are running to say that they answer from it.
 const WAIT_FOR_NODES: Duration = Duration::from_secs(10);
@@ -35,14 +35,14 @@ Examples:
 pub struct Args {
     #[command(flatten)]
     common: CommonArgs,
-    /// The files replace the whole table, as with build
+    /// The files replace the whole table or list, as with build
     #[arg(long)]
     full: bool,
     /// Bring back this generation, or undo the latest change not yet undone
     #[arg(long, value_name = "GENERATION", conflicts_with_all = ["files", "full"])]
     rollback: Option<Option<u64>>,
-    /// Give every node this node's table as it stands, to start a fleet or to mend one
-    #[arg(long, conflicts_with_all = ["files", "full", "dry_run", "rollback"])]
+    /// Give every node this node's table and lists as they stand, to start a fleet or to mend one
+    #[arg(long, conflicts_with_all = ["files", "full", "dry_run", "rollback", "list"])]
     current: bool,
     /// Replace the table even if a node has a later one, or one of over twice the size
     #[arg(long)]
@@ -60,7 +60,11 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     let (config, store) = location.open()?;
     let fleet = fleet_of(&config, store.clone())?;
     if let Some(generation) = args.rollback.filter(|_| args.common.dry_run) {
-        return rollback::run(&rollback::Args { generation, dry_run: true }, location, output);
+        return rollback::run(
+            &rollback::Args { generation, list: args.common.list.clone(), dry_run: true },
+            location,
+            output,
+        );
     } else if args.common.dry_run {
         let kind = if args.full { EventKind::Build } else { EventKind::Apply };
         return change::run(kind, &args.common, args.force, location, output);
@@ -69,9 +73,7 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     let event = &commit.event;
     event.notes.iter().for_each(tell);
     let mut summary = json!(event);
-    if let Err(error) = Routers::of(store.root()).ask::<Option<u64>>(Command::Refresh) {
-        warn(format!("{error:#}"), &mut summary);
-    }
+    refresh_or_warn(&store, &mut summary);
     let (live, behind) = wait_for_nodes(&fleet, event.generation, &store)
         .inspect_err(|error| warn(format!("it is not known which nodes have it: {error:#}"), &mut summary))
         .unwrap_or_default();
@@ -89,13 +91,13 @@ pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Res
     output.result(
         &summary,
         format_args!(
-            "generation {} {}, and live on {} of {} node(s): {}; {} rows",
+            "generation {} {}, and live on {} of {} node(s): {}; {}",
             event.generation,
             if commit.is_replay { "was published already" } else { "is published" },
             live.len(),
             live.len() + behind.len(),
             effect,
-            event.rows
+            event.size()
         ),
     )?;
     // With no router running, nothing else would.
@@ -133,11 +135,12 @@ fn publish(
         hashes,
         args.common.describe_format()
     ]);
-    let receipt = Receipt::new(args.key.clone().map_or_else(random_key, Ok)?, request.to_string().as_bytes());
+    let (key, list) = (args.key.clone().map_or_else(random_key, Ok)?, args.common.list.name());
+    let receipt = Receipt::new(key, request.to_string().as_bytes()).for_list(list);
     let hashes_read: Vec<String> = hashes.into_iter().map(str::to_owned).collect();
     let mut propose = || -> anyhow::Result<Proposal> {
-        if let Some(target) = args.rollback {
-            return Ok(store.propose_rollback(target, now())?);
+        if let Some(generation) = args.rollback {
+            return Ok(store.propose_rollback(Undo { generation, list: list.cloned() }, now())?);
         } else if args.current {
             return Ok(store.propose_current(now())?);
         }

@@ -4,9 +4,8 @@ use anyhow::Context;
 use serde_json::json;
 
 use super::connect::fleet_of;
-use crate::cli::change::{following, warn};
+use crate::cli::committing::{following, refresh_or_warn};
 use crate::cli::{Location, Output};
-use crate::router::{Command, Routers};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -22,9 +21,7 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     fleet_of(&config, store.clone())?.rejoin(following(&config, &store))?;
     let event = store.newest_manifest()?.context("the fleet has no table yet")?.event;
     let mut summary = json!({"generation": event.generation, "rows": event.rows});
-    if let Err(error) = Routers::of(store.root()).ask::<Option<u64>>(Command::Refresh) {
-        warn(format!("{error:#}"), &mut summary);
-    }
+    refresh_or_warn(&store, &mut summary);
     output.result(
         &summary,
         format_args!("this node has generation {}, with {} rows", event.generation, event.rows),

@@ -22,8 +22,7 @@ pub fn run(location: &Location, output: &mut Output) -> anyhow::Result<()> {
     // Nothing here reads the directory, so any host with the configuration can ask.
     let fleet = fleet_of(&config, Store::new(""))?;
     // In this order, so that no node seems to be ahead of the log.
-    let (nodes, head) = (fleet.nodes()?, fleet.head()?);
-    let replicas = fleet.count_replicas()?;
+    let (nodes, (head, replicas)) = (fleet.nodes()?, fleet.head()?);
     ensure!(!nodes.is_empty() || head.is_some(), "no node has joined the fleet {:?}", fleet.settings.name);
     if nodes.len() == MAX_NODES {
         tell(format_args!("at most {MAX_NODES} nodes are listed, and any others are left out"));

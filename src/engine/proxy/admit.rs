@@ -8,7 +8,7 @@ use super::send::Sender;
 use super::stamp::Stamp;
 use super::transaction::{Forwarding, LateDip, NEVER, Retransmit, ServerState, Transaction};
 use super::upstream::Upstream;
-use super::{preloaded, targets};
+use super::{in_dialog, preloaded};
 use crate::engine::{BranchId, Counter, Leg, Verdict, Waiter, redirect};
 use crate::route::{Call, Purpose};
 use crate::sip::{DEFAULT_PORT, HeaderKind, Method, Status, Subscriber, Via};
@@ -22,7 +22,7 @@ impl Proxy {
     pub(super) fn admit(&mut self, sender: &mut Sender, incoming: &Incoming) -> Counter {
         let (request, message) = (incoming.request, incoming.request.message);
         let is_initial = request.received_to_tag.is_none();
-        if incoming.method == Method::Options && is_initial && is_for_us(sender, incoming) {
+        if incoming.method == Method::Options && is_initial && is_ours_to_answer(sender, incoming) {
             let (status, outcome) = redirect::health(sender.routing);
             return request.answer(sender.outbox, status, outcome);
         }
@@ -78,7 +78,7 @@ impl Proxy {
     ) -> Option<Counter> {
         let (request, message) = (incoming.request, incoming.request.message);
         let Some(to_tag) = request.received_to_tag else { return Some(Counter::StrayAck) };
-        if !targets::is_routed_through_us(message, Some(incoming.uri)) {
+        if !in_dialog::has_our_token(message, Some(incoming.uri)) {
             if sender.secret.is_our_tag(to_tag, message) {
                 return Some(Counter::Ack);
             }
@@ -176,6 +176,8 @@ impl Proxy {
             upstream: Upstream::of(request, sender.addresses),
             upstream_slot: incoming.peer.slot(),
             upstream_filter: incoming.peer.header_filter.clone(),
+            original_from: None,
+            is_responder_withheld: false,
             state: ServerState::Proceeding,
             last_response: Box::default(),
             retransmit: Retransmit::OFF,
@@ -206,7 +208,7 @@ impl Proxy {
 }
 
 /// Whether an OPTIONS asks about this router rather than about somebody behind it.
-fn is_for_us(sender: &Sender, incoming: &Incoming) -> bool {
+fn is_ours_to_answer(sender: &Sender, incoming: &Incoming) -> bool {
     let (own, uri) = (incoming.request.flow(sender.addresses).local, incoming.uri);
     let policy = &sender.routing.policy;
     let is_named = |name: &str| uri.host.eq_ignore_ascii_case(name.as_bytes());
@@ -234,8 +236,8 @@ fn is_for_us(sender: &Sender, incoming: &Incoming) -> bool {
                     || is_ping() && sender.routing.hops.named_by(uri).is_empty()
             }
         };
-    let is_for_us = is_our_host && Subscriber::new(uri.user).dialled().is_none();
-    is_for_us || !incoming.may_call || incoming.request.message.max_forwards == Some(0)
+    let is_ours_to_answer = is_our_host && Subscriber::new(uri.user).dialled().is_none();
+    is_ours_to_answer || !incoming.may_call || incoming.request.message.max_forwards == Some(0)
 }
 
 pub(super) fn check_hops(incoming: &Incoming, loop_mark: u32) -> Result<(), Refusal> {

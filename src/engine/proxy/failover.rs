@@ -151,7 +151,7 @@ impl Transaction {
 
     /// A request with nowhere better to go is still retransmitted for a while, since its hop may only be restarting.
     pub fn on_icmp_error(&mut self, sender: &mut Sender, index: usize) {
-        let (now, is_new_call) = (sender.now.ticks_ms, self.purpose.rules().sets_up_call);
+        let (now, is_new_call) = (sender.now.ticks_ms, self.purpose.effects().sets_up_call);
         if self.unanswered_branch(index).is_none() {
             return;
         }

@@ -8,9 +8,7 @@ use super::targets::{Attempt, Contact, MAX_ATTEMPTS, Planner};
 use crate::engine::caches::KeptRedirect;
 use crate::engine::context::decide;
 use crate::engine::{Counter, LearnedPort, Task, redirect};
-use crate::route::{
-    Call, Decision, Dip, Peer, Policy, Purpose, Refusal, Remote, RouteBy, Routing, Transport,
-};
+use crate::route::{Call, Decision, Peer, Purpose, Refusal, Remote, Routing, Transport, route_for_rn};
 use crate::sip::{
     Address, Header, Headers, MAX_CONTACTS, Message, Scheme, Subscriber, Uri, best_contacts, headers_in,
     is_same_header, list_items, seconds_to_keep,
@@ -129,7 +127,7 @@ impl Planner {
                 let attempt = attempts.push_mut(Attempt::at(hop, peer, uri.without_headers(text).into()));
                 if !peer.dialect().headers.is_empty() {
                     let (call, mut decision) =
-                        (call_for(sender, redirector, &uri, request, Remote::Failed), Decision::PENDING);
+                        (call_for(sender, redirector, &uri, request, Remote::Failed), Decision::pending());
                     // It only fills the templates, and a failed remote dip asks for no other.
                     let _ = decision.make(routing, &call);
                     self.add_headers(std::slice::from_mut(attempt), peer, &call, &decision);
@@ -164,15 +162,15 @@ impl Planner {
         let call = call_for(sender, redirector, &uri, request, remote);
         let routed = decide(routing, sender.caches, sender.counters, &call, |call, decision| {
             // Most Contacts have been dipped already, and that is not counted again.
-            if let Some(dip @ (Dip::Ported | Dip::NotPorted | Dip::PortedOn)) = decision.dip {
+            if let Some(dip) = decision.dip.filter(|dip| dip.is_made()) {
                 sender.count(dip.into());
             }
             match decision.route {
                 Ok(None) | Err(Refusal::NoRoute | Refusal::NotANumber) => None,
                 Err(reason) => Some(Next::refuse(redirect::refusal(reason))),
-                Ok(Some(route)) => decision.callee.is_some().then(|| {
+                Ok(Some(_)) => decision.callee.is_some().then(|| {
                     let mut targets = Targets::default();
-                    self.add_route(&mut targets.attempts, routing, route, call, decision, call_hash.into());
+                    self.add_route(&mut targets.attempts, routing, call, decision, call_hash.into());
                     // A service that only adds headers leaves the route as it was, with itself first.
                     if !contact.headers.is_empty() {
                         drop_up_to(redirector, &mut targets.attempts, routing);
@@ -259,18 +257,19 @@ fn port_in(
     from: &Attempt,
     redirector: &Peer,
 ) -> Option<LearnedPort> {
-    let Policy { network, routes, .. } = &*sender.routing.policy;
+    let (policy, numbering) = (&*sender.routing.policy, sender.routing.numbering.as_ref()?);
+    let network = &policy.network;
     let parse = |text| Some(stripped(Uri::parse(text).ok()?, redirector, sender.routing));
     let (asked, told) = (parse(&from.uri)?, parse(contact.uri)?);
-    let read = |uri| Call { to: request.to, ..Call::new(redirector, uri, sender.now.seconds()) }.callee();
-    let [(asked, asked_marks), (number, marks)] = [read(&asked)?, read(&told)?];
+    let call = |uri| Call { to: request.to, ..Call::new(redirector, uri, sender.now.seconds()) };
+    let [(asked, asked_marks), (number, marks)] = [call(&asked).callee()?, call(&told).callee()?];
     let is_sound = match network.rn_in(&marks, &number) {
         Some(rn) => {
             // A row has no place for a context; its local RN takes the number's country.
             rn.is_same_as(&network.scoped_rn(rn.written(), &[], &number))
                 && !network.owns_rn(&rn)
                 // Later calls would fail on an RN that has no route, and never reach the peer to be put right.
-                && routes.choose(RouteBy::Rn(&rn)).is_some_and(|route| route.refusal.is_none())
+                && matches!(route_for_rn(&rn, (policy, numbering), &call(&told), &mut None), Ok(Some(route)) if route.refusal.is_none())
         }
         // The number has gone back to its range.
         None => {

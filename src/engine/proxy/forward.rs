@@ -2,8 +2,9 @@
 //! with it, and a response less our Via. Whatever it has no reason to touch passes byte for byte.
 
 use super::header_edits::Screen;
+use super::privacy;
+use super::record_route::Dialog;
 use super::stamp::Stamp;
-use super::tokens::Dialog;
 use crate::engine::BranchId;
 use crate::engine::Secret;
 use crate::route::{Advertised, Flow, Transport};
@@ -30,6 +31,7 @@ pub struct RequestCopy<'a> {
     pub stamp: Stamp,
     pub advertised: &'a Advertised,
     pub screen: Option<&'a Screen<'a>>,
+    pub withholds_caller: bool,
 }
 
 impl RequestCopy<'_> {
@@ -70,12 +72,13 @@ impl RequestCopy<'_> {
         let request = self.request;
         self.write_start(out, method);
         self.write_routes(out);
-        out.put("Max-Forwards: ").put_decimal(DEFAULT_MAX_FORWARDS);
-        for (name, value) in
-            [("\r\nFrom: ", request.from), ("\r\nTo: ", to), ("\r\nCall-ID: ", request.call_id)]
-        {
-            out.put(name).put_value(value, true);
+        out.put("Max-Forwards: ").put_decimal(DEFAULT_MAX_FORWARDS).put("\r\n");
+        if self.withholds_caller {
+            privacy::write_anonymous_from(out, request);
+        } else {
+            out.put("From: ").put_value(request.from, true).put("\r\n");
         }
+        out.put("To: ").put_value(to, true).put("\r\nCall-ID: ").put_value(request.call_id, true);
         out.put("\r\nCSeq: ").put_decimal(request.cseq_number).put(" ").put(method).put("\r\n");
         out.put(rows).put("Content-Length: 0\r\n\r\n");
     }
@@ -177,7 +180,9 @@ fn write_rest(
     } else {
         &message.headers[..message.routing_rows_end]
     }) {
-        if is_written(header.kind) || screen.is_some_and(|screen| screen.drops(&header)) {
+        if is_written(header.kind)
+            || screen.is_some_and(|screen| screen.drops(&header) || screen.rewrites(&header))
+        {
             out.put(&message.headers[copied..read]);
             copied = read + header.row.len();
         }
@@ -185,7 +190,7 @@ fn write_rest(
     }
     out.put(&message.headers[copied..]);
     if let Some(screen) = screen {
-        screen.write_added(out);
+        screen.write_added(out, message);
     }
     if !message.has_content_length {
         out.put("Content-Length: ").put_decimal(message.body.len()).put("\r\n");

@@ -1,8 +1,9 @@
 //! Which headers a message gains and loses on its way to one peer: by that peer's dialect, by the trust domain
-//! (RFC 3325), and by the Contact of a redirect that was followed.
+//! (RFC 3325), by the Contact of a redirect that was followed, and by a rule that withholds the caller.
 
 use std::sync::Arc;
 
+use super::privacy;
 use crate::route::HeaderFilter;
 use crate::sip::{Header, Headers, Message, Out, is_same_header};
 
@@ -16,6 +17,15 @@ pub struct HeaderEdits {
     pub from_redirect: Box<[u8]>,
 }
 
+impl HeaderEdits {
+    /// Whether a redirect has asked for `Privacy: id`, as one of ours does to withhold a caller.
+    fn adds_privacy(&self) -> bool {
+        let rows = Headers::new(&self.from_redirect).filter(|row| is_same_header(row.name(), b"Privacy"));
+        rows.flat_map(|row| row.value().split(|&byte| byte == b';'))
+            .any(|value| value.trim_ascii().eq_ignore_ascii_case(b"id"))
+    }
+}
+
 /// The edits for one message.
 pub struct Screen<'a> {
     to: Option<&'a HeaderFilter>,
@@ -23,6 +33,9 @@ pub struct Screen<'a> {
     request: Option<&'a HeaderEdits>,
     is_from_outside: bool,
     hides_identity: bool,
+    withholds_caller: bool,
+    /// For a response to a caller that is withheld: the From that it sent.
+    original_from: Option<&'a [u8]>,
 }
 
 impl<'a> Screen<'a> {
@@ -32,10 +45,24 @@ impl<'a> Screen<'a> {
         request: &Message,
         edits: Option<&'a HeaderEdits>,
         is_from_outside: bool,
+        withholds_caller: bool,
     ) -> Option<Self> {
-        (edits.is_some() || is_from_outside).then(|| Self {
-            request: edits,
-            ..Self::new(request, edits.and_then(|edits| edits.filter.as_deref()), is_from_outside)
+        (edits.is_some() || is_from_outside || withholds_caller).then(|| {
+            let to = edits.and_then(|edits| edits.filter.as_deref());
+            let is_private = || {
+                withholds_caller
+                    || request.asks_for_private_identity()
+                    || edits.is_some_and(HeaderEdits::adds_privacy)
+            };
+            let hides_identity = to.is_some_and(|to| to.is_outside_trust_domain) && is_private();
+            Self {
+                to,
+                request: edits,
+                is_from_outside,
+                hides_identity,
+                withholds_caller,
+                original_from: None,
+            }
         })
     }
 
@@ -44,14 +71,26 @@ impl<'a> Screen<'a> {
         response: &Message,
         to: Option<&'a HeaderFilter>,
         is_from_outside: bool,
+        original_from: Option<&'a [u8]>,
     ) -> Option<Self> {
-        (to.is_some() || is_from_outside).then(|| Self::new(response, to, is_from_outside))
+        (to.is_some() || is_from_outside || original_from.is_some()).then(|| {
+            let hides_identity =
+                to.is_some_and(|to| to.is_outside_trust_domain) && response.asks_for_private_identity();
+            Self {
+                to,
+                request: None,
+                is_from_outside,
+                hides_identity,
+                withholds_caller: false,
+                original_from,
+            }
+        })
     }
 
-    fn new(message: &Message, to: Option<&'a HeaderFilter>, is_from_outside: bool) -> Self {
-        let hides_identity =
-            to.is_some_and(|to| to.is_outside_trust_domain) && message.asks_for_private_identity();
-        Self { to, request: None, is_from_outside, hides_identity }
+    /// Whether [`Self::write_added`] writes another row in its place.
+    pub fn rewrites(&self, header: &Header) -> bool {
+        self.withholds_caller && privacy::is_rewritten(header.name())
+            || self.original_from.is_some() && is_same_header(header.name(), b"From")
     }
 
     /// Whether a row that the message came with is left out.
@@ -71,12 +110,18 @@ impl<'a> Screen<'a> {
         Headers::new(message.headers).filter(|header| self.drops(header)).count() as u64
     }
 
-    pub fn write_added(&self, out: &mut Out) {
+    pub fn write_added(&self, out: &mut Out, message: &Message) {
+        if self.withholds_caller {
+            privacy::write_rows(out, message);
+        } else if let Some(from) = self.original_from {
+            out.put("From: ").put_value(from, true).put("\r\n");
+        }
         let Some(edits) = self.request else { return };
         let from_dialect = Headers::new(&edits.from_dialect).filter(|header| !self.hides(header.name()));
         for header in Headers::new(&edits.from_redirect)
             .filter(|header| !self.keeps_from_peer(header.name()))
             .chain(from_dialect)
+            .filter(|header| !self.rewrites(header))
         {
             out.put(header.row);
         }
@@ -89,6 +134,11 @@ impl<'a> Screen<'a> {
 
     fn hides(&self, name: &[u8]) -> bool {
         let identities = ["P-Asserted-Identity", "P-Preferred-Identity", "Remote-Party-ID"];
+        // Identity (RFC 8225) and P-Charge-Info (RFC 8496) hold the caller's number too.
         self.hides_identity && identities.iter().any(|identity| is_same_header(name, identity.as_bytes()))
+            || self.withholds_caller
+                && (privacy::reveals_caller(name)
+                    || self.hides_identity
+                        && [&b"Identity"[..], b"P-Charge-Info"].iter().any(|own| is_same_header(name, own)))
     }
 }

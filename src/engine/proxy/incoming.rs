@@ -1,7 +1,8 @@
 //! A request that is well formed, with what the proxy has read of it.
 
 use super::forward::RouteEdit;
-use super::targets::{self, Attempt};
+use super::in_dialog;
+use super::targets::Attempt;
 use crate::engine::Secret;
 use crate::engine::request::Request;
 use crate::route::{Peer, Purpose, Remote, Routing};
@@ -27,6 +28,6 @@ impl Incoming<'_> {
     /// Its next hop, if it has our valid Route.
     pub fn in_dialog(&self, routing: &Routing, secret: &Secret) -> Option<(Attempt, RouteEdit)> {
         let (message, to_tag) = (self.request.message, self.request.received_to_tag?);
-        targets::in_dialog(routing, secret, message, self.uri_text, self.uri, to_tag)
+        in_dialog::next_hop(routing, secret, message, self.uri_text, self.uri, to_tag)
     }
 }

@@ -7,6 +7,7 @@ use super::admit::check_hops;
 use super::forward::{self, RouteEdit};
 use super::incoming::Incoming;
 use super::plan::Next;
+use super::privacy::Withheld;
 use super::send::Sender;
 use super::stamp::Stamp;
 use super::targets::{Attempt, MAX_ATTEMPTS};
@@ -68,7 +69,7 @@ impl Proxy {
             response.start_line = b"SIP/2.0 500 Server Internal Error";
         }
         sender.count(Counter::Stateless);
-        let sent = sender.pass_response((&back, filter, false), call_hash, &response, ours);
+        let sent = sender.pass_response((&back, filter, false), call_hash, (&response, None), ours);
         Some(sent.map_or(Counter::AnswerTooLarge, |_| Counter::Relayed))
     }
 
@@ -157,7 +158,8 @@ impl Proxy {
                 // A port, a reload or a redirect has put the call where the routes no longer lead.
                 None => {
                     let uri = incoming.uri.without_headers(incoming.uri_text).into();
-                    Attempt::over(flow, sender.routing.peer_at(flow.remote), uri)
+                    let withheld = places.first().map_or(Withheld::Nobody, |(_, other)| other.withheld);
+                    Attempt { withheld, ..Attempt::over(flow, sender.routing.peer_at(flow.remote), uri) }
                 }
             };
             places.insert(0, (leg, attempt));

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::privacy::Withheld;
 use super::send::Sender;
 use super::targets::{Attempt, Planner};
 use super::transaction::OnRelease;
@@ -48,14 +49,18 @@ impl Planner {
         call_hash: u32,
     ) -> Next {
         let routing = sender.routing;
-        let is_recorded = routing.policy.records_calls && call.purpose.rules().sets_up_call;
+        let is_recorded = routing.policy.records_calls && call.purpose.effects().sets_up_call;
         self.description.clear();
         let planned = decide(routing, sender.caches, sender.counters, call, |call, decision| {
-            if call.purpose.rules().sets_up_call {
+            if call.purpose.effects().sets_up_call {
                 sender.counters.note(decision);
             }
+            if call.purpose.effects().checks_caller {
+                sender.counters.note_rules(decision, &routing.policy.rules);
+            }
             let next = self.next_for(sender, call, decision, (request, arrival), call_hash);
-            if matches!(next, Next::Try(Targets { follows_route: true, .. })) {
+            let follows_route = matches!(next, Next::Try(Targets { follows_route: true, .. }));
+            if follows_route {
                 sender.count(Counter::RouteFollowed);
             }
             if is_recorded {
@@ -63,6 +68,8 @@ impl Planner {
                     Record(&mut self.description).describe(routing, Some(request), call, Some(decision));
                 if let Next::Answer(_, outcome, _) = next {
                     record.next_hop(redirect::first_named(routing, decision, outcome), None);
+                } else if follows_route {
+                    record.follows_route();
                 }
             }
             next
@@ -117,19 +124,25 @@ impl Planner {
         let follows_route = !attempts.is_empty();
         if !follows_route {
             match decision.route.and_then(|route| route.ok_or(Refusal::NoRoute)) {
-                Ok(route) => self.add_route(&mut attempts, routing, route, call, decision, call_hash.into()),
-                Err(reason) => return Next::refuse(redirect::refusal(reason)),
+                Ok(_) => self.add_route(&mut attempts, routing, call, decision, call_hash.into()),
+                Err(reason) => {
+                    let (status, outcome) = redirect::refusal(reason);
+                    return Next::Answer(status, outcome, decision.reason_row().as_bytes().into());
+                }
             }
             if !is_emergency {
                 self.follow_kept(sender, &mut attempts, request, call_hash);
             }
+        }
+        if decision.withholds_caller() {
+            attempts.iter_mut().for_each(|attempt| attempt.withheld = Withheld::Sender);
         }
         Next::Try(Targets {
             attempts,
             follows_route,
             is_emergency,
             on_release: match decision.release_code(&routing.policy.network) {
-                _ if !call.purpose.rules().sets_up_call => OnRelease::Relay,
+                _ if !call.purpose.effects().sets_up_call => OnRelease::Relay,
                 Some(code) => OnRelease::Answer(code),
                 None if decision.dip == Some(Dip::AwaitingRelease) => OnRelease::Dip,
                 None => OnRelease::Relay,

@@ -5,8 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::forward::RouteEdit;
+use super::in_dialog::plain_uri;
 use super::send::Sender;
-use super::targets::{Attempt, MAX_ATTEMPTS, Planner, plain_uri};
+use super::targets::{Attempt, MAX_ATTEMPTS, Planner};
 use crate::route::{Call, Decision, Flow, Hop, Peer, Transport};
 use crate::sip::{HeaderKind, Message, Uri};
 

@@ -2,6 +2,7 @@
 
 use super::follow::keep_secure;
 use super::plan::Next;
+use super::privacy::Withheld;
 use super::send::Sender;
 use super::targets::{MAX_ATTEMPTS, Planner};
 use super::transaction::{LateDip, OnRelease, Transaction};
@@ -19,6 +20,12 @@ impl Transaction {
         forwarding.late_dip = LateDip::No;
         match next {
             Next::Try(mut targets) => {
+                // From here on it holds for every hop, also for those that a redirect leads to.
+                match targets.attempts.first().map(|attempt| attempt.withheld) {
+                    Some(Withheld::Sender) => self.original_from = Some(request.from.into()),
+                    Some(Withheld::Recipient) => self.is_responder_withheld = true,
+                    _ => {}
+                }
                 targets.attempts.retain(|attempt| !forwarding.has_tried(attempt));
                 if let Some(status) = release.filter(|_| targets.attempts.is_empty()) {
                     return self.answer(sender, request, (status, Counter::Released));

@@ -3,9 +3,10 @@
 use super::forward::{self, RequestCopy, RouteEdit};
 use super::header_edits::Screen;
 use super::incoming::Incoming;
+use super::privacy::Withheld;
+use super::record_route::Dialog;
 use super::stamp::Stamp;
 use super::targets::Attempt;
-use super::tokens::Dialog;
 use super::transaction::{Branch, Transaction};
 use super::upstream::Upstream;
 use crate::engine::BranchId;
@@ -76,7 +77,7 @@ impl Sender<'_> {
         let attempt = &transaction.forwarding.as_ref()?.branches.get(index)?.attempt;
         let Attempt { flow, hop, may_move_to_tcp, .. } = attempt;
         let length = self.copy_over(transaction, request, index, flow)?;
-        if let Some(screen) = attempt.screen(request, transaction.is_from_outside()) {
+        if let Some(screen) = transaction.screen(request, attempt) {
             self.counters.add(Counter::HeaderRemoved, screen.count_dropped(request));
         }
         let may_move =
@@ -126,10 +127,13 @@ impl Sender<'_> {
         let branch = BranchId { key: transaction.key, leg: *leg };
         let via = Via::parse(request.via_row)?;
         // A move to TCP for size alone is not recorded: later requests are small again (RFC 5658 6.2).
-        let dialog = forwarding
-            .records_route
-            .then_some(Dialog { caller: transaction.upstream.flow, callee: attempt.flow });
-        let (screen, secret) = (attempt.screen(request, transaction.is_from_outside()), self.secret);
+        let withholds_caller = transaction.original_from.is_some();
+        let dialog = forwarding.records_route.then_some(Dialog {
+            caller: transaction.upstream.flow,
+            callee: attempt.flow,
+            withholds_caller,
+        });
+        let (screen, secret) = (transaction.screen(request, attempt), self.secret);
         let (routes, advertised) = (&forwarding.routes, &self.routing.policy.advertised);
         let copy = RequestCopy {
             request,
@@ -140,6 +144,7 @@ impl Sender<'_> {
             stamp: Stamp::new(self.keys(), (branch, transaction.loop_mark), &transaction.upstream, flow),
             advertised,
             screen: screen.as_ref(),
+            withholds_caller,
         };
         let write =
             |out: &mut Out| copy.write(out, &origin(&transaction.upstream, &via), dialog.as_ref(), secret);
@@ -174,6 +179,7 @@ impl Sender<'_> {
             stamp: Stamp::new(self.keys(), (id, transaction.loop_mark), &transaction.upstream, &flow),
             advertised: &self.routing.policy.advertised,
             screen: None,
+            withholds_caller: transaction.original_from.is_some(),
         };
         self.send(&flow, transaction.call_hash, None, |out| write(&copy, out, &forwarding.cancel_reasons));
     }
@@ -186,8 +192,10 @@ impl Sender<'_> {
         ours: &Via,
     ) -> Option<&[u8]> {
         let Upstream { flow, obeys_overload_control, .. } = &transaction.upstream;
+        // Its P-Asserted-Identity is then removed, as an outsider's is.
+        self.is_from_outside |= transaction.is_responder_withheld;
         let to = (flow, transaction.upstream_filter.as_deref(), *obeys_overload_control);
-        self.pass_response(to, transaction.call_hash, response, ours)
+        self.pass_response(to, transaction.call_hash, (response, transaction.original_from.as_deref()), ours)
     }
 
     /// To a peer with this flow and this filter.
@@ -196,11 +204,11 @@ impl Sender<'_> {
         &mut self,
         (flow, filter, obeys_overload_control): (&Flow, Option<&HeaderFilter>, bool),
         call_hash: u32,
-        response: &Message,
+        (response, original_from): (&Message, Option<&[u8]>),
         ours: &Via,
     ) -> Option<&[u8]> {
         let feedback = self.feedback(obeys_overload_control);
-        let screen = Screen::for_response(response, filter, self.is_from_outside);
+        let screen = Screen::for_response(response, filter, self.is_from_outside, original_from);
         if let Some(screen) = &screen {
             self.counters.add(Counter::HeaderRemoved, screen.count_dropped(response));
         }
@@ -229,6 +237,7 @@ impl Sender<'_> {
             stamp: Stamp::new(self.keys(), (branch, loop_mark), &upstream, &attempt.flow),
             advertised: &self.routing.policy.advertised,
             screen: screen.as_ref(),
+            withholds_caller: attempt.withheld == Withheld::Sender,
         };
         self.send(&attempt.flow, request.call_hash, None, |out| {
             copy.write(out, &request.origin, None, secret)

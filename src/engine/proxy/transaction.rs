@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::forward::RouteEdit;
+use super::header_edits::Screen;
 use super::targets::{Attempt, Contact};
 use super::upstream::Upstream;
 use crate::engine::Leg;
 use crate::route::{Flow, HeaderFilter, Purpose};
-use crate::sip::Status;
+use crate::sip::{Message, Status};
 
 pub const T1_MS: u64 = 500;
 pub const T2_MS: u64 = 4000;
@@ -165,6 +166,10 @@ pub struct Transaction {
     pub upstream_filter: Option<Arc<HeaderFilter>>,
     /// That peer's place in the counters.
     pub upstream_slot: u16,
+    /// Set if the caller is withheld, whose responses must still have it (RFC 3261 8.2.6.2).
+    pub original_from: Option<Box<[u8]>>,
+    /// It goes to a caller that is withheld.
+    pub is_responder_withheld: bool,
     pub state: ServerState,
     /// Sent again when the request is retransmitted.
     pub last_response: Box<[u8]>,
@@ -191,6 +196,17 @@ impl Transaction {
         self.upstream_filter.as_ref().is_some_and(|filter| filter.is_outside_trust_domain)
     }
 
+    /// What a request loses and gains on its way to one of this transaction's next hops.
+    #[inline]
+    pub fn screen<'a>(&self, request: &Message, attempt: &'a Attempt) -> Option<Screen<'a>> {
+        Screen::for_request(
+            request,
+            attempt.edits.as_deref(),
+            self.is_from_outside(),
+            self.original_from.is_some(),
+        )
+    }
+
     /// Past the last branch, if none has this leg or they are forgotten.
     #[inline]
     pub fn index_of(&self, leg: Leg) -> usize {
@@ -199,7 +215,7 @@ impl Transaction {
     }
 
     pub fn is_new_call(&self) -> bool {
-        self.is_invite && self.purpose.rules().sets_up_call
+        self.is_invite && self.purpose.effects().sets_up_call
     }
 
     pub fn branch(&mut self, index: usize) -> Option<&mut Branch> {
@@ -250,6 +266,7 @@ impl Transaction {
                 + forwarding.contact.as_ref().map_or(0, |contact| contact.uri.len() + contact.headers.len())
                 + attempts
         });
-        (size_of::<Self>() + OVERHEAD + self.last_response.len() + forwarding) as u32
+        let original_from = self.original_from.as_ref().map_or(0, |from| from.len());
+        (size_of::<Self>() + OVERHEAD + self.last_response.len() + original_from + forwarding) as u32
     }
 }

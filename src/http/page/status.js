@@ -7,6 +7,8 @@
  * @typedef {{name: string, served: number, refused: number, requests_per_second: number}} Peer
  * @typedef {{name: string, kind: string, state: string, file: string | null, age_seconds: number, waiting: number,
  *   fetched: string | null, fetched_by: string | null}} Feed
+ * @typedef {{name: string, action: string, matches: number}} Rule
+ * @typedef {{name: string, loaded: boolean, rows: number}} List
  * @typedef {{at: string, change: string, number: string, last?: string, rn?: string, carrier?: string}} Scheduled
  * @typedef {{kind: string, state: string, number: string, due: string, error: string | null}} Order
  * @typedef {{peer: string, address: string, fault: string | null, calls: Record<string, number>,
@@ -14,10 +16,10 @@
  * @typedef {{name: string, lag_seconds: number, error: string | null, replicas: number | null}} Fleet
  * @typedef {{version: string, io: string, listen: string[], workers: unknown[], generation: number | null,
  *   generation_age_seconds: number | null, rows: number, alarms: Record<string, string>, dips: Record<string, number>,
- *   peers: Peer[], next_hops: Hop[], last_second: Sample, feeds: Feed[], node: string, fleet?: Fleet,
+ *   peers: Peer[], next_hops: Hop[], last_second: Sample, feeds: Feed[], node: string, fleet?: Fleet, rules: Rule[], lists: List[],
  *   refusals: Record<string, number>, drops: Record<string, number>, unknown_sources: {address: string, time: string}[]}} Status
  * @typedef {{generation: number, time: string, kind: string, files: {name: string}[], restored?: number,
- *   added: number, changed: number, removed: number, rows: number, notes?: string[]}} Change
+ *   added: number, changed: number, removed: number, rows: number, list?: string, notes?: string[]}} Change
  */
 
 const CHART = { left: 52, right: 552, top: 8, bottom: 150, seconds: 300 };
@@ -161,7 +163,8 @@ function showPeers({ peers, next_hops: hops }) {
 function showHistory(history) {
   const rows = history.map((change) => {
     const what = change.kind === "rollback" ? `to ${change.restored}` : change.files.map((file) => file.name).join(", ");
-    const told = element("div", "", `${change.kind} ${what}`, ...(change.notes ?? []).map((note) => element("div", "quiet", note)));
+    const list = change.list ? `, list ${change.list}` : "";
+    const told = element("div", "", `${change.kind} ${what}${list}`, ...(change.notes ?? []).map((note) => element("div", "quiet", note)));
     return row([change.generation, change.time, told, change.added, change.changed, change.removed, change.rows]);
   });
   byId("history").replaceChildren(...rows);
@@ -175,6 +178,13 @@ function showHistory(history) {
 function showSection(id, rows, hasMore = false) {
   byId(id).replaceChildren(...rows, ...(hasMore ? [row(["and more"])] : []));
   byId(id).closest("section")?.toggleAttribute("hidden", !rows.length);
+}
+
+/** @param {Status} status */
+function showScreening({ rules, lists }) {
+  showSection("rules", rules.map((rule) => row([rule.name, rule.action, rule.matches])));
+  const state = (/** @type {List} */ list) => (list.loaded ? element("span", "good", "loaded") : element("span", "bad", "not loaded"));
+  showSection("lists", lists.map((list) => row([list.name, state(list), list.rows])));
 }
 
 /** @param {Feed[]} feeds */
@@ -242,6 +252,7 @@ async function refresh() {
   drawChart("rate", samples, (sample) => [sample.served, sample.refused, sample.dropped], compact);
   drawChart("latency", samples, ({ latency_us: latency }) => (latency.count ? [latency.p50, latency.p99] : []), duration);
   showFeeds(status.feeds);
+  showScreening(status);
   showTroubles(status);
   if (status.generation !== generationShown || Date.now() - portsShownAt > 5000) {
     portsShownAt = Date.now();

@@ -23,9 +23,9 @@ pub(super) struct Link {
     /// Tells the connection's writer that there is something to do.
     pub work: Notify,
     /// This and the next are bounded by `queued_bytes`.
-    queue: SegQueue<(Envelope, Box<[u8]>)>,
+    queue: Queue,
     /// Requests that go over UDP instead if the connection is slow to open.
-    impatient: SegQueue<(Envelope, Box<[u8]>)>,
+    impatient: Queue,
     queued_bytes: AtomicUsize,
     is_connecting: AtomicBool,
     is_closed: AtomicBool,
@@ -33,7 +33,11 @@ pub(super) struct Link {
 
 impl Link {
     pub fn pop(&self) -> Option<(Envelope, Box<[u8]>)> {
-        let (envelope, message) = self.impatient.pop().or_else(|| self.queue.pop())?;
+        self.pop_from(&self.impatient).or_else(|| self.pop_from(&self.queue))
+    }
+
+    fn pop_from(&self, queue: &Queue) -> Option<(Envelope, Box<[u8]>)> {
+        let (envelope, message) = queue.pop()?;
         self.queued_bytes.fetch_sub(message.len(), SeqCst);
         Some((envelope, message))
     }
@@ -45,6 +49,7 @@ impl Link {
 
 /// A peer may connect to two of our ports or addresses from one of its own.
 type Key = (Protocol, Transport, Option<IpAddr>, SocketAddr);
+type Queue = SegQueue<(Envelope, Box<[u8]>)>;
 type Open = HashMap<Key, Arc<Link>, foldhash::fast::RandomState>;
 
 #[derive(Debug)]
@@ -107,8 +112,7 @@ impl Links {
         }
         slow.insert(link.key());
         drop(slow);
-        while let Some((envelope, message)) = link.impatient.pop() {
-            link.queued_bytes.fetch_sub(message.len(), SeqCst);
+        while let Some((envelope, _)) = link.pop_from(&link.impatient) {
             self.mail.report_undelivered(&envelope);
         }
     }

@@ -23,7 +23,12 @@ pub const NOW: i64 = 1_893_456_000;
 pub const CALLER: &str = "127.0.0.1:5070";
 
 pub fn changes(store: &Store, csv: &str, now: i64) -> Changes {
-    let (mut changes, mut faults) = (store.changes(now).unwrap(), Faults::default());
+    changes_to(store, None, csv, now)
+}
+
+pub fn changes_to(store: &Store, list: Option<&str>, csv: &str, now: i64) -> Changes {
+    let list = list.map(|name| name.parse().unwrap());
+    let (mut changes, mut faults) = (store.changes(now).unwrap().for_list(list.as_ref()), Faults::default());
     let mut import =
         Import { format: &Format::default(), changes: &mut changes, faults: &mut faults, progress: &|_| {} };
     import.read(Input { name: "test".to_owned(), bytes: &mut csv.as_bytes(), arrival: None }).unwrap();
@@ -46,6 +51,7 @@ pub fn ported_to(rn: Option<&str>) -> impl FnOnce(Number) -> Option<RemoteAnswer
             cic_context,
             carrier,
             rate_code,
+            extras: Box::default(),
             holds_until: NOW + 30,
         })
     }
@@ -77,12 +83,13 @@ impl Node {
             (config.policy, Addresses(config.startup.listen.into_iter().map(Endpoint::sip).collect()));
         let hops = Arc::new(hops_of(&policy, &Default::default(), &addresses, &Default::default()));
         let counters = Arc::<Counters>::default();
+        portway::watch::CounterSlots::default().assign(&policy);
         let mut node = Self {
             now: NOW,
             ticks_ms: 1_000_000,
             sent: Vec::new(),
             tasks: Vec::new(),
-            routing: Routing { is_draining: false, is_lagging: false, policy, numbering: None, hops },
+            routing: Routing { hops, ..Routing::new(policy, None) },
             engine: Engine::new(secret, addresses, Shard::ONLY, Arc::clone(&counters), Arc::default()),
             counters,
             outbox: Outbox::new(256),
@@ -104,6 +111,12 @@ impl Node {
         self.change(|store, now| drop(store.build(changes(store, csv, now), options).unwrap()));
     }
 
+    pub fn apply_to(&mut self, list: &str, csv: &str) {
+        self.change(|store, now| {
+            drop(store.apply(changes_to(store, Some(list), csv, now), Options::default()).unwrap())
+        });
+    }
+
     pub fn merge(&mut self) {
         self.change(|store, now| {
             store
@@ -118,7 +131,7 @@ impl Node {
     pub fn change(&mut self, change: impl FnOnce(&Store, i64)) {
         let store = Store::new(self.directory.path());
         change(&store, self.now);
-        self.routing.numbering = Some(numbering(&store.current(Verification::Entries).unwrap()));
+        self.routing.numbering = numbering(&store.current(Verification::Entries).unwrap());
     }
 
     /// What is sent in return, and where to. It also checks that the packet is counted once.
