@@ -27,6 +27,7 @@
   <recv response="482" optional="true" next="refused"/>
   <recv response="500" optional="true" next="refused"/>
   <recv response="503" optional="true" next="refused"/>
+  <recv response="603" optional="true" next="refused"/>
   <recv response="200" rrs="true"/>
   <send>
     <![CDATA[

@@ -90,6 +90,11 @@ fn read_sip(bytes: &[u8]) -> Option<(String, String, String)> {
             (code, header("Contact:")?.split(['<', '>']).nth(1)?.to_owned() + &expires)
         }
         ["SIP/2.0", code, _] => (code, String::new()),
+        ["INVITE", uri, "SIP/2.0"]
+            if header("Privacy:").is_some() && header("From:")?.contains("anonymous@") =>
+        {
+            ("INVITE", format!("{uri} withheld"))
+        }
         [method, uri, "SIP/2.0"] => (method, uri.to_owned()),
         _ => return None,
     };

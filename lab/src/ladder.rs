@@ -47,8 +47,10 @@ pub fn path(messages: &[Seen], names: &Names) -> Vec<String> {
         let is_passing =
             message.kind.starts_with('1') || message.kind.starts_with('2') && Some(message.to) != caller;
         let subject = match message.subject.strip_prefix("sip:").and_then(|uri| uri.split_once('@')) {
-            Some((user, rest)) if *rest == format!("{}:5060;user=phone", message.to) => user.to_owned(),
-            Some((user, rest)) if message.kind.starts_with('3') => {
+            Some((user, rest))
+                if message.kind.starts_with('3')
+                    || rest.split(' ').next() == Some(&format!("{}:5060;user=phone", message.to)) =>
+            {
                 user.to_owned() + rest.find(' ').map_or("", |at| &rest[at..])
             }
             _ => message.subject.clone(),
