@@ -197,6 +197,23 @@ impl KamailioData {
         ])
     }
 
+    /// A further table for `mtree`, of prefixes and their values.
+    pub fn add_tree(&mut self, name: &str, rows: impl Iterator<Item = (u64, String)>) -> anyhow::Result<()> {
+        let mut file = BufWriter::new(File::create(self.directory.join("rows"))?);
+        for (prefix, value) in rows {
+            writeln!(file, "{prefix}|{value}")?;
+            self.rows += 1;
+        }
+        file.flush()?;
+        self.run_sql(&[
+            &format!("insert into version values ('{name}', 1)"),
+            &format!(
+                "create table {name} (tprefix varchar(32) primary key, tvalue varchar(128)) without rowid"
+            ),
+            &format!(".import rows {name}"),
+        ])
+    }
+
     fn run_sql(&self, statements: &[&str]) -> anyhow::Result<()> {
         succeed(Command::new("sqlite3").current_dir(&self.directory).arg("ported.db").args(statements))
             .map(drop)

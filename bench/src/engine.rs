@@ -43,13 +43,8 @@ pub struct Bench {
 impl Bench {
     pub fn new(data: &Path, table: Generated, traffic: Traffic) -> anyhow::Result<Self> {
         let generation = Store::new(data).current(Verification::Checksums)?;
-        let routing = Routing {
-            is_draining: false,
-            is_lagging: false,
-            policy: Config::parse("[[peer]]\nname = 'load'\nfrom = ['0.0.0.0/0']", Path::new(""))?.policy,
-            numbering: Some(numbering(&generation)),
-            hops: Arc::default(),
-        };
+        let policy = Config::parse("[[peer]]\nname = 'load'\nfrom = ['0.0.0.0/0']", Path::new(""))?.policy;
+        let routing = Routing::new(policy, numbering(&generation));
         let callers = Callers::new(traffic, "UDP", &[client()], ([127, 0, 0, 1], 5060).into());
         Ok(Self { live: LiveRouting::new(routing.clone()), routing, table, callers })
     }
@@ -119,7 +114,7 @@ impl Bench {
         ));
         if stage == Stage::Decide {
             let peer = self.routing.policy.peers.sender(client())?;
-            let mut decision = Decision::PENDING;
+            let mut decision = Decision::pending();
             let _ = decision.make(&self.routing, &Call::of(&message, peer, &uri, 0));
             black_box(&decision);
         }

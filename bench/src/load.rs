@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
-use super::messages::{Callers, Traffic};
+use super::messages::{Callers, Messages, Traffic};
 use super::table::Generated;
 use super::wire::{Queue, Wire};
 
@@ -39,6 +39,16 @@ pub trait Script {
 
     /// `rn` is `None` for anything but a well-formed 302 for this number.
     fn is_right(&mut self, call: u64, number: u64, rn: Option<Option<u64>>) -> bool;
+
+    /// For a script that reads more of an answer than its RN.
+    fn is_right_answer(&mut self, call: u64, number: u64, answer: &[u8], messages: &Messages) -> bool {
+        self.is_right(call, number, messages.rn_in(answer, number))
+    }
+
+    /// The calling number, if not the usual one.
+    fn caller(&self, _call: u64) -> Option<u64> {
+        None
+    }
 
     /// The host that Contacts name, if not the server itself.
     fn next_hop(&self) -> Option<std::net::SocketAddr> {
@@ -117,7 +127,10 @@ pub fn run(
             let call = first_call + index;
             let number = script.number(call);
             let (source, caller) = callers.of(call);
-            invites.push_from(*source, |output| caller.invite.append(call, number, output));
+            invites.push_from(*source, |output| {
+                caller.invite.append(call, number, output);
+                script.caller(call).into_iter().for_each(|calling| caller.invite.set_caller(calling, output));
+            });
             open[call as usize % slots] = Some(OpenCall { call, number, due_ns });
         }
         wire.send(&mut invites)?;
@@ -133,9 +146,7 @@ pub fn run(
                 let (source, caller) = callers.of(call);
                 acks.push_from(*source, |output| caller.append_ack(call, number, answer, output));
             }
-            if found.is_some_and(|open| {
-                script.is_right(open.call, open.number, messages.rn_in(answer, open.number))
-            }) {
+            if found.is_some_and(|open| script.is_right_answer(open.call, open.number, answer, messages)) {
                 report.right += 1;
             } else {
                 report.wrong += 1;

@@ -13,6 +13,7 @@ mod frames;
 mod instructions;
 mod latency;
 mod line_rate;
+mod lists;
 mod load;
 mod measure;
 mod messages;
@@ -20,6 +21,7 @@ mod porting;
 mod proxying;
 mod redirect;
 mod rig;
+mod screening;
 mod server;
 mod sipp_calls;
 mod soak;
@@ -57,6 +59,8 @@ struct Cli {
 enum Command {
     /// Dips per CPU second on each datapath, beside Kamailio and the floors (the default)
     Redirect,
+    /// Dips per CPU second with rules, a deny list and routes from a list, beside plain dips and Kamailio
+    Screening,
     /// Latency against load, beside Kamailio, with a chart
     Latency,
     /// Where a dip's time goes
@@ -152,6 +156,7 @@ fn main() -> anyhow::Result<()> {
     let table = Generated { ported: scale.numbers };
     let benchmarks: &[Benchmark] = match command.unwrap_or(Command::Redirect) {
         Command::Redirect => &[redirect::run],
+        Command::Screening => &[screening::run],
         Command::Latency => &[latency::run],
         Command::Stages => &[redirect::stages],
         Command::Scale => &[redirect::scale],
@@ -172,6 +177,7 @@ fn main() -> anyhow::Result<()> {
         Command::Soak { minutes } => return soak::run(&Rig::new()?, scale, minutes.into()),
         Command::All => &[
             redirect::run,
+            screening::run,
             latency::run,
             redirect::stages,
             redirect::scale,

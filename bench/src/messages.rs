@@ -7,6 +7,7 @@ use memchr::memmem::Finder;
 
 const CALL_MARK: &str = "cccccccccccc";
 const NUMBER_MARK: &str = "nnnnnnnnnnnn";
+const USUAL_CALLER: &str = "441632960001";
 const FIELD_DIGITS: usize = 12;
 
 /// A message with fixed-width places for the call's serial number and the dialled number.
@@ -15,13 +16,19 @@ pub struct MessageTemplate {
     text: Vec<u8>,
     calls: Vec<usize>,
     numbers: Vec<usize>,
+    callers: Vec<usize>,
 }
 
 impl MessageTemplate {
     pub fn new(text: &str) -> Self {
         let text = text.replace("{call}", CALL_MARK).replace("{number}", NUMBER_MARK).replace('\n', "\r\n");
         let places = |mark| text.match_indices(mark).map(|(at, _)| at).collect();
-        Self { calls: places(CALL_MARK), numbers: places(NUMBER_MARK), text: text.into_bytes() }
+        Self {
+            calls: places(CALL_MARK),
+            numbers: places(NUMBER_MARK),
+            callers: places(USUAL_CALLER),
+            text: text.into_bytes(),
+        }
     }
 
     pub fn append(&self, call: u64, number: u64, output: &mut Vec<u8>) {
@@ -31,6 +38,12 @@ impl MessageTemplate {
             let digits = fixed_digits(value);
             places.iter().for_each(|at| output[start + at..][..FIELD_DIGITS].copy_from_slice(&digits));
         }
+    }
+
+    /// Gives the message that was appended last another caller.
+    pub fn set_caller(&self, caller: u64, output: &mut [u8]) {
+        let (start, digits) = (output.len() - self.text.len(), fixed_digits(caller));
+        self.callers.iter().for_each(|at| output[start + at..][..FIELD_DIGITS].copy_from_slice(&digits));
     }
 }
 
@@ -220,6 +233,12 @@ impl Messages {
         let answer = answer.strip_prefix(b"SIP/2.0 302 ").filter(|answer| answer.ends_with(b"\r\n\r\n"))?;
         let (named, rn, rest) = dip_in(&answer[self.contact.find(answer)? + self.contact.needle().len()..])?;
         (named == number && rest.starts_with(&self.contact_tail)).then_some(rn)
+    }
+
+    /// A 302 from its first Contact on.
+    pub fn contacts_in<'a>(&self, answer: &'a [u8]) -> Option<&'a [u8]> {
+        let answer = answer.strip_prefix(b"SIP/2.0 302 ")?;
+        answer.get(self.contact.find(answer)? + "\r\nContact: ".len()..)
     }
 
     /// The ACK repeats the answer's To header, with its tag.

@@ -29,6 +29,10 @@ impl Generated {
         FIRST_NUMBER..FIRST_NUMBER + 4 * self.ported
     }
 
+    pub fn rns(self) -> std::ops::Range<u64> {
+        FIRST_RN..FIRST_RN + DISTINCT_RNS
+    }
+
     pub fn rn_of(self, number: u64) -> Option<u64> {
         let (ported_number, rn) = self.row((number - FIRST_NUMBER) / 4);
         (ported_number == number).then_some(rn)
