@@ -2,7 +2,7 @@
 
 use super::{Dialect, NumberForm, Peer, Slots};
 use crate::number::{Code, DialPlan, Number};
-use crate::sip::{Address, Dialled, Params, Portability, Subscriber, Uri, unescaped};
+use crate::sip::{Address, Dialled, Params, Portability, Subscriber, Uri, leading_digits, unescaped};
 
 /// With no dial plan to tell, bare digits this few are a short code, since they are too few for an international number.
 const LONGEST_PLANLESS_SHORT_CODE: usize = 6;
@@ -28,6 +28,14 @@ pub(super) struct UnreadMarks<'a> {
 impl Peer {
     /// The number in a URI from this peer.
     pub fn number_in(&self, uri: &[u8]) -> Option<Number> {
+        // The usual form needs no reading of the host.
+        if let Some(user) = uri.strip_prefix(b"sip:+")
+            && let digits = leading_digits(user)
+            && user.get(digits.len()) == Some(&b'@')
+            && let Some(number) = Number::from_digits(digits)
+        {
+            return Some(number);
+        }
         let subscriber = Subscriber::new(Uri::parse(uri).ok()?.user);
         let global = subscriber.number.strip_prefix(b"+").and_then(Number::from_digits);
         global.or_else(|| Some(read_number(&subscriber.dialled()?, &subscriber, self)?.number))

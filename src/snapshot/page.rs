@@ -194,18 +194,21 @@ fn likely_rank(low: u16, count: usize) -> usize {
 #[inline(always)]
 fn search(lows: &[[u8; 2]], low: u16) -> Option<usize> {
     let value = |bytes: &[u8; 2]| u16::from_le_bytes(*bytes);
-    let start = likely_rank(low, lows.len()).saturating_sub(LINE_KEYS / 2);
-    let end = (start + LINE_KEYS).min(lows.len());
-    let (start, end) = if low < value(lows.get(start)?) {
-        let near = start.saturating_sub(LINE_KEYS);
-        if low < value(lows.get(near)?) { (0, near) } else { (near, start) }
-    } else if low > value(lows.get(end - 1)?) {
-        let near = (end + LINE_KEYS).min(lows.len());
-        if low > value(lows.get(near - 1)?) { (near, lows.len()) } else { (end, near) }
-    } else {
-        (start, end)
-    };
-    Some(start + lows.get(start..end)?.binary_search_by_key(&low, value).ok()?)
+    let last_start = lows.len().saturating_sub(LINE_KEYS);
+    let mut start = likely_rank(low, lows.len()).saturating_sub(LINE_KEYS / 2).min(last_start);
+    for _ in 0..2 {
+        let Some(line) = lows.get(start..).and_then(<[_]>::first_chunk::<LINE_KEYS>) else { break };
+        if low < value(&line[0]) {
+            start = start.saturating_sub(LINE_KEYS - 1);
+        } else if low > value(&line[LINE_KEYS - 1]) {
+            start = (start + LINE_KEYS - 1).min(last_start);
+        } else {
+            // With no branch, this becomes a few vector instructions.
+            let before = usize::from(line.iter().map(|key| u16::from(value(key) < low)).sum::<u16>());
+            return (value(line.get(before)?) == low).then_some(start + before);
+        }
+    }
+    lows.binary_search_by_key(&low, value).ok()
 }
 
 fn write_bitmap(entries: &[(u16, u32)], out: &mut Vec<u8>) {

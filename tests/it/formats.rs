@@ -74,7 +74,7 @@ fn format_4_opens_whole_with_its_list() {
     let site = site_from("format-4");
     let via = || site.run(&["lookup", "--list", "lcr", "+447700900123"]).json()[0]["via"].clone();
     assert_eq!((site.lookup("+447700900123")["x_spid"].as_str(), via().as_str()), (Some("A1"), Some("west")));
-    assert_eq!(site.run(&["verify", "--json"]).json()[2]["lists"]["lcr"]["rows"], 2);
+    assert_eq!(site.run(&["verify", "--json"]).json()[0]["lists"]["lcr"]["rows"], 2);
     site.run(&["rollback", "--list", "lcr"]).ok();
     assert_eq!(via(), "east west");
 }
