@@ -17,7 +17,8 @@ use crate::support::router::Router;
 on_each_datapath!(a_thousand_swaps_lose_no_call_mix_no_answer_and_leave_memory_flat);
 
 const SWAPS: u64 = 1000;
-const NUMBERS: u64 = 200;
+/// Few, since each keeps its last 256 ports, and every swap rewrites them.
+const NUMBERS: u64 = 20;
 const FIRST_NUMBER: u64 = 447_700_900_000;
 const FIRST_RN: u64 = 447_990_000;
 
