@@ -62,12 +62,7 @@ fn the_manuals_cluster_is_accepted_and_tls_may_come_first() {
 
 #[test]
 fn one_address_of_a_cluster_gets_three_replicas() {
-    let mut nats = Nats::start(3);
-    nats.servers.iter_mut().flatten().for_each(|server| drop(server.wait_for_log("metadata leader")));
-    wait_for("all three to be one cluster", || {
-        let made = nats.request("$JS.API.STREAM.CREATE.trial", r#"{"name": "trial", "num_replicas": 3}"#);
-        made["error"].is_null().then_some(())
-    });
+    let nats = Nats::start(3);
     let node = Node::new(&format!("[fleet]\nservers = ['nats://{}']\nnode = 'a'", nats.addresses[0]));
     let router = node.serve();
     node.publish("--full -", SAMPLE);

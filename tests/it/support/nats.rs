@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -22,7 +23,9 @@ pub fn server_program() -> String {
 
 impl Nats {
     pub fn start(count: usize) -> Self {
-        Self::with(Site::new(), count, "")
+        let mut nats = Self::with(Site::new(), count, "");
+        nats.form_cluster();
+        nats
     }
 
     /// `settings` go into each server's configuration.
@@ -64,6 +67,33 @@ impl Nats {
 
     /// Every server loses its disk, and starts again.
     pub fn wipe(&mut self) {
+        self.start_empty();
+        self.form_cluster();
+    }
+
+    /// Now and then a new cluster leaves out for good a server that came late. It is then begun again.
+    fn form_cluster(&mut self) {
+        for _ in 0..3 {
+            let deadline = Instant::now() + Duration::from_secs(20);
+            while Instant::now() < deadline {
+                if self.is_one_cluster() {
+                    return;
+                }
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            self.start_empty();
+        }
+        panic!("the NATS servers form no cluster");
+    }
+
+    fn is_one_cluster(&self) -> bool {
+        let trial = serde_json::json!({"name": "trial", "num_replicas": self.servers.len()}).to_string();
+        self.servers.len() == 1
+            || self.servers.iter().flatten().all(|server| server.log().contains("metadata leader"))
+                && self.request("$JS.API.STREAM.CREATE.trial", trial)["error"].is_null()
+    }
+
+    fn start_empty(&mut self) {
         self.servers.fill_with(|| None);
         for index in 0..self.servers.len() {
             std::fs::remove_dir_all(self.site.path(&format!("store-{index}"))).unwrap();
@@ -82,7 +112,7 @@ impl Nats {
         use std::io::{BufRead, BufReader, Write};
         let live = self.servers.iter().position(Option::is_some).unwrap();
         let mut stream = std::net::TcpStream::connect(self.addresses[live]).unwrap();
-        stream.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
         let head = format!(
             "CONNECT {{\"verbose\":false}}\r\nSUB reply 1\r\nPUB {subject} reply {}\r\n",
             payload.as_ref().len()
