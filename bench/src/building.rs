@@ -37,6 +37,8 @@ fn timed_build(rig: &Rig, command: &Command, directory: &Path, input: Stdio) -> 
     let output = timed.output().context("cannot run /usr/bin/time")?;
     let (seconds, report) = (started.elapsed().as_secs_f64(), String::from_utf8_lossy(&output.stderr));
     ensure!(output.status.success(), "{command:?} failed: {report}");
+    // The build's own notes come before it.
+    let report = report.lines().last().unwrap_or_default();
     let size = succeed(Command::new("du").args(["-s", "--bytes"]).arg(directory))?;
     let first_number = |text: &str| {
         text.split_whitespace().next().and_then(|word| word.parse::<f64>().ok()).context("no figure")
@@ -44,7 +46,7 @@ fn timed_build(rig: &Rig, command: &Command, directory: &Path, input: Stdio) -> 
     Ok(Build {
         seconds,
         cpu_seconds: report.split_whitespace().skip(1).filter_map(|time| time.parse::<f64>().ok()).sum(),
-        peak_bytes: 1024.0 * first_number(&report)?,
+        peak_bytes: 1024.0 * first_number(report)?,
         file_bytes: first_number(&size)?,
     })
 }
