@@ -7,6 +7,7 @@ mod hops;
 mod metrics;
 mod monitor;
 mod reading;
+mod record_queue;
 mod records;
 mod status;
 mod tap;

@@ -11,13 +11,11 @@ use std::time::Duration;
 use anyhow::Context;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use parking_lot::Mutex;
-use rtrb::{Consumer, Producer, RingBuffer};
 
+use super::record_queue;
 use crate::engine::record::{Value, fields};
 use crate::engine::{Counter, Counters, Records};
 
-/// For each worker: some 100,000 records. Its pages take memory only once they are used.
-const QUEUE_BYTES: usize = 16 << 20;
 /// The writer looks this often, so that no worker has to wake it.
 const LOOK_EVERY: Duration = Duration::from_millis(10);
 const WRITE_BYTES: usize = 128 << 10;
@@ -26,12 +24,12 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// A worker's end of its queue.
 #[derive(Debug)]
-pub struct Recorder(Producer<u8>);
+pub struct Recorder(record_queue::Sender);
 
 impl Recorder {
     /// Never waits: a batch that there is no room for is dropped and counted.
     pub fn take(&mut self, records: &Records, counters: &Counters) {
-        if self.0.push_entire_slice(&records.bytes).is_err() {
+        if !self.0.push(&records.bytes) {
             counters.add(Counter::RecordDropped, records.count);
         }
     }
@@ -47,7 +45,7 @@ pub struct RecordFile {
 
 #[derive(Debug, Default)]
 struct Inbox {
-    queues: Vec<Consumer<u8>>,
+    queues: Vec<record_queue::Receiver>,
     /// The file to go on with, which may be none.
     file: Option<Option<RecordFile>>,
     /// Dropped once everything before now is written.
@@ -70,9 +68,9 @@ impl CallRecords {
     }
 
     pub fn recorder(&self) -> Recorder {
-        let (producer, consumer) = RingBuffer::new(QUEUE_BYTES);
-        self.inbox.lock().queues.push(consumer);
-        Recorder(producer)
+        let (sender, receiver) = record_queue::queue();
+        self.inbox.lock().queues.push(receiver);
+        Recorder(sender)
     }
 
     pub fn open(path: &Path) -> anyhow::Result<RecordFile> {
@@ -106,7 +104,7 @@ impl CallRecords {
 struct Writer {
     inbox: Arc<Mutex<Inbox>>,
     counters: Arc<Counters>,
-    queues: Vec<Consumer<u8>>,
+    queues: Vec<record_queue::Receiver>,
     file: Option<RecordFile>,
     lines: Lines,
 }
@@ -130,10 +128,8 @@ impl Writer {
             }
             for index in 0..self.queues.len() {
                 // A worker adds whole records, so these are whole.
-                encoded.resize(self.queues[index].slots(), 0);
-                if self.queues[index].pop_entire_slice(&mut encoded).is_ok() {
-                    self.write(&encoded);
-                }
+                self.queues[index].take_into(&mut encoded);
+                self.write(&encoded);
             }
             if let Some(file) = next_file {
                 (self.file, self.inbox.lock().failure) = (file, None);
