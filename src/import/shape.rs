@@ -246,7 +246,12 @@ fn likeliest_delimiter(sample: &[Line], rules: &ColumnRules) -> u8 {
     let lines: Vec<&Line> = sample.iter().filter(|line| !has_rows || may_be_row(line)).collect();
     let (least_width, number_column, mut fields) =
         (least_width(rules), number_column(rules), Fields::default());
+    let mut occurs = [false; 256];
+    lines.iter().flat_map(|line| &line.text).for_each(|&byte| occurs[usize::from(byte)] = true);
     let mut score = |delimiter: u8| {
+        if !occurs[usize::from(delimiter)] {
+            return (0, 0);
+        }
         let (mut fitting, mut counts) = (0, Vec::new());
         for line in lines.iter().filter(|line| line.text.contains(&delimiter)) {
             fields.split(&line.text, delimiter);

@@ -104,6 +104,13 @@ impl Field {
 
 /// A header name without case, blanks and punctuation.
 pub fn plain_name(name: &[u8]) -> String {
+    // Each of a file's first thousand lines comes through here.
+    if name.is_ascii() {
+        let mut plain = String::with_capacity(name.len());
+        let kept = name.iter().filter(|byte| byte.is_ascii_alphanumeric());
+        plain.extend(kept.map(|byte| char::from(byte.to_ascii_lowercase())));
+        return plain;
+    }
     String::from_utf8_lossy(name)
         .chars()
         .filter(|c| c.is_alphanumeric())

@@ -12,6 +12,7 @@ use super::timeline::{encode, is_dated, settled};
 use crate::snapshot::{Pattern, Snapshot, Table, Timestamp};
 
 type Sum = Wrapping<u64>;
+type ByCell<T> = HashMap<(*const u8, usize), T, foldhash::fast::RandomState>;
 
 /// It remembers the last generation's bases by their ids, so that a delta costs only its overlay.
 #[derive(Debug, Default)]
@@ -45,19 +46,20 @@ struct BaseTerms {
 impl BaseTerms {
     fn sum_with_overlay(&self, table: &Table, now: Timestamp) -> Sum {
         let dated: Sum = self.dated.iter().map(|(cell, patterns)| patterns * of_cell(cell, now)).sum();
+        let mut known = ByCell::default();
+        let mut of_shared_cell =
+            |cell: &[u8]| *known.entry(address_of(cell)).or_insert_with(|| of_cell(cell, now));
         let overlaid = table.overlay_entries().map(|(pattern, cell)| {
             of_pattern(pattern)
-                * (of_cell(cell, now) - of_cell(table.base.get(pattern).unwrap_or_default(), now))
+                * (of_shared_cell(cell) - of_shared_cell(table.base.get(pattern).unwrap_or_default()))
         });
         self.undated + dated + overlaid.sum::<Sum>()
     }
 
     fn of(base: &Snapshot) -> Self {
-        // Equal cells are stored once, so a cell's address tells it from the rest.
-        let mut cells: HashMap<(*const u8, usize), (&[u8], Sum), foldhash::fast::RandomState> =
-            HashMap::default();
+        let mut cells: ByCell<(&[u8], Sum)> = ByCell::default();
         for (pattern, cell) in base.entries() {
-            cells.entry((cell.as_ptr(), cell.len())).or_insert((cell, Wrapping(0))).1 += of_pattern(pattern);
+            cells.entry(address_of(cell)).or_insert((cell, Wrapping(0))).1 += of_pattern(pattern);
         }
         let (dated, undated): (Vec<_>, Vec<_>) = cells.into_values().partition(|(cell, _)| is_dated(cell));
         Self {
@@ -67,13 +69,18 @@ impl BaseTerms {
     }
 }
 
+/// A file stores equal cells once, so a cell's address tells it from the rest.
+fn address_of(cell: &[u8]) -> (*const u8, usize) {
+    (cell.as_ptr(), cell.len())
+}
+
 fn of_pattern(pattern: Pattern) -> Sum {
     Wrapping(XxHash3_64::oneshot([pattern.key, pattern.last_key].map(u64::to_le_bytes).as_flattened()))
 }
 
 /// Zero if it holds nothing.
 fn of_cell(cell: &[u8], now: Timestamp) -> Sum {
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(cell.len());
     encode(&settled(cell, now), &mut bytes);
     Wrapping(if bytes.is_empty() { 0 } else { XxHash3_64::oneshot(&bytes) })
 }
