@@ -128,15 +128,17 @@ pub fn portway_from(
         command.arg("serve").arg("--config").arg(&config),
         &config.with_extension("log"),
     )?;
-    let (routers, id) = (Routers::of(data), server.id());
-    let idle_ns = move || {
-        let own = routers
-            .ask::<Status>(portway::router::Command::Status)?
-            .into_iter()
-            .find(|status| status.pid == id);
-        Ok(own.context("the router has gone")?.totals["datapath"]["idle_polling_ns"])
+    let (data, id) = (data.to_owned(), server.id());
+    let status = move || {
+        let all = Routers::of(&data).ask::<Status>(portway::router::Command::Status)?;
+        all.into_iter().find(|status| status.pid == id).context("the router has gone")
+    };
+    let idle_ns = {
+        let status = status.clone();
+        move || Ok(status()?.totals["datapath"]["idle_polling_ns"])
     };
     server.idle_polling = (setup.busy_poll_us > 0).then(|| Box::new(idle_ns) as _);
+    server.counters = Some(Box::new(move || Ok(status()?.summary().join("\n"))));
     Ok(server)
 }
 

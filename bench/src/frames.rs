@@ -4,14 +4,14 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use portway::engine::{Counters, Endpoint, Envelope, Local, Outbox, Packet};
+use portway::engine::{Counter, Counters, Endpoint, Envelope, Local, Outbox, Packet};
 use portway::io::{Datapath, Features, KeptPrograms, Listener, MAX_SENDS, Modes, Xdp, XdpPath};
 use portway::route::Transport;
 
 pub struct Frames {
     pub sources: Vec<SocketAddr>,
     pub server: SocketAddr,
-    _xdp: Xdp,
+    xdp: Xdp,
     path: XdpPath,
     outbox: Outbox,
     counters: Counters,
@@ -30,7 +30,7 @@ impl Frames {
         Ok(Self {
             sources: listeners.iter().map(|listener| listener.endpoint.address).collect(),
             server,
-            _xdp: xdp,
+            xdp,
             path: XdpPath::alone(queues.remove(0), &listeners),
             outbox: Outbox::new(MAX_SENDS),
             counters: Counters::default(),
@@ -53,6 +53,10 @@ impl Frames {
             self.outbox.clear();
         }
         Ok(())
+    }
+
+    pub fn drops(&self) -> u64 {
+        self.counters.get(Counter::SendFailed) + self.xdp.drops_and_acks(0).0
     }
 
     pub fn receive(&mut self, mut take: impl FnMut(&[u8])) -> io::Result<usize> {

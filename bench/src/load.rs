@@ -71,6 +71,8 @@ pub struct Report {
     pub right: u64,
     pub wrong: u64,
     pub lost: u64,
+    /// Frames that the generator could not send, or had no room to receive.
+    pub dropped_here: u64,
     pub elapsed: Duration,
     pub latency_ns: Histogram<u64>,
     pub first_wrong: Option<String>,
@@ -95,8 +97,15 @@ pub fn run(
     script.next_hop().into_iter().for_each(|next_hop| callers.expect_contacts_at(next_hop));
     let messages = callers.any();
     let latency_ns = Histogram::new_with_max(60_000_000_000, 3).map_err(io::Error::other)?;
-    let mut report =
-        Report { right: 0, wrong: 0, lost: 0, elapsed: Duration::ZERO, latency_ns, first_wrong: None };
+    let mut report = Report {
+        right: 0,
+        wrong: 0,
+        lost: 0,
+        dropped_here: 0,
+        elapsed: Duration::ZERO,
+        latency_ns,
+        first_wrong: None,
+    };
     let slots =
         if let Pace::Window(window) = pace { (64 * window as usize).next_power_of_two() } else { SLOTS };
     let mut open: Vec<Option<OpenCall>> = vec![Some(OpenCall::default()); slots];
@@ -158,6 +167,7 @@ pub fn run(
         last_progress = received_at.unwrap_or(last_progress);
         if started == answered && !is_starting || started > answered && now > last_progress + LOST_AFTER {
             (report.lost, report.elapsed) = (started - answered, last_progress);
+            report.dropped_here = wire.drops();
             // A lost call was at least this slow, and must not flatter the percentiles.
             report.latency_ns.saturating_record_n(LOST_AFTER.as_nanos() as u64, report.lost);
             return Ok(report);

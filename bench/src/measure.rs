@@ -86,11 +86,12 @@ impl Round {
         let report = load::run(traffic, wire, pace, script, |elapsed, _| elapsed.as_secs_f64() >= seconds)?;
         // A polling server counts its idle time as it goes to sleep.
         std::thread::sleep(Duration::from_millis(5));
-        let Report { wrong, lost, first_wrong, .. } = &report;
+        let Report { wrong, lost, dropped_here, first_wrong, .. } = &report;
         ensure!(
             *wrong == 0 && (*lost == 0 || matches!(pace, Pace::Rate(_))),
-            "{}: {wrong} wrong and {lost} lost\n{}",
+            "{}: {wrong} wrong and {lost} lost; the generator itself dropped {dropped_here} frames\n{}\n{}",
             server.name,
+            server.describe_drops(),
             first_wrong.as_deref().unwrap_or("")
         );
         Ok(Self {

@@ -21,6 +21,8 @@ pub struct Server {
     pub link: Link,
     /// For one that polls: the nanoseconds so far in which it found nothing.
     pub idle_polling: Option<Box<dyn Fn() -> anyhow::Result<u64> + Sync>>,
+    /// For Portway: its counters, which include what it dropped or failed to send.
+    pub counters: Option<Box<dyn Fn() -> anyhow::Result<String> + Sync>>,
     /// From being started to its first answer.
     pub start_time: Duration,
     child: Child,
@@ -86,6 +88,7 @@ impl Server {
             address,
             link,
             idle_polling: None,
+            counters: None,
             start_time: Duration::ZERO,
             child,
         })
@@ -98,6 +101,25 @@ impl Server {
             Some(interface) => Wire::frames(interface, &self.link.load_ips[..sources], self.address),
             None => Wire::udp(None, self.address),
         }
+    }
+
+    /// What the link and the server have dropped since it started, to tell where a lost call went.
+    pub fn describe_drops(&self) -> String {
+        let interface = self.link.interface.as_deref().unwrap_or("lo");
+        let at_end = |process: &str| {
+            let devices = fs::read_to_string(format!("/proc/{process}/net/dev")).unwrap_or_default();
+            let line =
+                devices.lines().find_map(|line| line.trim().strip_prefix(interface)?.strip_prefix(':'));
+            let column = |at| line.and_then(|line| line.split_whitespace().nth(at)).unwrap_or("?");
+            format!("{} in and {} out", column(3), column(11))
+        };
+        let own = self.counters.as_ref().map(|ask| ask().unwrap_or_else(|error| format!("{error:#}")));
+        format!(
+            "{interface} has dropped {} at the server, and {} at the generator\n{}",
+            at_end(&self.id().to_string()),
+            at_end("thread-self"),
+            own.unwrap_or_default()
+        )
     }
 
     pub fn id(&self) -> u32 {

@@ -78,6 +78,11 @@ impl Wire {
         }
     }
 
+    /// The frames that were lost at this end.
+    pub fn drops(&self) -> u64 {
+        if let Self::Frames(frames) = self { frames.drops() } else { 0 }
+    }
+
     pub fn send(&mut self, queue: &mut Queue) -> io::Result<()> {
         match self {
             Self::Udp(datagrams) => datagrams.send(queue)?,
