@@ -1,7 +1,7 @@
 //! `portway history`.
 
 use super::{ListFlag, Location, Output};
-use crate::store::{Event, EventKind, StoreError};
+use crate::store::{Event, EventKind};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -18,14 +18,14 @@ pub struct Args {
 pub fn run(args: &Args, location: &Location, output: &mut Output) -> anyhow::Result<()> {
     let (_, store) = location.open()?;
     if !store.root().is_dir() {
-        return Err(StoreError::Empty(store.root().to_owned()).into());
+        return Err(store.absence_of(None).into());
     }
     let (history, list) = (store.history()?, args.list.name());
     if let Some(list) =
         list.filter(|&list| !history.iter().any(|(event, _)| event.list.as_ref() == Some(list)))
         && store.newest_manifest()?.is_none_or(|newest| !newest.lists.contains_key(list))
     {
-        return Err(StoreError::NoSuchList(list.clone()).into());
+        return Err(store.absence_of(Some(list)).into());
     }
     for (event, is_kept) in history.into_iter().filter(|(event, _)| event.may_change(list)) {
         let json = event.as_history(is_kept);

@@ -21,7 +21,7 @@ text_value!(HttpAddress(HttpListener) = parse_http_address);
 pub struct HttpKeys {
     listen: Option<Spanned<Vec<HttpAddress>>>,
     max_requests_per_second: Option<Spanned<u32>>,
-    token: Vec<TokenFile>,
+    token: Vec<Spanned<TokenFile>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,8 +97,8 @@ pub fn compile(
             }
         }
     }
-    if keys.token.len() > MAX_TOKENS {
-        return Err(Problem(None, format!("there can be at most {MAX_TOKENS} [[http.token]] tables")));
+    if let Some(extra) = keys.token.get(MAX_TOKENS) {
+        return Err(problem(extra, format!("there can be at most {MAX_TOKENS} [[http.token]] tables")));
     }
     let http = Http {
         requests_per_second: within(keys.max_requests_per_second, "max_requests_per_second", 1..=1_000_000)?
@@ -106,6 +106,7 @@ pub fn compile(
         tokens: keys
             .token
             .into_iter()
+            .map(Spanned::into_inner)
             .map(|token| TokenFile { file: directory.join(token.file), ..token })
             .collect(),
     };

@@ -8,7 +8,7 @@ use crate::route::{
     Call, Decision, Dip, Enumservice, Numbering, Peer, Purpose, Refusal, Remote, Routing, Target, Zone,
 };
 use crate::sip::{Out, Uri};
-use crate::snapshot::{self};
+use crate::snapshot;
 
 /// A route can have far more addresses than a client would try.
 const MAX_RECORDS: u16 = 32;
@@ -61,7 +61,7 @@ impl Exchange<'_> {
         // Only a whole number's records are worth a remote dip.
         let is_worth_asking = wants_records
             && (self.routing.policy.remote_dips.all.is_empty()
-                || !self.is_partial(&number, numbering)
+                || !self.routing.policy.network.rows_in(numbering).is_partial(&number)
                 || self.is_listed(number, numbering));
         let call = Call {
             purpose: Purpose::Lookup,
@@ -84,11 +84,6 @@ impl Exchange<'_> {
             outcome
         });
         answered.map_err(|(dip, number)| outbox.ask(dip, number, Waiter::packet(self.packet))).ok()
-    }
-
-    #[inline]
-    fn is_partial(&self, digits: &Number, numbering: &Numbering) -> bool {
-        numbering.is_partial(digits, self.routing.policy.network.rows_in(numbering))
     }
 
     fn is_listed(&self, number: Number, numbering: &Numbering) -> bool {
@@ -146,7 +141,7 @@ impl Exchange<'_> {
         let is_plain_not_ported =
             decision.dip == Some(Dip::NotPorted) && !is_translated && callee.answer.is_none();
         let is_whole = callee.is_listed
-            || !(self.is_partial(&number, numbering)
+            || !(self.routing.policy.network.rows_in(numbering).is_partial(&number)
                 || is_plain_not_ported && numbering.has_only_longer_nearby(&number));
         let is_unknown = decision.dip == Some(Dip::NotCovered) && !is_translated && callee.row.is_none();
 

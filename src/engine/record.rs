@@ -195,8 +195,7 @@ impl Record<'_> {
                 .caller
                 .into_iter()
                 .for_each(|verdict| self.put_counter(Field::CallerCheck, verdict.into()));
-            let matched =
-                decision.screening.iter().flat_map(|screening| screening.matched(&routing.policy.rules));
+            let matched = decision.matched_rules(&routing.policy.rules);
             matched.for_each(|rule| self.put(Field::Rules, rule.name.as_bytes()));
             self.put_flag(Field::Withheld, decision.withholds_caller());
             self.put_flag(Field::Released, call.purpose.effects().was_released);

@@ -51,10 +51,11 @@ impl Fleet {
             _ => {
                 let objects = Objects::open(log)?;
                 for file in files {
-                    if !stored.iter().any(|object| object.file == file.id()) {
-                        stored.push(objects.put(&file)?);
-                    }
-                    entry.objects.extend(stored.iter().find(|object| object.file == file.id()).cloned());
+                    let object = match stored.iter().find(|object| object.file == file.id()) {
+                        Some(object) => object,
+                        None => stored.push_mut(objects.put(&file)?),
+                    };
+                    entry.objects.push(object.clone());
                 }
             }
         }

@@ -24,6 +24,7 @@ mod reader;
 mod remarks;
 mod repeats;
 mod row;
+mod row_checks;
 mod rows;
 mod shape;
 mod source;
@@ -33,7 +34,7 @@ mod workbook;
 mod xml;
 mod zones;
 
-pub use account::{Detected, Reading, StoredRow};
+pub use account::{Detected, Reading};
 pub use cell::defuse_formula;
 pub use dates::{DateOrder, parse_time};
 pub use faults::{Fault, Faults, ImportError};

@@ -4,7 +4,7 @@ use std::io;
 
 use super::account::{Account, Margin};
 use super::ending::LastColumn;
-use super::faults::{Failure, quoted, refusal};
+use super::faults::{Failure, refusal};
 use super::fields::Fields;
 use super::habits::{Doubt, Habits};
 use super::lines::Lines;
@@ -12,21 +12,18 @@ use super::margins::{Footer, is_lone_date, is_numeric, starts_as_comment, whole_
 use super::remarks::Remark;
 use super::repeats::Repeats;
 use super::row::RowBuilder;
+use super::row_checks::{RowFault, check_width, remark_on_routing};
 use super::shape::Shape;
 use super::spool::Line;
 use super::template::Field;
 use super::{Fault, Faults, MAX_FIELDS};
-use crate::number::{Code, DialPlan};
-use crate::route::Policy;
-use crate::snapshot::{Pattern, Record};
-use crate::store::{Action, Changes, Row};
+use crate::number::DialPlan;
+use crate::snapshot::Pattern;
+use crate::store::{Changes, Row};
 
 /// A quoted cell may run over this many further lines.
 const MAX_CONTINUATION_LINES: usize = 16;
 const MAX_FOOTER_LINES: usize = 16;
-
-/// The column at fault, and the reason.
-type RowFault = (String, String);
 
 pub struct Rows<'a> {
     pub file: &'a str,
@@ -265,16 +262,7 @@ impl Rows<'_> {
             Ok(remark) => remark.into_iter().for_each(|remark| remarks.add(remark)),
             Err(fault) => return Ok(Outcome::Bad(fault)),
         }
-        if habits.format.policy.as_ref().is_some_and(|policy| has_rn_in_other_form(&row, policy)) {
-            remarks.add(Remark::RnInOtherForm);
-        }
-        if row.record.extras.via().next().is_some() {
-            match (self.changes.list(), &habits.format.policy) {
-                (None, _) => remarks.add(Remark::ViaInTable),
-                (_, Some(policy)) if has_unknown_peer(&row, policy) => remarks.add(Remark::UnknownPeer),
-                _ => {}
-            }
-        }
+        remark_on_routing(&row, habits.format.policy.as_deref(), self.changes.list().is_some(), &mut remarks);
         if fields.get(0).starts_with(b"#") {
             remarks.add(Remark::StartsAsComment);
         }
@@ -310,62 +298,6 @@ fn bare_count(line: &Line, fields: &Fields, row: &Row, rows: u64) -> Option<Foot
     }
     Footer::of_bare_count(fields, rows, is_sound_number())
         .filter(|footer| line.is_ended || fields.count() > 1 || footer.count == Some(rows))
-}
-
-/// A row must have no more fields than there are columns, and must not lack one that says where its calls go.
-#[inline]
-fn check_width(
-    fields: &Fields,
-    shape: &Shape,
-    row: &Row,
-    is_of_cells: bool,
-) -> Result<Option<Remark>, RowFault> {
-    let mut unread = shape.mapping.must_be_empty.iter().copied().chain(shape.max_width..fields.count());
-    if let Some(index) = unread.find(|&index| !fields.get(index).is_empty()) {
-        let reason = format!(
-            "{} is under no header; quote any value that holds the delimiter",
-            quoted(fields.get(index))
-        );
-        return Err((format!("column {}", index + 1), reason));
-    }
-    let missing = || (fields.count()..shape.width).flat_map(|column| shape.mapping.fields_of(column));
-    if is_of_cells || row.action != Action::Set || missing().next().is_none() {
-        return Ok(None);
-    }
-    let lacks_rn = missing().any(|field| matches!(field, Field::Rn | Field::RnOrCarrier))
-        && row.record.target.is_empty();
-    if lacks_rn || row.record == Record::default() {
-        let (count, width) = (fields.count(), shape.width);
-        let reason = format!(
-            "the row has {count} of the {width} fields, so it may be cut; if the rest are meant to be empty, add their delimiters"
-        );
-        return Err((String::new(), reason));
-    }
-    Ok(Some(Remark::ShortRow))
-}
-
-/// Whether the configuration knows the row's RN only with a `+` that it lacks, or without one that it has.
-fn has_rn_in_other_form(row: &Row, policy: &Policy) -> bool {
-    if policy.routes.count() == 0 && policy.network.own_rns.is_empty() {
-        return false;
-    }
-    let Some((number, rn)) =
-        row.pattern.first().and_then(|number| Some((number, row.record.rn_for(&number)?)))
-    else {
-        return false;
-    };
-    let is_known = |rn: &Code| {
-        let scoped = policy.network.scoped_rn(rn, &[], &number);
-        policy.routes.names_rn(&scoped) || policy.network.owns_rn(&scoped)
-    };
-    let other = Code::parse((!rn.is_global()).then_some(b'+').into_iter().chain(rn.digits().iter().copied()));
-    !is_known(&rn) && other.is_ok_and(|other| is_known(&other))
-}
-
-/// A configuration with no routes is not the one that the list is meant for.
-fn has_unknown_peer(row: &Row, policy: &Policy) -> bool {
-    policy.routes.count() > 0
-        && row.record.extras.via().any(|name| policy.peers.next_hop_named(name).is_none())
 }
 
 /// Joins the lines of a quoted cell that holds line breaks, unless one of them has a number of its own. Otherwise

@@ -136,12 +136,9 @@ impl LiveTable {
         self.state.lock().generation.as_ref()?.manifest.position
     }
 
-    pub fn set_keep_generations(&self, keep_generations: Option<u32>) {
-        self.state.lock().keep_generations = keep_generations;
-    }
-
-    pub fn set_keep_seconds(&self, keep_seconds: Option<u64>) {
-        self.state.lock().keep_seconds = keep_seconds;
+    pub fn set_retention(&self, keep_generations: Option<u32>, keep_seconds: Option<u64>) {
+        let mut state = self.state.lock();
+        (state.keep_generations, state.keep_seconds) = (keep_generations, keep_seconds);
     }
 
     /// What a writer of the next generation needs to know.

@@ -10,7 +10,7 @@ mod replay;
 mod route;
 mod steps;
 
-pub use columns::{COLUMNS, Columns, ExtraColumns, extra_columns, header_with, table_file};
+pub use columns::{Columns, ExtraColumns, extra_columns, header_with, table_file};
 pub use lists::{missing_list, missing_lists, unknown_peers};
 pub use lookup::{Lookup, parse_at};
 pub use pending::describe_scheduled;

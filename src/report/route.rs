@@ -109,12 +109,7 @@ impl Explanation {
             answer,
             dip: decision.dip.map(Into::into),
             caller: decision.caller.map(Into::into),
-            rules: decision
-                .screening
-                .iter()
-                .flat_map(|screening| screening.matched(&routing.policy.rules))
-                .map(|rule| rule.name.clone())
-                .collect(),
+            rules: decision.matched_rules(&routing.policy.rules).map(|rule| rule.name.clone()).collect(),
             steps,
             uris,
             headers,

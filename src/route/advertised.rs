@@ -59,3 +59,23 @@ pub fn spell_address(address: SocketAddr) -> String {
     let text = address.to_string();
     text.strip_suffix(":0").map_or(text.clone(), str::to_owned)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_uri_with_no_port_has_that_of_its_transport() {
+        let bound = SocketAddr::from(([10, 0, 0, 1], 5061));
+        let advertised = Advertised(vec![PublicAddress { bound, host: "edge.example".into(), port: None }]);
+        for (uri, is_ours) in [
+            ("sips:edge.example", true),
+            ("sip:EDGE.example;transport=tls", true),
+            ("sip:edge.example:5061", true),
+            ("sip:edge.example", false),
+            ("sips:other.example", false),
+        ] {
+            assert_eq!(advertised.names(&Uri::parse(uri.as_bytes()).unwrap(), bound), is_ours, "{uri}");
+        }
+    }
+}

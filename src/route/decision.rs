@@ -100,6 +100,12 @@ impl Decision<'_> {
         }
     }
 
+    /// Those of the policy's `rules` that matched, in order.
+    #[inline]
+    pub fn matched_rules<'r>(&self, rules: &'r [Rule]) -> impl Iterator<Item = &'r Rule> {
+        self.screening.iter().flat_map(|screening| screening.matched(rules))
+    }
+
     #[inline]
     pub fn withholds_caller(&self) -> bool {
         self.screening.as_ref().is_some_and(|screening| screening.withholds_caller)

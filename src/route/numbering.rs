@@ -1,10 +1,8 @@
-//! The table and the lists as the decision reads them, and which digits are whole numbers and which only the start of one. A
-//! table does not judge a number's length, so the dial plan and the table's own rows do.
+//! The table and the lists of one generation, as the decision reads them.
 
 use hashbrown::HashMap;
 
-use super::overrides::CorrectedTable;
-use crate::number::{DialPlan, Number};
+use crate::number::Number;
 use crate::snapshot::{ListName, Table};
 
 #[derive(Clone, Debug)]
@@ -18,20 +16,6 @@ pub struct Numbering {
 }
 
 impl Numbering {
-    /// For digits that have no row of their own: whether they are only the start of numbers.
-    #[inline]
-    pub fn is_partial(&self, digits: &Number, rows: CorrectedTable) -> bool {
-        let Some(code) = digits.country_code().filter(|code| code.len() < digits.length()) else {
-            return true;
-        };
-        let is_too_short = DialPlan::for_code(code)
-            .is_some_and(|plan| digits.length() - code.len() < plan.shortest_national());
-        let has_the_like = || {
-            Number::from_digits(code).is_some_and(|code| self.table.has_numbers_under(&code, digits.length()))
-        };
-        rows.has_rows_below(digits) || is_too_short && !has_the_like()
-    }
-
     /// Whether the table's numbers nearby are all longer, which makes these digits more likely a start than a number.
     #[inline]
     pub fn has_only_longer_nearby(&self, digits: &Number) -> bool {

@@ -1,6 +1,6 @@
 //! The table together with the operator's own corrections, any row of which beats every row of the table.
 
-use crate::number::Number;
+use crate::number::{DialPlan, Number};
 use crate::snapshot::{Found, Query, Record, Table, Timestamp};
 
 #[derive(Clone, Copy, Debug)]
@@ -36,6 +36,21 @@ impl<'a> CorrectedTable<'a> {
     pub fn has_rows_below(self, digits: &Number) -> bool {
         self.table.has_rows_below(digits)
             || self.overrides.is_some_and(|overrides| overrides.has_rows_below(digits))
+    }
+
+    /// For digits that have no row of their own: whether they are only the start of numbers. A table does not
+    /// judge a number's length, so the dial plan and the table's own rows do.
+    #[inline]
+    pub fn is_partial(self, digits: &Number) -> bool {
+        let Some(code) = digits.country_code().filter(|code| code.len() < digits.length()) else {
+            return true;
+        };
+        let is_too_short = DialPlan::for_code(code)
+            .is_some_and(|plan| digits.length() - code.len() < plan.shortest_national());
+        let has_the_like = || {
+            Number::from_digits(code).is_some_and(|code| self.table.has_numbers_under(&code, digits.length()))
+        };
+        self.has_rows_below(digits) || is_too_short && !has_the_like()
     }
 
     /// As [`Table::held_since`]. The table's past counts for the times when there was no correction.

@@ -43,8 +43,7 @@ impl Reloadable {
             self.access.store(Arc::new(access));
             self.orders.set_clearing_house(clearing_house);
             self.counter_slots.assign(&config.policy);
-            self.table.set_keep_generations(config.keep_generations);
-            self.table.set_keep_seconds(config.keep_seconds);
+            self.table.set_retention(config.keep_generations, config.keep_seconds);
             self.feeds.configure(&config.feeds);
             *self.file_limits.lock() = config.file_limits;
             self.table.routing.replace_tls(tls);

@@ -91,7 +91,7 @@ impl Verification<'_> {
 impl Store {
     pub fn load(&self, generation: u64, verification: Verification) -> Result<Generation, StoreError> {
         self.open_steadily(generation, |manifest| {
-            let table = self.open(Files { base: manifest.base, overlay: manifest.overlay }, verification)?;
+            let table = self.open(manifest.table_files(), verification)?;
             let (mut lists, mut unloadable) = (BTreeMap::new(), BTreeMap::new());
             for (name, list) in &manifest.lists {
                 match self.open(list.files, verification) {

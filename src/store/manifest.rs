@@ -75,11 +75,16 @@ pub struct ListSummary {
 }
 
 impl Manifest {
+    /// A generation that lacks a table has those of an empty one.
+    pub fn table_files(&self) -> Files {
+        Files { base: self.base, overlay: self.overlay }
+    }
+
     /// Those of a list, or with `None` of the table, if the generation has it.
     pub fn files_of(&self, list: Option<&ListName>) -> Option<Files> {
         match list {
             Some(list) => self.lists.get(list).map(|list| list.files),
-            None => (!self.lacks_table).then_some(Files { base: self.base, overlay: self.overlay }),
+            None => (!self.lacks_table).then_some(self.table_files()),
         }
     }
 
@@ -92,7 +97,7 @@ impl Manifest {
     /// The table's, and then each list's.
     pub fn all_files(&self) -> impl Iterator<Item = Files> {
         let lists = self.lists.values().map(|list| list.files);
-        [Files { base: self.base, overlay: self.overlay }].into_iter().chain(lists)
+        [self.table_files()].into_iter().chain(lists)
     }
 
     /// The same wherever this generation is, however it has been merged.

@@ -287,6 +287,7 @@ fn check_warns_of_what_can_never_act() {
         ("", route("default = true").replace("to =", "disabled = true\nto ="), "all its peers are disabled"),
         ("", teacher("") + to_donor, "no peer's calls are proxied"),
         ("", teacher(proxied), "no route leads to it"),
+        ("", "[http]\nlisten = []\n[clearing_house]\nurl = 'http://127.0.0.1:1/'".into(), "no order moves"),
         (
             "",
             teacher(proxied) + &to_donor.replace("default = true", "number = '+44'"),

@@ -86,12 +86,10 @@ impl Recorded {
             let _ = decision.make(routing, &call);
         }
         let after = Fate::of(routing, &call, &decision, self.followed_route && peer.trusted);
-        let matched =
-            decision.screening.iter().flat_map(|screening| screening.matched(&routing.policy.rules));
         Ok(Replayed {
             before: self.with_route_as_far_as_known(before, &after),
             after,
-            rules: matched.map(|rule| rule.name.clone()).collect(),
+            rules: decision.matched_rules(&routing.policy.rules).map(|rule| rule.name.clone()).collect(),
             has_recorded_dip: matches!(progress, Progress::Ask(..)),
         })
     }
