@@ -53,7 +53,8 @@ impl Config {
     fn peers_at_our_listeners(&self) -> Vec<String> {
         let is_ours = |target: &Target| {
             let Some(theirs) = target.address() else { return false };
-            let is_this_host = || crate::io::is_on_this_host(theirs.ip()) == Some(true);
+            // Only an address of this host can be bound.
+            let is_this_host = || std::net::UdpSocket::bind((theirs.ip(), 0)).is_ok();
             self.startup.listen.iter().any(|&(transport, own)| {
                 transport == target.transport
                     && overlaps(own, theirs)
