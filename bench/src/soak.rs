@@ -17,7 +17,7 @@ use crate::calls::Calls;
 use crate::contenders::{self, PORTWAY, Setup, portway_on};
 use crate::enum_queries;
 use crate::load::{self, Pace, Script};
-use crate::measure::{Scale, heading, median};
+use crate::measure::{Scale, heading};
 use crate::messages::{Callers, Traffic};
 use crate::rig::{Rig, succeed};
 use crate::server::Server;
@@ -110,11 +110,11 @@ pub fn run(rig: &Rig, scale: Scale, minutes: usize) -> anyhow::Result<()> {
         let [heap, descriptors] = *levels.push_mut(soak.levels()?);
         println!("| {minute} | {} | {:.1} MB | {descriptors} |", counts.join(" | "), heap as f64 / 1000.0);
     }
-    // Medians, since a merge that is under way at the end of a minute has memory and files of its own.
+    // The first half is left for the queues and the allocator to reach their size.
     let [earlier, later] = [&levels[..minutes.div_ceil(2)], &levels[minutes / 2..]]
-        .map(|half| [0, 1].map(|figure| median(half.iter().map(|level| level[figure] as f64))));
+        .map(|half| [0, 1].map(|figure| half.iter().map(|level| level[figure]).max().unwrap_or(0)));
     ensure!(
-        later[0] <= 1.1 * earlier[0] && later[1] <= earlier[1] + 4.0,
+        10 * later[0] <= 11 * earlier[0] && later[1] <= earlier[1] + 4,
         "memory and descriptors grew from {earlier:?} to {later:?}"
     );
     let status: Vec<Status> = Routers::of(&data).ask(Command::Status)?;
